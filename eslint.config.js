@@ -1,0 +1,35 @@
+import js from "@eslint/js"
+import { defineConfig } from "eslint/config"
+import globals from "globals"
+import tseslint from "typescript-eslint"
+
+export default defineConfig(
+  { ignores: ["dist"] },
+  js.configs.recommended,
+  tseslint.configs.recommended,
+  { languageOptions: { globals: globals.nodeBuiltin } },
+  {
+    files: ["src/**/*.ts"],
+    extends: [tseslint.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      "@typescript-eslint/no-non-null-assertion": "error",
+      "no-restricted-imports": [
+        "error",
+        ...["effect", "@effect/platform", "@effect/platform-node"].map((name) => ({
+          name,
+          message: "Import a subpath: a barrel slows every start-up."
+        }))
+      ]
+    }
+  },
+  {
+    files: ["src/internal/http/**/*.ts"],
+    rules: {
+      "no-restricted-imports": [
+        "error",
+        { patterns: [{ group: ["effect", "effect/*", "@effect/*", "../*"], message: "HTTP's rules stay pure." }] }
+      ]
+    }
+  }
+)
