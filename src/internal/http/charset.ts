@@ -1,0 +1,62 @@
+import { type Fields, mediaType } from "./message.js"
+
+export interface Charset {
+  readonly label: string
+  /** Where the label came from, in words for an error message. */
+  readonly origin: string
+}
+
+const startsWith = (body: Uint8Array, bytes: ReadonlyArray<number>): boolean => bytes.every((b, i) => body[i] === b)
+
+const BYTE_ORDER_MARKS: ReadonlyArray<readonly [string, ReadonlyArray<number>]> = [
+  ["utf-8", [0xef, 0xbb, 0xbf]],
+  ["utf-32le", [0xff, 0xfe, 0, 0]],
+  ["utf-32be", [0, 0, 0xfe, 0xff]],
+  ["utf-16le", [0xff, 0xfe]],
+  ["utf-16be", [0xfe, 0xff]]
+]
+
+/** No text starts with NULs among its characters unless it is UTF-16 (XML 1.0 appendix F, RFC 4627 §3). */
+const unmarkedUtf16 = (body: Uint8Array): string | undefined => {
+  if (body.length < 4 || body.length % 2 !== 0) return undefined
+  if (body[0] !== 0 && body[1] === 0 && body[2] !== 0 && body[3] === 0) return "utf-16le"
+  return body[0] === 0 && body[1] !== 0 && body[2] === 0 && body[3] !== 0 ? "utf-16be" : undefined
+}
+
+const fromContentType = (contentType: string): string | undefined => {
+  // Quoted strings are skipped whole, so a "charset" inside another parameter does not count.
+  for (const [, name, value] of contentType.matchAll(/;\s*([\w-]+)\s*=\s*("[^"]*"|[^;,]*)/g)) {
+    if (name?.toLowerCase() === "charset") return value?.replace(/["']/g, "").trim() || undefined
+  }
+  return undefined
+}
+
+const fromMarkup = (body: Uint8Array, headers: Fields): Charset | undefined => {
+  if (mediaType(headers).endsWith("json")) return undefined
+  const start = Buffer.from(body.buffer, body.byteOffset, Math.min(body.length, 1024)).toString("latin1")
+  const prolog = /^\s*<\?xml\s[^>]*?encoding\s*=\s*["']([\w.:-]+)["']/.exec(start)?.[1]
+  const isHtml = mediaType(headers).includes("html") || /^\s*<(!doctype html|html|head|meta)/i.test(start)
+  const meta = /<meta\s[^>]*?charset\s*=\s*["']?\s*([\w.:-]+)/i
+  const label = prolog ?? (isHtml ? meta.exec(start.replace(/<!--.*?-->/gs, ""))?.[1] : undefined)
+  if (label === undefined) return undefined
+  // A declaration that could be read as ASCII is not in UTF-16, whatever it says.
+  if (/^utf-?16/i.test(label)) return undefined
+  return { label, origin: prolog === undefined ? "named by the HTML meta element" : "named by the XML prolog" }
+}
+
+const assumed: Charset = { label: "utf-8", origin: "assumed, since none is declared" }
+
+/** A body's charset: by its byte-order mark, the caller's choice, Content-Type, its own markup, and last UTF-8. */
+export const chooseCharset = (body: Uint8Array, headers: Fields, chosen: string | undefined): Charset => {
+  const first = body[0] ?? 1
+  const marked = first === 0 || first >= 0xef ? BYTE_ORDER_MARKS.find(([, mark]) => startsWith(body, mark)) : undefined
+  if (marked !== undefined) return { label: marked[0], origin: "shown by the byte-order mark" }
+  if (chosen !== undefined) return { label: chosen, origin: "set by the parser's charset option" }
+  const wide = unmarkedUtf16(body)
+  if (wide !== undefined) return { label: wide, origin: "shown by the first bytes" }
+  const contentType = headers["content-type"]
+  const declared = contentType?.includes(";") ? fromContentType(contentType) : undefined
+  if (declared !== undefined) return { label: declared, origin: "named by Content-Type" }
+  // Markup starts with "<" or white space; "{" and "[" come later in ASCII.
+  return (first <= 0x3c ? fromMarkup(body, headers) : undefined) ?? assumed
+}

@@ -1,0 +1,90 @@
+import { type Directives, parseCacheControl } from "./cacheControl.js"
+import { parseDate, parseDeltaMillis } from "./dates.js"
+import type { Head, StoredResponse } from "./message.js"
+
+/** How long a stored response may be used, in milliseconds of age. */
+export interface Lifetime {
+  readonly initialAgeMillis: number
+  readonly freshMillis: number
+  /** Until this age it is served at once and refreshed behind the caller. */
+  readonly usableMillis: number
+  readonly directives: Directives
+}
+
+/** A request's own lifetimes for a response, in place of the response's headers. */
+export type Override = (
+  stored: StoredResponse
+) => { readonly softMillis: number; readonly hardMillis: number } | undefined
+
+// RFC 9110 §15.1
+const HEURISTIC_STATUSES = new Set([200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501])
+const HEURISTIC_FRACTION = 0.1
+const MAX_HEURISTIC_MILLIS = 24 * 60 * 60 * 1000
+
+/** Whether a response may be stored although it states no lifetime. */
+export const allowsHeuristic = (head: Head, directives: Directives): boolean =>
+  HEURISTIC_STATUSES.has(head.status) || directives.markedCacheable
+
+/** RFC 9111 §4.2.1 and §4.2.2 */
+const freshMillisOf = (stored: StoredResponse, directives: Directives, dateAt: number): number => {
+  const { headers, receivedAt } = stored
+  if (directives.noCache) return 0
+  if (directives.maxAgeMillis !== undefined) return directives.maxAgeMillis
+  // §5.3: an invalid date is in the past.
+  if (headers.expires !== undefined) return Math.max(0, (parseDate(headers.expires, receivedAt) ?? dateAt) - dateAt)
+  const modifiedAt = parseDate(headers["last-modified"], receivedAt)
+  if (modifiedAt === undefined || !allowsHeuristic(stored, directives)) return 0
+  return Math.min(Math.max(0, dateAt - modifiedAt) * HEURISTIC_FRACTION, MAX_HEURISTIC_MILLIS)
+}
+
+/** RFC 9111 §4.2.3 */
+const initialAgeOf = ({ headers, receivedAt, requestedAt }: StoredResponse, dateAt: number): number => {
+  // Date counts whole seconds, so a fraction of one is rounding, not age.
+  const apparent = Math.floor((receivedAt - dateAt) / 1000) * 1000
+  // §5.1: the first member counts, and an invalid one is ignored.
+  const stated = parseDeltaMillis(headers.age?.split(",")[0]?.trim()) ?? 0
+  return Math.max(0, apparent, stated + receivedAt - requestedAt)
+}
+
+/** RFC 9111 §4.2.4 */
+export const forbidsStale = (directives: Directives): boolean => directives.noCache || directives.mustRevalidate
+
+const lifetimes = new WeakMap<StoredResponse, Lifetime>()
+
+const fromHeaders = (stored: StoredResponse): Lifetime => {
+  let lifetime = lifetimes.get(stored)
+  if (lifetime === undefined) {
+    const directives = parseCacheControl(stored.headers["cache-control"])
+    const dateAt = parseDate(stored.headers.date, stored.receivedAt) ?? stored.receivedAt
+    const freshMillis = freshMillisOf(stored, directives, dateAt)
+    const usableMillis = freshMillis + (forbidsStale(directives) ? 0 : (directives.whileRevalidateMillis ?? 0))
+    lifetime = { initialAgeMillis: initialAgeOf(stored, dateAt), freshMillis, usableMillis, directives }
+    lifetimes.set(stored, lifetime)
+  }
+  return lifetime
+}
+
+/** The lifetime that an override gives. It never applies to an error: one outage must not be kept for an hour. */
+export const overridden = (stored: StoredResponse, override: Override | undefined): Lifetime | undefined => {
+  const given = stored.status < 400 ? override?.(stored) : undefined
+  if (given === undefined) return undefined
+  const { ifErrorMillis } = parseCacheControl(stored.headers["cache-control"])
+  return {
+    initialAgeMillis: 0,
+    freshMillis: given.softMillis,
+    usableMillis: given.hardMillis,
+    directives: { ...parseCacheControl(undefined), ifErrorMillis }
+  }
+}
+
+export const lifetimeOf = (stored: StoredResponse, override: Override | undefined): Lifetime =>
+  overridden(stored, override) ?? fromHeaders(stored)
+
+export const ageMillisOf = (stored: StoredResponse, lifetime: Lifetime, now: number): number =>
+  lifetime.initialAgeMillis + Math.max(0, now - stored.receivedAt)
+
+/** The moment after which a response is of no use without asking its origin. */
+export const usefulUntil = (stored: StoredResponse, override: Override | undefined): number => {
+  const { directives, freshMillis, initialAgeMillis, usableMillis } = lifetimeOf(stored, override)
+  return stored.receivedAt - initialAgeMillis + Math.max(usableMillis, freshMillis + (directives.ifErrorMillis ?? 0))
+}

@@ -1,0 +1,57 @@
+import { isUtf8 } from "node:buffer"
+import { type Fields, type Head, without } from "./message.js"
+import { parseHttpUrl, targetOf } from "./url.js"
+
+export type Redirect =
+  | {
+      readonly _tag: "Follow"
+      readonly url: URL
+      readonly method: string
+      readonly headers: Fields
+      readonly keepsBody: boolean
+    }
+  | { readonly _tag: "Refuse"; readonly reason: string }
+
+const BODY_HEADERS = ["content-encoding", "content-language", "content-length", "content-location", "content-type"]
+
+// Dropped across origins whatever the configured credential headers are.
+const OF_THE_ORIGIN = ["authorization", "cookie", "host", "proxy-authorization"]
+
+export const isRedirect = ({ headers, status }: Head): boolean =>
+  ((status >= 301 && status <= 303) || status === 307 || status === 308) && headers.location !== undefined
+
+/** Header bytes arrive as Latin-1, but servers put raw UTF-8 in Location and browsers accept it. */
+const locate = (location: string, base: string): URL | undefined => {
+  const bytes = Buffer.from(location, "latin1")
+  const isRawUtf8 = bytes.toString("latin1") === location && isUtf8(bytes)
+  return parseHttpUrl(isRawUtf8 ? bytes.toString("utf8") : location, base)
+}
+
+/** The Fetch standard's "HTTP-redirect fetch": the request that a redirect asks for. */
+export const follow = (
+  from: { readonly url: URL; readonly method: string; readonly headers: Fields },
+  head: Head,
+  credentialHeaders: ReadonlyArray<string>
+): Redirect => {
+  const url = locate(head.headers.location ?? "", targetOf(from.url))
+  if (url === undefined) return { _tag: "Refuse", reason: "its Location is not an http or https URL" }
+  if (url.username !== "" || url.password !== "") return { _tag: "Refuse", reason: "its Location holds credentials" }
+  const becomesGet =
+    head.status === 303 ? from.method !== "GET" && from.method !== "HEAD" : head.status <= 302 && from.method === "POST"
+  const dropped = [
+    ...(becomesGet ? BODY_HEADERS : []),
+    ...(url.origin === from.url.origin ? [] : [...OF_THE_ORIGIN, ...credentialHeaders])
+  ]
+  const headers = without(from.headers, (name) => dropped.includes(name))
+  return { _tag: "Follow", url, method: becomesGet ? "GET" : from.method, headers, keepsBody: !becomesGet }
+}
+
+/** RFC 9111 §4.4: the URLs that a successful unsafe request outdates. Other origins are not its to touch. */
+export const outdatedBy = (url: URL, head: Head): Array<string> => {
+  const urls = new Set([targetOf(url)])
+  for (const location of [head.headers.location, head.headers["content-location"]]) {
+    const other = location === undefined ? undefined : locate(location, url.href)
+    if (other?.origin === url.origin) urls.add(targetOf(other))
+  }
+  return [...urls]
+}

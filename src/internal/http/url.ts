@@ -1,0 +1,34 @@
+/** An http or https URL, or undefined for anything else. */
+export const parseHttpUrl = (text: string, base?: string): URL | undefined => {
+  try {
+    const url = new URL(text, base)
+    return url.protocol === "http:" || url.protocol === "https:" ? url : undefined
+  } catch {
+    return undefined
+  }
+}
+
+/** A URL as the origin sees it: no user, no password, no fragment. */
+export const targetOf = (url: URL): string =>
+  url.username === "" && url.password === "" && !url.href.includes("#")
+    ? url.href
+    : url.origin + url.pathname + url.search
+
+const percentDecode = (text: string): string =>
+  text.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)))
+
+/** The Basic credentials that a URL's user and password stand for (RFC 7617). */
+export const basicCredentials = ({ password, username }: URL): string | undefined =>
+  username === "" && password === "" ? undefined : `Basic ${btoa(percentDecode(`${username}:${password}`))}`
+
+/** A URL that is safe to show: no user, password, query value or fragment. It need not be well formed. */
+export const redactUrl = (text: string): string => {
+  // In a malformed URL an unescaped "/", "?" or "#" may be part of the password.
+  const userinfo = URL.canParse(text) && text.includes("//") ? /^([^/?#]*\/\/)[^/?#]*@/ : /^([^/]*\/\/)?.*@/s
+  const [address = ""] = text.replace(userinfo, "$1").split("#")
+  const queryAt = address.indexOf("?")
+  if (queryAt < 0) return address
+  const names = address.slice(queryAt + 1).split("&")
+  const hidden = names.map((pair) => `${pair.slice(0, pair.indexOf("=") + 1)}REDACTED`)
+  return `${address.slice(0, queryAt)}?${hidden.join("&")}`
+}
