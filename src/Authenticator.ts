@@ -1,0 +1,20 @@
+/** Supplies the token for some origins, and a new one when they refuse it. */
+import type * as Effect from "effect/Effect"
+import type * as Redacted from "effect/Redacted"
+
+/** What a queue needs to authenticate. It keeps the token until an origin answers 401. */
+export interface Authenticator {
+  /** The only origins that get the token, such as "https://api.example.com". */
+  readonly origins: ReadonlyArray<string>
+  /** Gets a token. However many requests wait for one, it runs once. */
+  readonly getToken: Effect.Effect<string | Redacted.Redacted, unknown>
+  /** Told of a refused token, before `getToken` runs again. */
+  readonly invalidateToken?: ((token: string) => Effect.Effect<unknown, unknown>) | undefined
+  /** The header that carries the token. Default "authorization". */
+  readonly header?: string | undefined
+  /** The word before the token; "" for none. Default "Bearer" in the Authorization header, and none in any other. */
+  readonly scheme?: string | undefined
+}
+
+/** Types an authenticator for the `authenticator` option. The queue checks it when its layer is built. */
+export const make = (options: Authenticator): Authenticator => ({ ...options })

@@ -1,0 +1,160 @@
+/** How a response's bytes become a value. Each caller runs its own parser, on its own fiber. */
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { dual } from "effect/Function"
+import * as Option from "effect/Option"
+import type { Pipeable } from "effect/Pipeable"
+import * as Predicate from "effect/Predicate"
+import type * as Schema from "effect/Schema"
+import type * as Types from "effect/Types"
+import { toRawResponse } from "./internal/answer.js"
+import * as check from "./internal/check.js"
+import { andThen } from "./internal/eager.js"
+import { parseJson, parseJsonOfKind } from "./internal/parse/json.js"
+import { type Input, makeParser, type OnStatusError, type Parse } from "./internal/parse/parser.js"
+import { decodeWith } from "./internal/parse/schema.js"
+import { decodeText } from "./internal/parse/text.js"
+import { parseXml, type XmlElement } from "./internal/parse/xml.js"
+import type { RawResponse } from "./Response.js"
+import { InvalidRequestError, type StatusError, type VolleyError } from "./VolleyError.js"
+
+export type { XmlElement }
+
+declare const TypeId: unique symbol
+
+/** Reads a successful response as an `A`. Besides a `ParseError` it may fail with an `E`, and need an `R`. */
+export interface Parser<out A, out E = never, out R = never> extends Pipeable {
+  readonly [TypeId]: {
+    readonly _A: Types.Covariant<A>
+    readonly _E: Types.Covariant<E>
+    readonly _R: Types.Covariant<R>
+  }
+  /** @internal */
+  readonly parse: Parse<A, E, R>
+  /** @internal */
+  readonly onStatusError: OnStatusError<E, R>
+}
+
+/** Settings of the text, JSON and XML parsers. */
+export interface Options {
+  /** The charset of a server that omits or misstates it. Only a byte-order mark outranks it. */
+  readonly charset?: string | undefined
+  /** Lets `text` put U+FFFD for bytes that do not fit the charset, instead of failing. Default false. */
+  readonly lossy?: boolean | undefined
+  /** How deeply XML elements may nest, up to 1,000. Default 256. */
+  readonly maxXmlDepth?: number | undefined
+}
+
+/** A parser of your own. It sees successful responses only; `mapError` sees the others. */
+export const make = <A, E = never, R = never>(
+  parse: (response: RawResponse) => Effect.Effect<A, E, R>
+): Parser<A, E, R> => makeParser((input) => parse(toRawResponse(input.answer)))
+
+/** The exact bytes, in an array of the caller's own. */
+export const bytes: Parser<Uint8Array> = makeParser((input) => Exit.succeed(new Uint8Array(input.answer.message.body)))
+
+/** Ignores the body. */
+export const discard: Parser<void> = makeParser(() => Exit.void)
+
+/** Text, in the charset of the byte-order mark, Content-Type, the XML prolog or HTML meta, or else UTF-8. */
+export const text: Parser<string> = makeParser<string>((input) => decodeText(input, "text"))
+
+/** Any JSON value. An empty body is an error; see `optional`. */
+export const json: Parser<unknown> = makeParser(parseJson)
+
+/** JSON that must be an object. */
+export const jsonObject: Parser<Record<string, unknown>> = makeParser(parseJsonOfKind("object", Predicate.isRecord))
+
+/** JSON that must be an array. */
+export const jsonArray: Parser<Array<unknown>> = makeParser(parseJsonOfKind<Array<unknown>>("array", Array.isArray))
+
+/** The root element of a well-formed XML document. DTDs are not read, so only XML's own five entities exist. */
+export const xml: Parser<XmlElement> = makeParser(parseXml)
+
+const chain = <A, E, R, B, E2, R2>(
+  self: Parser<A, E, R>,
+  next: (value: A, input: Input) => Effect.Effect<B, E2 | VolleyError, R2>
+): Parser<B, E | E2, R | R2> =>
+  makeParser<B, E | E2, R | R2>((input) => andThen(self.parse(input), (a) => next(a, input)), self.onStatusError)
+
+/** Transforms the parsed value. */
+export const map: {
+  <A, B>(f: (value: A) => B): <E, R>(self: Parser<A, E, R>) => Parser<B, E, R>
+  <A, E, R, B>(self: Parser<A, E, R>, f: (value: A) => B): Parser<B, E, R>
+} = dual(2, <A, E, R, B>(self: Parser<A, E, R>, f: (value: A) => B) => chain(self, (a) => Exit.succeed(f(a))))
+
+/** Transforms the parsed value with an effect, whose error and requirements join the request's. */
+export const mapEffect: {
+  <A, B, E2, R2>(f: (value: A) => Effect.Effect<B, E2, R2>): <E, R>(self: Parser<A, E, R>) => Parser<B, E | E2, R | R2>
+  <A, E, R, B, E2, R2>(self: Parser<A, E, R>, f: (value: A) => Effect.Effect<B, E2, R2>): Parser<B, E | E2, R | R2>
+} = dual(2, <A, E, R, B, E2, R2>(self: Parser<A, E, R>, f: (value: A) => Effect.Effect<B, E2, R2>) =>
+  chain(self, (a) => f(a))
+)
+
+/** Decodes the parsed value with a Schema. A mismatch is a `ParseError` that names the path. */
+export const decode: {
+  <B, I, R2>(schema: Schema.Schema<B, I, R2>): <A, E, R>(self: Parser<A, E, R>) => Parser<B, E, R | R2>
+  <A, E, R, B, I, R2>(self: Parser<A, E, R>, schema: Schema.Schema<B, I, R2>): Parser<B, E, R | R2>
+} = dual(2, <A, E, R, B, I, R2>(self: Parser<A, E, R>, schema: Schema.Schema<B, I, R2>) =>
+  chain(self, decodeWith(schema))
+)
+
+/** JSON that a Schema checks and decodes. */
+export const schemaJson = <A, I, R>(schema: Schema.Schema<A, I, R>): Parser<A, never, R> => decode(json, schema)
+
+/** An empty body, as of a 204, is `Option.none`; any other goes to the parser. */
+export const optional = <A, E, R>(self: Parser<A, E, R>): Parser<Option.Option<A>, E, R> => {
+  const some = map(self, Option.some)
+  return makeParser(
+    (input) => (input.answer.message.body.length === 0 ? Exit.succeed(Option.none()) : some.parse(input)),
+    self.onStatusError
+  )
+}
+
+type Mapped<T> = T extends Effect.Effect<infer A, infer E, unknown> ? A | E : T
+type Needs<T> = T extends Effect.Effect<unknown, unknown, infer R> ? R : never
+
+/**
+ * Turns an error response into an error of your own, once retries are over. `f` returns that error, or an effect that
+ * gives or fails with it. Return the error that it was given to leave that one as it is.
+ */
+export const mapError: {
+  <T>(f: (error: StatusError) => T): <A, E, R>(self: Parser<A, E, R>) => Parser<A, E | Mapped<T>, R | Needs<T>>
+  <A, E, R, T>(self: Parser<A, E, R>, f: (error: StatusError) => T): Parser<A, E | Mapped<T>, R | Needs<T>>
+} = dual(2, <A, E, R>(self: Parser<A, E, R>, f: (error: StatusError) => unknown) =>
+  makeParser<A, unknown, unknown>(self.parse, (error) =>
+    Effect.catchIf(
+      self.onStatusError(error),
+      (inner) => inner === error,
+      () => {
+        const mapped = f(error)
+        return Effect.isEffect(mapped) ? Effect.flatMap(mapped, Effect.fail) : Effect.fail(mapped)
+      }
+    )
+  )
+)
+
+// Deeper than this, the XML library would run out of stack.
+const MAX_XML_DEPTH = 1000
+
+const problemWith = ({ charset, maxXmlDepth = 1 }: Options): check.Invalid | undefined => {
+  if (charset !== undefined && typeof charset !== "string") return check.invalid("charset", "a string", charset)
+  return Number.isInteger(maxXmlDepth) && maxXmlDepth >= 1 && maxXmlDepth <= MAX_XML_DEPTH
+    ? undefined
+    : check.invalid("maxXmlDepth", `a whole number from 1 to ${MAX_XML_DEPTH}`, maxXmlDepth)
+}
+
+/** Sets the charset and limits of the text, JSON or XML parser inside this one. */
+export const withOptions: {
+  (options: Options): <A, E, R>(self: Parser<A, E, R>) => Parser<A, E, R>
+  <A, E, R>(self: Parser<A, E, R>, options: Options): Parser<A, E, R>
+} = dual(2, <A, E, R>(self: Parser<A, E, R>, options: Options) => {
+  const problem = problemWith(options)
+  return makeParser<A, E, R>(
+    (input) =>
+      problem === undefined
+        ? self.parse({ ...input, options: { ...options, ...input.options } })
+        : Exit.fail(new InvalidRequestError({ request: input.request, reason: problem.message })),
+    self.onStatusError
+  )
+})

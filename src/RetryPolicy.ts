@@ -1,0 +1,89 @@
+/** When a request gives up, and when it tries again. */
+import type * as Duration from "effect/Duration"
+import * as Schedule from "effect/Schedule"
+import * as check from "./internal/check.js"
+import { isTransientStatus } from "./internal/http/retry.js"
+import { identityOf } from "./internal/identity.js"
+import type { VolleyError } from "./VolleyError.js"
+
+const TypeId: unique symbol = Symbol.for("effect-volley/RetryPolicy")
+
+/** A stateless value, safe to share among requests. */
+export interface RetryPolicy {
+  readonly [TypeId]: typeof TypeId
+  /** Decides whether and when a retryable error is followed by another attempt. */
+  readonly schedule: Schedule.Schedule<unknown, VolleyError>
+  /** @internal The checked options, or what is wrong with them. */
+  readonly rules: Rules | check.Invalid
+}
+
+/** @internal */
+export interface Rules {
+  readonly timeoutMillis: number
+  readonly backoffMultiplier: number
+  readonly deadlineMillis: number
+  readonly maxRetryAfterMillis: number
+  readonly retryOn: (error: VolleyError) => boolean
+  readonly schedule: Schedule.Schedule<unknown, VolleyError>
+  readonly mayRetry: boolean
+  /** Equal for policies that behave alike, so that their requests can merge. */
+  readonly key: string
+}
+
+/** What `make` takes. A bad value fails the request or layer that uses the policy with an `InvalidRequestError`. */
+export interface Options {
+  /** The longest silence in the first attempt. Default 10 seconds. */
+  readonly timeout?: Duration.DurationInput | undefined
+  /** Each attempt's timeout is the last one plus the last one times this. Default 1. */
+  readonly backoffMultiplier?: number | undefined
+  /** Default 2, or no limit of its own when `schedule` is given. */
+  readonly maxRetries?: number | undefined
+  /** The pauses between attempts. Default: exponential from 200 ms, jittered. */
+  readonly schedule?: Schedule.Schedule<unknown, VolleyError> | undefined
+  /** Bounds the whole call: queueing, attempts, pauses and redirects. Default none. */
+  readonly deadline?: Duration.DurationInput | undefined
+  /** Which errors are worth another attempt. Only idempotent requests are ever resent. Default `isTransient`. */
+  readonly retryOn?: ((error: VolleyError) => boolean) | undefined
+  /** A longer `Retry-After` fails the request at once. Default 1 minute. */
+  readonly maxRetryAfter?: Duration.DurationInput | undefined
+}
+
+/** True for timeouts, connection and mid-exchange failures, and the statuses 408, 429, 502, 503 and 504. */
+export const isTransient = (error: VolleyError): boolean => {
+  if (error._tag === "ClientError" || error._tag === "ServerError") return isTransientStatus(error.response.status)
+  return error._tag === "TimeoutError" || error._tag === "NoConnectionError" || error._tag === "NetworkError"
+}
+
+const defaultPauses = Schedule.jittered(Schedule.exponential("200 millis"))
+
+const rulesOf = (options: Options): Rules => {
+  const { backoffMultiplier = 1, retryOn = isTransient, schedule: pauses = defaultPauses } = options
+  if (!(Number.isFinite(backoffMultiplier) && backoffMultiplier >= 0)) {
+    throw check.invalid("backoffMultiplier", "a number of at least 0", backoffMultiplier)
+  }
+  if (!Schedule.isSchedule(pauses)) throw check.invalid("schedule", "a Schedule", pauses)
+  if (typeof retryOn !== "function") throw check.invalid("retryOn", "a function", retryOn)
+  const maxRetries = check.count("maxRetries", options.maxRetries ?? (options.schedule ? Infinity : 2), 0)
+  const figures = {
+    timeoutMillis: check.positiveMillis("timeout", options.timeout ?? "10 seconds"),
+    backoffMultiplier,
+    deadlineMillis: check.positiveMillis("deadline", options.deadline ?? Infinity),
+    maxRetryAfterMillis: check.millis("maxRetryAfter", options.maxRetryAfter ?? "1 minute")
+  }
+  return {
+    ...figures,
+    retryOn,
+    schedule: Schedule.intersect(pauses, Schedule.recurs(maxRetries)),
+    mayRetry: maxRetries > 0,
+    key: [...Object.values(figures), maxRetries, identityOf(pauses), identityOf(retryOn)].join()
+  }
+}
+
+/** A policy with the given options and the defaults for the rest. */
+export const make = (options: Options = {}): RetryPolicy => {
+  const rules = check.attempt(() => rulesOf(options))
+  return { [TypeId]: TypeId, schedule: rules instanceof check.Invalid ? Schedule.stop : rules.schedule, rules }
+}
+
+/** One attempt and no timeout. */
+export const none: RetryPolicy = make({ timeout: Infinity, maxRetries: 0 })

@@ -1,0 +1,52 @@
+import { readFileSync, realpathSync } from "node:fs"
+import { homedir } from "node:os"
+import { dirname, isAbsolute, join } from "node:path"
+
+interface Application {
+  readonly name: string
+  readonly version: string | undefined
+}
+
+/** Safe both as a folder name and as a User-Agent product: "@acme/tool" becomes "acme-tool". */
+const plain = (text: string): string => text.replace(/^[@.]+/, "").replace(/[^\w.+-]+/g, "-")
+
+const nearestPackage = (folder: string): Application | undefined => {
+  try {
+    // Checked field by field below.
+    const { name, version } = JSON.parse(readFileSync(join(folder, "package.json"), "utf8")) as Record<string, unknown>
+    if (typeof name === "string" && plain(name) !== "") {
+      return { name: plain(name), version: typeof version === "string" ? plain(version) : undefined }
+    }
+  } catch {
+    // No readable package here, so the search goes on above.
+  }
+  return dirname(folder) === folder ? undefined : nearestPackage(dirname(folder))
+}
+
+const scriptFolder = (): string => {
+  try {
+    return dirname(realpathSync(process.argv[1] ?? "package.json"))
+  } catch {
+    return process.cwd()
+  }
+}
+
+let found: Application | undefined
+
+/** The package that holds the running script. */
+const application = (): Application =>
+  (found ??= nearestPackage(scriptFolder()) ?? { name: "effect-volley", version: undefined })
+
+export const defaultUserAgent = (): string => {
+  const { name, version } = application()
+  return version ? `${name}/${version}` : name
+}
+
+const userCacheFolder = (): string => {
+  const { LOCALAPPDATA, XDG_CACHE_HOME } = process.env
+  if (XDG_CACHE_HOME !== undefined && isAbsolute(XDG_CACHE_HOME)) return XDG_CACHE_HOME
+  if (process.platform === "win32") return LOCALAPPDATA ?? join(homedir(), "AppData", "Local")
+  return process.platform === "darwin" ? join(homedir(), "Library", "Caches") : join(homedir(), ".cache")
+}
+
+export const defaultCacheDirectory = (): string => join(userCacheFolder(), application().name)

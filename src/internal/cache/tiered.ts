@@ -1,0 +1,92 @@
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
+import { MemoryStore } from "./memory.js"
+import { covers, idOf, type Key, type Selection, type Service } from "./store.js"
+
+const everything: Selection = { _tag: "Prefix", prefix: "" }
+
+/** A read of the store below. If the key changes meanwhile, what it brings must not be kept in memory. */
+interface Read {
+  readonly key: Key
+  overtaken: boolean
+}
+
+export const makeTiered = (
+  below: Service,
+  { maxLagMillis, memoryBytes }: { readonly memoryBytes: number; readonly maxLagMillis: number }
+): Effect.Effect<Service, never, Scope.Scope> =>
+  Effect.gen(function* () {
+    const clock = yield* Effect.clock
+    const memory = new MemoryStore(memoryBytes)
+    const reads = new Set<Read>()
+    let connected = true
+
+    const forget = (selection: Selection) => {
+      memory.remove(selection)
+      for (const read of reads) read.overtaken ||= covers(selection, read.key)
+    }
+    const trustedUntil = () => clock.unsafeCurrentTimeMillis() + maxLagMillis
+
+    if (below.watch !== undefined) {
+      yield* below.watch((change) => {
+        if (change._tag !== "Changed") connected = change._tag === "Connected"
+        forget(change._tag === "Changed" ? change.selection : everything)
+      })
+    }
+
+    const peek = (key: Key) => {
+      const held = memory.get(key)
+      if (held === undefined || held.trustedUntil <= clock.unsafeCurrentTimeMillis()) return undefined
+      below.touch?.(held.key)
+      return held.entry
+    }
+
+    const readThrough = (key: Key) => {
+      const read: Read = { key, overtaken: false }
+      reads.add(read)
+      return Effect.onExit(below.get(key), (exit) => {
+        reads.delete(read)
+        if (exit._tag === "Failure" || read.overtaken) return Effect.void
+        if (connected && Option.isSome(exit.value)) memory.set(key, exit.value.value, trustedUntil())
+        else memory.remove({ _tag: "Key", key })
+        return Effect.void
+      })
+    }
+
+    const { lease } = below
+    return {
+      peek,
+      watch: below.watch,
+      get: (key) =>
+        Effect.suspend(() => {
+          const entry = peek(key)
+          return entry === undefined ? readThrough(key) : Effect.succeed(entry)
+        }),
+      set: (key, entry) =>
+        Effect.suspend(() => {
+          forget({ _tag: "Key", key })
+          if (!connected) return below.set(key, entry)
+          const held = memory.set(key, entry, trustedUntil())
+          // Over a full or read-only disk this is the only copy, so there is nothing for it to lag behind.
+          return Effect.tapError(below.set(key, entry), () =>
+            Effect.sync(() => (held.trustedUntil = below.watch === undefined ? Infinity : 0))
+          )
+        }),
+      remove: (selection) =>
+        Effect.suspend(() => {
+          forget(selection)
+          // Again afterwards: a read that began in between may have found the entry still there.
+          return Effect.ensuring(
+            below.remove(selection),
+            Effect.sync(() => forget(selection))
+          )
+        }),
+      keys: (name) =>
+        Effect.map(below.keys(name), (keys) => [
+          ...new Map([...keys, ...memory.keys(name)].map((key) => [idOf(key), key])).values()
+        ]),
+      // Whoever held the lease has probably written, and word of that may still be on its way.
+      lease: lease && ((key) => Effect.tap(lease(key), () => forget({ _tag: "Key", key })))
+    }
+  })

@@ -1,0 +1,60 @@
+import * as Duration from "effect/Duration"
+import type * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Pipeable from "effect/Pipeable"
+import type { Options, Parser } from "../../Parser.js"
+import type * as Request from "../../Request.js"
+import { LimitError, ParseError, type StatusError, type VolleyError } from "../../VolleyError.js"
+import { type Answer, toRawResponse } from "../answer.js"
+
+/** What a parser works on. Built-in parsers read the shared bytes in place, and must not hand them out. */
+export interface Input {
+  readonly request: Request.Any
+  readonly answer: Answer
+  readonly options: Options
+}
+
+export type Parse<A, E = never, R = never> = (input: Input) => Effect.Effect<A, E | VolleyError, R>
+
+export type OnStatusError<E, R> = (error: StatusError) => Effect.Effect<never, E | VolleyError, R>
+
+class ParserImpl<A, E, R> extends Pipeable.Class() {
+  constructor(
+    readonly parse: Parse<A, E, R>,
+    readonly onStatusError: OnStatusError<E, R>
+  ) {
+    super()
+  }
+}
+
+export const makeParser = <A, E = never, R = never>(
+  parse: Parse<A, E, R>,
+  onStatusError: OnStatusError<E, R> = Exit.fail
+): Parser<A, E, R> =>
+  // Parser's one other member exists only in the type, to carry its parameters.
+  new ParserImpl(parse, onStatusError) as unknown as Parser<A, E, R>
+
+export const isParser = (value: unknown): boolean => value instanceof ParserImpl
+
+export const refuse = ({ answer, request }: Input, reason: string, cause?: unknown): Exit.Exit<never, ParseError> =>
+  Exit.fail(
+    new ParseError({
+      request,
+      response: toRawResponse(answer),
+      reason,
+      cause,
+      networkTime: Duration.millis(answer.networkMillis)
+    })
+  )
+
+/** `what` ends where the limit follows: "the document nests deeper than". */
+export const overLimit = ({ answer, request }: Input, what: string, limit: string, max: number) =>
+  Exit.fail(
+    new LimitError({
+      request,
+      limit,
+      max,
+      reason: `${what} ${max}; raise the ${limit} option to accept it`,
+      networkTime: Duration.millis(answer.networkMillis)
+    })
+  )

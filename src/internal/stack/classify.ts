@@ -1,0 +1,52 @@
+import * as Predicate from "effect/Predicate"
+import { maxHeaderSize } from "node:http"
+import { overLimit, TransportError } from "./exchange.js"
+
+const stringAt = (value: unknown, name: string): string =>
+  Predicate.hasProperty(value, name) && typeof value[name] === "string" ? value[name] : ""
+
+/** The error that names the cause. Wrappers around it tend to quote the whole URL, query values and all. */
+const rootOf = (error: unknown, depth = 0): unknown => {
+  if (depth > 5 || error instanceof TransportError) return error
+  if (error instanceof AggregateError && error.errors.length > 0) return rootOf(error.errors[0], depth + 1)
+  const inner = stringAt(error, "code") === "" && Predicate.hasProperty(error, "cause") ? error.cause : undefined
+  return inner === undefined ? error : rootOf(inner, depth + 1)
+}
+
+const CERTIFICATE = /CERT|SELF_SIGNED|UNABLE_TO_(GET|VERIFY)/
+const HANDSHAKE = /^(ERR_SSL|ERR_TLS|EPROTO|UND_ERR_PRX)/
+
+/**
+ * Sorts an error of Node, undici or fetch. `connected` is whether the request got as far as a socket, where the stack
+ * knows; otherwise the error has to tell.
+ */
+export const classify = (
+  error: unknown,
+  { connected, maxHeaderBytes = maxHeaderSize }: { connected?: boolean; maxHeaderBytes?: number } = {}
+): TransportError => {
+  const cause = rootOf(error)
+  if (cause instanceof TransportError) return cause
+  const code = stringAt(cause, "code")
+  const text = stringAt(cause, "message").trim() || String(cause)
+  const detail = text.includes(code) ? text : `${code}: ${text}`
+  const fail = (kind: TransportError["kind"], message: string) => new TransportError({ kind, message, cause })
+
+  if (code === "UND_ERR_HEADERS_OVERFLOW" || code === "HPE_HEADER_OVERFLOW") {
+    return overLimit("the response headers are larger than", "maxHeaderBytes", maxHeaderBytes)
+  }
+  if (code === "UND_ERR_INVALID_ARG" || code === "UND_ERR_NOT_SUPPORTED") {
+    return fail("Invalid", `the request cannot be sent (${detail})`)
+  }
+  if (/^UND_ERR_\w+_TIMEOUT$/.test(code))
+    return fail("Timeout", `timed out (${detail}); check the host and the network`)
+  if (CERTIFICATE.test(code)) {
+    return fail(
+      "NoConnection",
+      `TLS failed (${detail}); check the certificates, and name a private CA in the tls option`
+    )
+  }
+  const neverConnected = ["connect", "getaddrinfo"].includes(stringAt(cause, "syscall")) || HANDSHAKE.test(code)
+  return neverConnected || connected === false
+    ? fail("NoConnection", `could not connect (${detail}); check the host, the network and any proxy`)
+    : fail("Broken", `the exchange broke (${detail}); the request may have arrived`)
+}

@@ -1,0 +1,96 @@
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { createSecureContext, type SecureContextOptions } from "node:tls"
+import { Agent, type Dispatcher, EnvHttpProxyAgent } from "undici"
+import type { InvalidRequestError } from "../../VolleyError.js"
+import * as check from "../check.js"
+import { parseHttpUrl, redactUrl } from "../http/url.js"
+
+/** Certificates and keys, as `tls.connect` takes them. `ca` replaces Node's own list of authorities. */
+export interface Tls extends Pick<SecureContextOptions, "ca" | "cert" | "key" | "pfx" | "passphrase" | "minVersion"> {
+  /** False accepts any certificate. Default true. */
+  readonly rejectUnauthorized?: boolean | undefined
+}
+
+/** Proxy URLs by the scheme of the request, in place of the environment's. */
+export interface Proxies {
+  readonly http?: string | undefined
+  /** Default: the one for `http`. */
+  readonly https?: string | undefined
+  /** Hosts to reach directly, written as in NO_PROXY. Default: that variable. */
+  readonly noProxy?: string | undefined
+}
+
+/** How connections are made. */
+export interface Options {
+  readonly tls?: Tls | undefined
+  /** One proxy URL for everything, one for each scheme, or false for none. Default: HTTP_PROXY and HTTPS_PROXY. */
+  readonly proxy?: string | URL | Proxies | false | undefined
+  /** The limit on a response's headers over HTTP/1.1. Default 64 KiB. */
+  readonly maxHeaderBytes?: number | undefined
+}
+
+export const maxHeaderBytesOf = (options: Options): number => options.maxHeaderBytes ?? 64 * 1024
+
+const fromEnvironment = (name: string) => process.env[name.toLowerCase()] || process.env[name]
+
+const proxyUrl = (text: string | undefined): string => {
+  if (!text) return ""
+  // "proxy.example.com:3128" is common in the environment, and curl takes it.
+  const url = parseHttpUrl(text.includes("://") ? text : `http://${text}`)
+  if (url === undefined) throw check.invalid("proxy", "an http or https URL", redactUrl(text))
+  return url.href
+}
+
+const proxiesOf = ({ proxy }: Options): Proxies => {
+  if (proxy === undefined) return { http: fromEnvironment("HTTP_PROXY"), https: fromEnvironment("HTTPS_PROXY") }
+  if (proxy === false) return {}
+  return typeof proxy === "string" || proxy instanceof URL ? { http: String(proxy) } : proxy
+}
+
+const checkTls = (tls: Tls): void => {
+  for (const name of ["ca", "cert", "key"] as const) {
+    const value = tls[name]
+    if (typeof value === "string" && !value.includes("-----BEGIN")) {
+      throw new check.Invalid(`tls.${name} must be PEM text; if it is a path, read the file first`)
+    }
+  }
+  try {
+    createSecureContext(tls)
+  } catch (error) {
+    throw new check.Invalid(`the tls option is not usable (${error instanceof Error ? error.message : "unknown"})`)
+  }
+}
+
+const build = (options: Options): Dispatcher => {
+  if (options.tls !== undefined) checkTls(options.tls)
+  const { http, https, noProxy = fromEnvironment("NO_PROXY") ?? "" } = proxiesOf(options)
+  const settings = {
+    allowH2: true,
+    connect: { ...options.tls, allowH2: true },
+    maxHeaderSize: Math.min(check.count("maxHeaderBytes", maxHeaderBytesOf(options), 1), 2 ** 30),
+    // The retry policy measures silence, on Effect's clock.
+    headersTimeout: 0,
+    bodyTimeout: 0
+  }
+  if (!http && !https) return new Agent(settings)
+  return new EnvHttpProxyAgent({
+    ...settings,
+    httpProxy: proxyUrl(http),
+    httpsProxy: proxyUrl(https),
+    noProxy,
+    proxyTls: { ca: options.tls?.ca },
+    // Plain HTTP is forwarded, since most proxies refuse a CONNECT to port 80.
+    proxyTunnel: false
+  })
+}
+
+/**
+ * The undici dispatcher that `layerUndici` would use. Give it to the platform's undici or fetch client to have the same
+ * TLS, HTTP/2 and proxy behaviour under `layerHttpClient`.
+ */
+export const makeDispatcher = (options: Options = {}): Effect.Effect<Dispatcher, InvalidRequestError, Scope.Scope> =>
+  Effect.acquireRelease(
+    check.checked(() => build(options)),
+    (dispatcher) => Effect.promise(() => dispatcher.destroy())
+  )
