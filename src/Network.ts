@@ -3,12 +3,12 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
-import { finished, type Readable } from "node:stream"
+import type { Readable } from "node:stream"
 import { HttpStack } from "./HttpStack.js"
 import { hasContent, type Head, noBytes, without } from "./internal/http/message.js"
-import { classify } from "./internal/stack/classify.js"
+import { discard, readWhole } from "./internal/stack/body.js"
 import { ACCEPT_ENCODING, codingsOf, decodeInline, decodeStream, MAX_CODINGS } from "./internal/stack/decode.js"
-import { ignoreErrors, type Incoming, type Outgoing, overLimit, TransportError } from "./internal/stack/exchange.js"
+import { type Incoming, type Outgoing, TransportError } from "./internal/stack/exchange.js"
 
 /** One attempt at one URL. */
 export interface Attempt extends Outgoing {
@@ -70,41 +70,8 @@ const toReply = ({ body, headers: lines, status, statusText = "" }: Incoming): R
   return { status, statusText, headers, setCookies, body, decoded: false }
 }
 
-const discard = (body: Uint8Array | Readable): void => {
-  if (!(body instanceof Uint8Array)) ignoreErrors(body).destroy()
-}
-
-const refuse = (reply: Reply, error: TransportError) => {
-  discard(reply.body)
-  return Exit.fail(error)
-}
-
-const tooLarge = (max: number) => overLimit("the body is larger than", "maxBodyBytes", max)
-
-const readWhole = (reply: Reply, stream: Readable, { maxBodyBytes, onActivity }: Attempt) =>
-  Effect.async<Reply, TransportError>((resume) => {
-    const chunks: Array<Uint8Array> = []
-    let size = 0
-    stream.on("data", (chunk: Uint8Array) => {
-      onActivity()
-      size += chunk.length
-      if (size > maxBodyBytes) stream.destroy(tooLarge(maxBodyBytes))
-      else chunks.push(chunk)
-    })
-    finished(stream, (error) => {
-      if (size > maxBodyBytes) resume(Exit.fail(tooLarge(maxBodyBytes)))
-      else resume(error ? Exit.fail(classify(error)) : Exit.succeed({ ...reply, body: Buffer.concat(chunks, size) }))
-    })
-    return Effect.sync(() => discard(stream))
-  })
-
-const limit = (reply: Reply, attempt: Attempt): Effect.Effect<Reply, TransportError> => {
-  if (attempt.streaming) return Exit.succeed(reply)
-  const { body, headers } = reply
-  const size = body instanceof Uint8Array ? body.length : Number(headers["content-length"])
-  if (size > attempt.maxBodyBytes) return refuse(reply, tooLarge(attempt.maxBodyBytes))
-  return body instanceof Uint8Array ? Exit.succeed(reply) : readWhole(reply, body, attempt)
-}
+const limit = (reply: Reply, attempt: Attempt): Effect.Effect<Reply, TransportError> =>
+  attempt.streaming ? Exit.succeed(reply) : readWhole(reply, attempt)
 
 const receive = (reply: Reply, attempt: Attempt): Effect.Effect<Reply, TransportError> => {
   attempt.onActivity()
@@ -118,7 +85,8 @@ const receive = (reply: Reply, attempt: Attempt): Effect.Effect<Reply, Transport
   if (codings === undefined || codings.length === 0) return limit(reply, attempt)
   if (codings.length > MAX_CODINGS) {
     const message = `the body has ${codings.length} content encodings, over the fixed limit of ${MAX_CODINGS}`
-    return refuse(reply, new TransportError({ kind: { limit: "contentEncodings", max: MAX_CODINGS }, message }))
+    discard(body)
+    return Exit.fail(new TransportError({ kind: { limit: "contentEncodings", max: MAX_CODINGS }, message }))
   }
   const whole = body instanceof Uint8Array
   const inline = whole ? (body.length === 0 ? body : decodeInline(body, codings)) : undefined

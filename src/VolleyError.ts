@@ -88,6 +88,9 @@ export class CacheMissError extends Base("CacheMissError")<OfRequest> {}
 /** Cancelled by tag, by filter or by shutdown. Interrupting the caller's own fiber stays an interruption. */
 export class CancelledError extends Base("CancelledError")<OfRequest> {}
 
+/** A download could not write its file. Whatever was at `path` before is untouched. */
+export class FileError extends Base("FileError")<OfRequest & { readonly path: string }> {}
+
 /** The errors that stand for a status, and carry the response. */
 export type StatusError = AuthFailureError | ClientError | ServerError
 

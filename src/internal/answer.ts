@@ -1,21 +1,30 @@
 import * as Headers from "@effect/platform/Headers"
 import * as Duration from "effect/Duration"
-import type { Readable } from "node:stream"
 import type { RawResponse, Response, Source } from "../Response.js"
 import type { Message } from "./http/message.js"
 import type { Serve } from "./http/reuse.js"
+
+/** One caller's view of a body that is still arriving. */
+export interface BodyReader {
+  /** The next bytes, or undefined at the end. Rejects with a `VolleyError`. One read at a time. */
+  read(): Promise<Uint8Array | undefined>
+  /** Gives up the rest. Reads reject with `error` from then on, or just end without one. */
+  cancel(error?: unknown): void
+}
 
 /** What the queue found for one caller. `message` is shared with other callers and the cache, and never handed out. */
 export interface Answer {
   readonly message: Message
   /** The body still to come, for a streaming caller; `message.body` is then empty. */
-  readonly stream: Readable | undefined
+  readonly stream: BodyReader | undefined
   readonly url: string
   readonly source: Source
   /** Set when the response is served from the cache without asking the origin. */
   readonly ageMillis: number | undefined
   intermediate: boolean
   redirected: boolean
+  /** A content coding was undone, so offsets in the body are not offsets on the wire. */
+  decoded: boolean
   attempts: number
   networkMillis: number
 }
@@ -24,7 +33,7 @@ export const makeAnswer = (
   message: Message,
   url: string,
   source: Source,
-  stream?: Readable,
+  stream?: BodyReader,
   ageMillis?: number
 ): Answer => ({
   message,
@@ -34,6 +43,7 @@ export const makeAnswer = (
   ageMillis,
   intermediate: false,
   redirected: false,
+  decoded: false,
   attempts: 0,
   networkMillis: 0
 })
@@ -69,3 +79,9 @@ export const toResponse = <A>(value: A, answer: Answer): Response<A> => ({
   attempts: answer.attempts,
   networkTime: Duration.millis(answer.networkMillis)
 })
+
+export const readAll = async (reader: BodyReader): Promise<Uint8Array> => {
+  const chunks: Array<Uint8Array> = []
+  for (let chunk = await reader.read(); chunk !== undefined; chunk = await reader.read()) chunks.push(chunk)
+  return Buffer.concat(chunks)
+}

@@ -28,6 +28,8 @@ export type Selection =
   | { readonly _tag: "Name"; readonly name: string }
   | { readonly _tag: "Prefix"; readonly prefix: string }
 
+export const everything: Selection = { _tag: "Prefix", prefix: "" }
+
 /** A store failed. The queue logs it and carries on as if nothing were stored. */
 export class CacheError extends Data.TaggedError("CacheError")<{
   readonly message: string

@@ -2,9 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import { MemoryStore } from "./memory.js"
-import { covers, idOf, type Key, type Selection, type Service } from "./store.js"
-
-const everything: Selection = { _tag: "Prefix", prefix: "" }
+import { covers, everything, idOf, type Key, type Selection, type Service } from "./store.js"
 
 /** A read of the store below. If the key changes meanwhile, what it brings must not be kept in memory. */
 interface Read {

@@ -30,21 +30,20 @@ const locate = (location: string, base: string): URL | undefined => {
 /** The Fetch standard's "HTTP-redirect fetch": the request that a redirect asks for. */
 export const follow = (
   from: { readonly url: URL; readonly method: string; readonly headers: Fields },
-  head: Head,
-  credentialHeaders: ReadonlyArray<string>
+  head: Head
 ): Redirect => {
   const url = locate(head.headers.location ?? "", targetOf(from.url))
   if (url === undefined) return { _tag: "Refuse", reason: "its Location is not an http or https URL" }
   if (url.username !== "" || url.password !== "") return { _tag: "Refuse", reason: "its Location holds credentials" }
   const becomesGet =
     head.status === 303 ? from.method !== "GET" && from.method !== "HEAD" : head.status <= 302 && from.method === "POST"
-  const dropped = [
-    ...(becomesGet ? BODY_HEADERS : []),
-    ...(url.origin === from.url.origin ? [] : [...OF_THE_ORIGIN, ...credentialHeaders])
-  ]
-  const headers = without(from.headers, (name) => dropped.includes(name))
+  const headers = becomesGet ? without(from.headers, (name) => BODY_HEADERS.includes(name)) : from.headers
   return { _tag: "Follow", url, method: becomesGet ? "GET" : from.method, headers, keepsBody: !becomesGet }
 }
+
+/** The headers that may follow a redirect to another origin. */
+export const acrossOrigins = (headers: Fields, credentialHeaders: ReadonlyArray<string>): Fields =>
+  without(headers, (name) => OF_THE_ORIGIN.includes(name) || credentialHeaders.includes(name))
 
 /** RFC 9111 §4.4: the URLs that a successful unsafe request outdates. Other origins are not its to touch. */
 export const outdatedBy = (url: URL, head: Head): Array<string> => {

@@ -1,16 +1,10 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { createSecureContext, type SecureContextOptions } from "node:tls"
 import { Agent, type Dispatcher, EnvHttpProxyAgent } from "undici"
 import type { InvalidRequestError } from "../../VolleyError.js"
 import * as check from "../check.js"
 import { parseHttpUrl, redactUrl } from "../http/url.js"
-
-/** Certificates and keys, as `tls.connect` takes them. `ca` replaces Node's own list of authorities. */
-export interface Tls extends Pick<SecureContextOptions, "ca" | "cert" | "key" | "pfx" | "passphrase" | "minVersion"> {
-  /** False accepts any certificate. Default true. */
-  readonly rejectUnauthorized?: boolean | undefined
-}
+import { checkTls, type Tls } from "./tls.js"
 
 /** Proxy URLs by the scheme of the request, in place of the environment's. */
 export interface Proxies {
@@ -46,20 +40,6 @@ const proxiesOf = ({ proxy }: Options): Proxies => {
   if (proxy === undefined) return { http: fromEnvironment("HTTP_PROXY"), https: fromEnvironment("HTTPS_PROXY") }
   if (proxy === false) return {}
   return typeof proxy === "string" || proxy instanceof URL ? { http: String(proxy) } : proxy
-}
-
-const checkTls = (tls: Tls): void => {
-  for (const name of ["ca", "cert", "key"] as const) {
-    const value = tls[name]
-    if (typeof value === "string" && !value.includes("-----BEGIN")) {
-      throw new check.Invalid(`tls.${name} must be PEM text; if it is a path, read the file first`)
-    }
-  }
-  try {
-    createSecureContext(tls)
-  } catch (error) {
-    throw new check.Invalid(`the tls option is not usable (${error instanceof Error ? error.message : "unknown"})`)
-  }
 }
 
 const build = (options: Options): Dispatcher => {

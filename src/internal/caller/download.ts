@@ -1,0 +1,170 @@
+import * as Effect from "effect/Effect"
+import { resolve } from "node:path"
+import { fileURLToPath } from "node:url"
+import type * as Request from "../../Request.js"
+import type { Downloaded, DownloadOptions } from "../../RequestQueue.js"
+import type { Response } from "../../Response.js"
+import { FileError, InvalidRequestError, NetworkError, type VolleyError } from "../../VolleyError.js"
+import { type Answer, toResponse } from "../answer.js"
+import { show } from "../check.js"
+import { ifRangeValidator, parseContentRange } from "../http/range.js"
+import type { Call } from "../queue/call.js"
+import { Retries } from "../queue/retry.js"
+import { Hop } from "../request/hop.js"
+import * as metrics from "../telemetry/metrics.js"
+import type { Desk } from "./desk.js"
+import { failOnStatus } from "./interpret.js"
+import { PartFile } from "./partFile.js"
+
+const onDisk = <A>(request: Request.Any, path: string, operation: () => Promise<A>): Effect.Effect<A, FileError> =>
+  Effect.uninterruptible(
+    Effect.tryPromise({
+      try: operation,
+      catch: (cause) => {
+        const problem = cause instanceof Error ? cause.message : String(cause)
+        return new FileError({ request, path, cause, reason: `cannot write ${path} (${problem})` })
+      }
+    })
+  )
+
+/** One download's way into its temporary file, through any breaks. */
+class Transfer<E, R, E2, R2> {
+  private retries: Retries
+  /** The response that the bytes so far belong to. */
+  private whole: Answer | undefined
+  private totalBytes: number | undefined
+  private furthest = 0
+
+  constructor(
+    private readonly desk: Desk,
+    private readonly call: Call,
+    private readonly first: Hop,
+    private readonly request: Request.Request<unknown, E, R>,
+    private readonly path: string,
+    private readonly file: PartFile,
+    private readonly options: DownloadOptions<E2, R2>
+  ) {
+    this.retries = new Retries(first.plan.rules)
+  }
+
+  run(): Effect.Effect<Answer, E | E2 | VolleyError | FileError, R | R2> {
+    return Effect.gen(this, function* () {
+      for (;;) {
+        const range = this.rangeHeaders()
+        const { plan, target, url } = this.first
+        const hop = new Hop(
+          this.desk.parts.settings,
+          plan,
+          { ...target, headers: { ...target.headers, ...range } },
+          url
+        )
+        this.call.visited = undefined
+        this.call.reauthenticated = false
+        const answer = yield* this.desk.ask(this.call, hop)
+        const { status } = answer.message
+        if (range !== undefined && (status === 416 || (status === 206 && !this.continues(answer)))) {
+          answer.stream?.cancel()
+          this.whole = undefined
+          continue
+        }
+        if (status >= 300) return yield* failOnStatus(this.request, answer)
+        if (range === undefined || status !== 206) yield* this.restart(answer)
+        const broken = yield* this.copy(answer)
+        if (broken === undefined) return { ...answer, message: (this.whole ?? answer).message }
+        yield* this.pause(broken)
+      }
+    })
+  }
+
+  /** RFC 9110 §13.1.5: asks for the rest, provided that the file is still the same. */
+  private rangeHeaders() {
+    const { message, decoded } = this.whole ?? {}
+    const validator = message?.status === 200 && !decoded ? ifRangeValidator(message.headers) : undefined
+    if (validator === undefined || this.file.size === 0 || this.first.method !== "GET") return undefined
+    return { range: `bytes=${this.file.size}-`, "if-range": validator }
+  }
+
+  /** Some servers honour Range but ignore If-Range. */
+  private continues({ decoded, message: { headers } }: Answer): boolean {
+    const range = parseContentRange(headers)
+    const same = (name: string) => headers[name] === undefined || headers[name] === this.whole?.message.headers[name]
+    const sameSize = range?.size === undefined || range.size === (this.totalBytes ??= range.size)
+    return range?.first === this.file.size && !decoded && sameSize && same("etag") && same("last-modified")
+  }
+
+  private restart(answer: Answer) {
+    const length = answer.message.headers["content-length"]
+    this.whole = answer
+    this.totalBytes = length === undefined || this.first.method === "HEAD" ? undefined : Number(length)
+    return this.file.size === 0 ? Effect.void : onDisk(this.request, this.path, () => this.file.restart())
+  }
+
+  /** Writes a body, one chunk at a time so that the disk sets the pace. Gives the error if it broke off. */
+  private copy({ message, stream }: Answer) {
+    const { file } = this
+    // A reader rejects with nothing else.
+    const read = Effect.tryPromise({ try: async () => stream?.read(), catch: (error) => error as VolleyError })
+    return Effect.gen(this, function* () {
+      for (let chunk: Uint8Array | undefined = message.body; chunk !== undefined;) {
+        const bytes = chunk
+        yield* onDisk(this.request, this.path, () => file.append(bytes))
+        const progress = this.options.onProgress?.({ receivedBytes: file.size, totalBytes: this.totalBytes })
+        if (Effect.isEffect(progress)) yield* progress
+        const next = yield* Effect.either(read)
+        if (next._tag === "Left") return next.left
+        chunk = next.right
+      }
+      if (file.size === (this.totalBytes ?? file.size)) return undefined
+      return new NetworkError({ ...this.call.facts, reason: `only ${file.size} of ${this.totalBytes} bytes came` })
+    })
+  }
+
+  private pause(error: VolleyError) {
+    const { plan, mayResend } = this.first
+    // Only breaks that bring the file no further use up the retries.
+    if (this.file.size > this.furthest && this.rangeHeaders() !== undefined) this.retries = new Retries(plan.rules)
+    this.furthest = Math.max(this.furthest, this.file.size)
+    if (!mayResend || this.call.aborted !== undefined) return Effect.fail(error)
+    return Effect.flatMap(this.retries.next(error, this.desk.parts.timers.now()), (millis) => {
+      if (millis === undefined) return Effect.fail(error)
+      metrics.countRetry()
+      this.call.attempts++
+      return Effect.sleep(millis)
+    })
+  }
+}
+
+export const download = <E, R, E2, R2>(
+  desk: Desk,
+  request: Request.Request<unknown, E, R>,
+  destination: string | URL,
+  options: DownloadOptions<E2, R2> = {}
+): Effect.Effect<Response<Downloaded>, E | E2 | VolleyError | FileError, R | R2> =>
+  Effect.gen(function* () {
+    const given = desk.prepare(request, "download")
+    if (!(given instanceof Hop)) return yield* given
+    if (
+      destination instanceof URL ? destination.protocol !== "file:" : typeof destination !== "string" || !destination
+    ) {
+      return yield* new InvalidRequestError({
+        request,
+        reason: `the path must name a file, but is ${show(destination)}`
+      })
+    }
+    const path = destination instanceof URL ? fileURLToPath(destination) : resolve(destination)
+    // A range counts bytes on the wire, so only an uncompressed body can be resumed.
+    const target = { ...given.target, headers: { "accept-encoding": "identity", ...given.target.headers } }
+    const hop = new Hop(desk.parts.settings, given.plan, target, given.url)
+
+    const save = (call: Call) =>
+      Effect.acquireUseRelease(
+        onDisk(request, path, () => PartFile.create(path)),
+        (file) =>
+          call.unlessAborted(new Transfer(desk, call, hop, request, path, file, options).run()).pipe(
+            Effect.tap(() => onDisk(request, path, () => file.commit())),
+            Effect.map((answer) => toResponse({ path, bytes: file.size }, answer))
+          ),
+        (file) => Effect.promise(() => file.discard())
+      )
+    return yield* desk.within(hop, (call) => desk.delivered(call, save(call)))
+  })

@@ -1,0 +1,35 @@
+/** Turns what happened on the wire into one caller's error. */
+import type * as Duration from "effect/Duration"
+import { STATUS_CODES } from "node:http"
+import type * as Request from "../../Request.js"
+import * as E from "../../VolleyError.js"
+import { type Answer, toRawResponse } from "../answer.js"
+import type { TransportError } from "../stack/exchange.js"
+
+interface Facts {
+  readonly request: Request.Any
+  readonly networkTime: Duration.Duration
+}
+
+export const transportError = ({ cause, kind, message }: TransportError, facts: Facts): E.VolleyError => {
+  const explained = { ...facts, reason: message, cause }
+  if (typeof kind !== "string") return new E.LimitError({ ...explained, ...kind })
+  if (kind === "Timeout") return new E.TimeoutError(explained)
+  if (kind === "NoConnection") return new E.NoConnectionError(explained)
+  return kind === "Invalid" ? new E.InvalidRequestError(explained) : new E.NetworkError(explained)
+}
+
+const adviceFor = (status: number): string => {
+  if (status === 401 || status === 403) return "check the credentials"
+  if (status === 429) return "slow down, with perOrigin.rate for one"
+  if (status >= 500) return "try again later"
+  return status >= 400 ? "check the request, and this error's response" : "it makes no sense for this request"
+}
+
+export const statusError = (answer: Answer, facts: Facts): E.StatusError => {
+  const { status } = answer.message
+  const reason = `the server answered ${`${status} ${STATUS_CODES[status] ?? ""}`.trim()}; ${adviceFor(status)}`
+  const explained = { ...facts, reason, response: toRawResponse(answer) }
+  if (status === 401 || status === 403) return new E.AuthFailureError(explained)
+  return status >= 400 && status < 500 ? new E.ClientError(explained) : new E.ServerError(explained)
+}

@@ -1,0 +1,31 @@
+import * as Effect from "effect/Effect"
+import type { Authenticator } from "../../Authenticator.js"
+import * as check from "../check.js"
+import { isToken } from "../http/message.js"
+import { parseHttpUrl, redactUrl } from "../http/url.js"
+
+/** An Authenticator, checked and with its defaults. */
+export interface Auth extends Pick<Authenticator, "getToken" | "invalidateToken"> {
+  readonly origins: ReadonlySet<string>
+  readonly header: string
+  /** What goes before the token in the header. */
+  readonly prefix: string
+}
+
+const originOf = (text: string): string => {
+  const url = parseHttpUrl(text)
+  // A path would suggest a narrower scope than the token really has.
+  if (url?.pathname === "/") return url.origin
+  throw check.invalid("authenticator.origins", 'origins such as "https://api.example.com"', redactUrl(String(text)))
+}
+
+export const checkAuthenticator = (authenticator: Authenticator): Auth => {
+  const { getToken, invalidateToken, origins } = authenticator
+  if (!Array.isArray(origins)) throw check.invalid("authenticator.origins", "a list of origins", origins)
+  if (!Effect.isEffect(getToken)) throw new check.Invalid("authenticator.getToken must be an Effect")
+  const header = String(authenticator.header ?? "authorization").toLowerCase()
+  if (!isToken(header)) throw check.invalid("authenticator.header", "a header name", header)
+  const scheme = authenticator.scheme ?? (header === "authorization" ? "Bearer" : "")
+  if (scheme !== "" && !isToken(scheme)) throw check.invalid("authenticator.scheme", "one word", scheme)
+  return { getToken, invalidateToken, origins: new Set(origins.map(originOf)), header, prefix: scheme && `${scheme} ` }
+}

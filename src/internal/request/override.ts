@@ -1,0 +1,40 @@
+import * as Predicate from "effect/Predicate"
+import type { Freshness, Options } from "../../Request.js"
+import { makeAnswer, toRawResponse } from "../answer.js"
+import * as check from "../check.js"
+import type { Override } from "../http/freshness.js"
+import type { StoredResponse } from "../http/message.js"
+import { identityOf } from "../identity.js"
+
+type Given = NonNullable<Options["freshness"]>
+type Lifetimes = ReturnType<Override>
+
+const lifetimesOf = (freshness: Freshness): NonNullable<Lifetimes> => {
+  if (!Predicate.isObject(freshness)) throw check.invalid("freshness", "{ soft, hard } or a function", freshness)
+  const softMillis = check.millis("freshness.soft", freshness.soft)
+  const hardMillis = check.millis("freshness.hard", freshness.hard ?? freshness.soft)
+  if (hardMillis < softMillis) throw check.invalid("freshness.hard", "no shorter than freshness.soft", freshness.hard)
+  return { softMillis, hardMillis }
+}
+
+/** The `freshness` option as the cache rules take it. A function is asked once for each response. */
+export const overrideOf = (freshness: Given, url: URL): Override => {
+  if (typeof freshness !== "function") {
+    const lifetimes = lifetimesOf(freshness)
+    return () => lifetimes
+  }
+  let asked: StoredResponse | undefined
+  let lifetimes: Lifetimes
+  return (stored) => {
+    if (stored !== asked) {
+      const given = freshness(toRawResponse(makeAnswer(stored, url.href, "cache")))
+      lifetimes = given && lifetimesOf(given)
+      asked = stored
+    }
+    return lifetimes
+  }
+}
+
+/** Equal for options that give the same lifetimes. */
+export const overrideKey = (freshness: Given): string =>
+  typeof freshness === "function" ? `#${identityOf(freshness)}` : Object.values(lifetimesOf(freshness)).join()

@@ -1,0 +1,40 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { finished, type Readable } from "node:stream"
+import type { Attempt, Reply } from "../../Network.js"
+import { classify } from "./classify.js"
+import { ignoreErrors, overLimit, type TransportError } from "./exchange.js"
+
+export const discard = (body: Uint8Array | Readable | undefined): void => {
+  if (body !== undefined && !(body instanceof Uint8Array)) ignoreErrors(body).destroy()
+}
+
+export const tooLarge = (max: number): TransportError => overLimit("the body is larger than", "maxBodyBytes", max)
+
+/** Waits for the rest of a reply's body, up to the size limit. */
+export const readWhole = (
+  reply: Reply,
+  { maxBodyBytes, onActivity }: Pick<Attempt, "maxBodyBytes" | "onActivity">
+): Effect.Effect<Reply, TransportError> => {
+  const { body, headers } = reply
+  if ((body instanceof Uint8Array ? body.length : Number(headers["content-length"])) > maxBodyBytes) {
+    discard(body)
+    return Exit.fail(tooLarge(maxBodyBytes))
+  }
+  if (body instanceof Uint8Array) return Exit.succeed(reply)
+  return Effect.async((resume) => {
+    const chunks: Array<Uint8Array> = []
+    let size = 0
+    body.on("data", (chunk: Uint8Array) => {
+      onActivity()
+      size += chunk.length
+      if (size > maxBodyBytes) body.destroy(tooLarge(maxBodyBytes))
+      else chunks.push(chunk)
+    })
+    finished(body, (error) => {
+      if (size > maxBodyBytes) resume(Exit.fail(tooLarge(maxBodyBytes)))
+      else resume(error ? Exit.fail(classify(error)) : Exit.succeed({ ...reply, body: Buffer.concat(chunks, size) }))
+    })
+    return Effect.sync(() => discard(body))
+  })
+}

@@ -1,0 +1,29 @@
+import { hash } from "node:crypto"
+import { createSecureContext, type SecureContextOptions } from "node:tls"
+import * as check from "../check.js"
+
+/** Certificates and keys, as `tls.connect` takes them. `ca` replaces Node's own list of authorities. */
+export interface Tls extends Pick<SecureContextOptions, "ca" | "cert" | "key" | "pfx" | "passphrase" | "minVersion"> {
+  /** False accepts any certificate. Default true. */
+  readonly rejectUnauthorized?: boolean | undefined
+}
+
+export const checkTls = (tls: Tls): void => {
+  for (const name of ["ca", "cert", "key"] as const) {
+    const value = tls[name]
+    if (typeof value === "string" && !value.includes("-----BEGIN")) {
+      throw new check.Invalid(`tls.${name} must be PEM text; if it is a path, read the file first`)
+    }
+  }
+  try {
+    createSecureContext(tls)
+  } catch (error) {
+    throw new check.Invalid(`the tls option is not usable (${error instanceof Error ? error.message : "unknown"})`)
+  }
+}
+
+/** A digest of the client certificate, which is a credential like any other. */
+export const identityOf = (tls: Tls | undefined): string | undefined => {
+  const certificate = tls?.cert ?? tls?.pfx
+  return certificate === undefined ? undefined : hash("sha256", JSON.stringify(certificate))
+}

@@ -1,0 +1,66 @@
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Mailbox from "effect/Mailbox"
+import * as Stream from "effect/Stream"
+import type * as Request from "../../Request.js"
+import type { Source } from "../../Response.js"
+import type { VolleyError } from "../../VolleyError.js"
+
+/** A step in the life of a request. */
+export type Step =
+  | { readonly _tag: "Queued" }
+  | { readonly _tag: "CacheHit"; readonly stale: boolean }
+  /** `stored` says that there was an entry, but none that could be served. */
+  | { readonly _tag: "CacheMiss"; readonly stored: boolean }
+  | { readonly _tag: "Merged" }
+  | { readonly _tag: "Sent"; readonly attempt: number }
+  | { readonly _tag: "Received"; readonly status: number }
+  | { readonly _tag: "Retrying"; readonly after: VolleyError["_tag"]; readonly pause: Duration.Duration }
+  | { readonly _tag: "Redirected"; readonly to: string }
+  /** Once for every request. "Failed" is for a defect or an error of the parser's own. */
+  | { readonly _tag: "Finished"; readonly outcome: Source | VolleyError["_tag"] | "Failed" | "Interrupted" }
+  /** The refresh that the request left behind has ended. */
+  | { readonly _tag: "Refreshed"; readonly succeeded: boolean }
+
+/** A step, with the request that took it. */
+export type Event = Step & {
+  /** The same for all events of one run of a request. */
+  readonly id: number
+  /** The Clock's time, in epoch milliseconds. */
+  readonly at: number
+  readonly method: string
+  /** With no password or query value. */
+  readonly url: string
+  /** Not enumerable, so that printing an event shows no secret. */
+  readonly request: Request.Any
+}
+
+// A listener that has stalled loses the oldest events, instead of exhausting the heap.
+const MAX_BACKLOG = 2 ** 20
+
+export class Events {
+  private readonly mailboxes = new Set<Mailbox.Mailbox<Event>>()
+  private closed = false
+
+  readonly stream: Stream.Stream<Event> = Stream.unwrapScoped(
+    Effect.acquireRelease(
+      Effect.tap(Mailbox.make<Event>({ capacity: MAX_BACKLOG, strategy: "sliding" }), (mailbox) =>
+        this.closed ? mailbox.end : void this.mailboxes.add(mailbox)
+      ),
+      (mailbox) => Effect.sync(() => this.mailboxes.delete(mailbox))
+    ).pipe(Effect.map(Mailbox.toStream))
+  )
+
+  get heard(): boolean {
+    return this.mailboxes.size > 0
+  }
+
+  publish(event: Event): void {
+    for (const mailbox of this.mailboxes) mailbox.unsafeOffer(event)
+  }
+
+  readonly close: Effect.Effect<void> = Effect.suspend(() => {
+    this.closed = true
+    return Effect.forEach([...this.mailboxes], (mailbox) => mailbox.end, { discard: true })
+  })
+}
