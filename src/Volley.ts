@@ -1,0 +1,102 @@
+/** The ways in: a queue with everything wired, on its own or behind the platform's HttpClient. */
+import type { HttpClient } from "@effect/platform/HttpClient"
+import * as Effect from "effect/Effect"
+import { dual } from "effect/Function"
+import * as Layer from "effect/Layer"
+import * as Predicate from "effect/Predicate"
+import * as Schedule from "effect/Schedule"
+import * as Cache from "./Cache.js"
+import * as Delivery from "./Delivery.js"
+import * as HttpStack from "./HttpStack.js"
+import * as check from "./internal/check.js"
+import { type Regional, regional } from "./internal/dropIn/regional.js"
+import { identityOf } from "./internal/stack/tls.js"
+import * as Network from "./Network.js"
+import * as RequestQueue from "./RequestQueue.js"
+import * as RetryPolicy from "./RetryPolicy.js"
+import { InvalidRequestError } from "./VolleyError.js"
+
+export type { Regional }
+
+/** Memory over a folder. */
+export interface CacheOptions extends Cache.DiskOptions {
+  /** Default 32 MiB; 0 is the disk alone. */
+  readonly memoryBytes?: number | undefined
+}
+
+/** The options of the queue and of the default stack, and the services to use. `E` is how those may fail to start. */
+export interface Options<E = never> extends RequestQueue.Options, HttpStack.Options {
+  /** Default: 32 MiB of memory over 256 MiB in the user's cache folder, under the application's name. */
+  readonly cache?: CacheOptions | "memory" | "none" | Layer.Layer<Cache.Cache, E> | undefined
+  /** Default `HttpStack.layerUndici`. A stack of your own also decides about TLS and proxies. */
+  readonly stack?: Layer.Layer<HttpStack.HttpStack, E> | undefined
+  /** Default `Delivery.layerImmediate`. */
+  readonly delivery?: Layer.Layer<Delivery.Delivery, E> | undefined
+}
+
+const refuse = (reason: string) => Layer.fail(new InvalidRequestError({ reason }))
+
+const cacheOf = <E>({ cache = {} }: Options<E>): Layer.Layer<Cache.Cache, E | InvalidRequestError> => {
+  if (cache === "memory") return Cache.layerMemory()
+  if (cache === "none") return Cache.layerNone
+  if (Layer.LayerTypeId in Object(cache)) return cache as Layer.Layer<Cache.Cache, E>
+  if (!Predicate.isRecord(cache)) {
+    return refuse(
+      check.invalid("cache", '{ directory, maxBytes, memoryBytes }, "memory", "none" or a layer', cache).message
+    )
+  }
+  const { memoryBytes, ...disk }: CacheOptions = cache
+  return memoryBytes === 0 ? Cache.layerDisk(disk) : Cache.layerTiered(Cache.layerDisk(disk), { memoryBytes })
+}
+
+const stackOf = <E>(options: Options<E>): Layer.Layer<HttpStack.HttpStack, E | InvalidRequestError> => {
+  if (options.stack === undefined) return HttpStack.layerUndici(options)
+  // Ignoring them could send a request past its proxy.
+  const ignored = options.tls !== undefined || Boolean(options.proxy)
+  return ignored ? refuse("tls and proxy apply to the default stack only; give them to your own stack") : options.stack
+}
+
+/** A RequestQueue that needs nothing: Volley's `newRequestQueue`. */
+export const layer = <E = never>(
+  options: Options<E> = {}
+): Layer.Layer<RequestQueue.RequestQueue, E | InvalidRequestError> =>
+  RequestQueue.layer({ ...options, identity: options.identity ?? identityOf(options.tls) }).pipe(
+    Layer.provide(Layer.provide(Layer.fresh(Network.layer), stackOf(options))),
+    Layer.provide(cacheOf(options)),
+    Layer.provide(options.delivery ?? Delivery.layerImmediate)
+  )
+
+/** The figures of Google's Volley. Spread it to change some: `Volley.layer({ ...Volley.classic, userAgent })`. */
+export const classic = {
+  concurrency: 4,
+  perOrigin: { concurrency: Infinity },
+  cache: { maxBytes: 5 * 1024 * 1024, memoryBytes: 0 },
+  retry: RetryPolicy.make({
+    timeout: 2500,
+    maxRetries: 1,
+    schedule: Schedule.forever,
+    retryOn: ({ _tag }) => _tag === "TimeoutError" || _tag === "NetworkError" || _tag === "AuthFailureError"
+  })
+} as const satisfies Options
+
+/**
+ * The platform's HttpClient, with the queue behind it. As with the platform's own, any status is a response and bodies
+ * stream. It follows no redirect, and has no retry or timeout, unless it is asked to.
+ */
+export const layerHttpClient = <E = never>(
+  options: Options<E> = {}
+): Layer.Layer<HttpClient | RequestQueue.RequestQueue, E | InvalidRequestError> =>
+  // Loaded on demand, to keep the platform's client modules out of every other program's start-up.
+  Effect.promise(() => import("./internal/dropIn/httpClient.js")).pipe(
+    Effect.map((module) => module.layer(options.retry ?? RetryPolicy.none)),
+    Layer.unwrapEffect,
+    Layer.provideMerge(layer(options))
+  )
+
+/** Sets options for the requests that an effect makes through `layerHttpClient`. An inner region overrides an outer. */
+export const withRequestOptions: {
+  (options: Regional): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
+  <A, E, R>(self: Effect.Effect<A, E, R>, options: Regional): Effect.Effect<A, E, R>
+} = dual(2, <A, E, R>(self: Effect.Effect<A, E, R>, options: Regional) =>
+  Effect.locallyWith(self, regional, (outer) => ({ ...outer, ...options }))
+)

@@ -1,0 +1,81 @@
+import { hash } from "node:crypto"
+import { isVolleyError } from "../../VolleyError.js"
+import { type Answer, type BodyReader, headersOf, readAll } from "../answer.js"
+import { hasContent } from "../http/message.js"
+
+/** What fetch rejects with: the signal's reason as it is, and a TypeError for all that goes wrong on the way. */
+export const asFetchError = (error: unknown, message = "fetch failed"): unknown =>
+  isVolleyError(error) ? new TypeError(message, { cause: error }) : error
+
+// A script that looks only at the status never ends the body.
+const abandoned = new FinalizationRegistry<() => void>((release) => release())
+
+const releaser = (reader: BodyReader, onEnd: () => void) => () => {
+  reader.cancel()
+  onEnd()
+}
+
+const toWebStream = (reader: BodyReader, onEnd: () => void): ReadableStream<Uint8Array> =>
+  new ReadableStream({
+    type: "bytes",
+    pull: async (controller) => {
+      const chunk = await reader.read().catch((error: unknown) => {
+        onEnd()
+        throw asFetchError(error, "terminated")
+      })
+      // A byte stream takes the buffer away from whoever else has a view of it.
+      if (chunk !== undefined) return controller.enqueue(new Uint8Array(chunk))
+      onEnd()
+      controller.close()
+      controller.byobRequest?.respond(0)
+    },
+    cancel: releaser(reader, onEnd)
+  })
+
+/** Subresource Integrity §3.3: only the strongest algorithm counts, and any of its digests may match. */
+const checkIntegrity = (body: Uint8Array, integrity: string): void => {
+  const digests = integrity.split(/\s+/).map((it) => /^(sha(?:256|384|512))-([^?]*)/i.exec(it) ?? [])
+  const strongest = ["sha512", "sha384", "sha256"].find((name) => digests.some((it) => it[1]?.toLowerCase() === name))
+  if (strongest === undefined) return
+  const actual = hash(strongest, body, "buffer")
+  if (digests.some((it) => it[1]?.toLowerCase() === strongest && actual.equals(Buffer.from(it[2] ?? "", "base64"))))
+    return
+  throw new TypeError("fetch failed", { cause: new Error("integrity mismatch") })
+}
+
+/** The constructor cannot set these, nor a status over 599. */
+const withFacts = (response: Response, answer: Answer): Response => {
+  const { status } = answer.message
+  return Object.defineProperties(response, {
+    url: { value: answer.url },
+    redirected: { value: answer.redirected },
+    type: { value: "basic" },
+    ...(status > 599 && { status: { value: status } }),
+    clone: { value: () => withFacts(Response.prototype.clone.call(response), answer) }
+  })
+}
+
+/** `onEnd` is called when the body no longer needs the network. */
+export const toFetchResponse = async (
+  answer: Answer,
+  { integrity, method }: { readonly integrity: string; readonly method: string },
+  onEnd: () => void
+): Promise<Response> => {
+  const { message, stream } = answer
+  let body: Uint8Array | ReadableStream<Uint8Array> = message.body
+  if (stream !== undefined && integrity === "") {
+    body = toWebStream(stream, onEnd)
+    abandoned.register(body, releaser(stream, onEnd))
+  } else {
+    if (stream !== undefined) body = await readAll(stream)
+    checkIntegrity(body, integrity)
+    onEnd()
+  }
+  const headers = Object.entries(headersOf(answer)).filter(([name]) => name !== "set-cookie")
+  const response = new Response(hasContent(method, message.status) ? body : null, {
+    status: Math.min(message.status, 599),
+    statusText: message.statusText.replace(/[^\t\x20-\x7e\x80-\xff]/g, "?"),
+    headers: [...headers, ...message.setCookies.map((line): [string, string] => ["set-cookie", line])]
+  })
+  return withFacts(response, answer)
+}
