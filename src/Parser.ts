@@ -16,7 +16,7 @@ import { decodeWith } from "./internal/parse/schema.js"
 import { decodeText } from "./internal/parse/text.js"
 import { parseXml, type XmlElement } from "./internal/parse/xml.js"
 import type { RawResponse } from "./Response.js"
-import { InvalidRequestError, type StatusError, type VolleyError } from "./VolleyError.js"
+import type { StatusError, VolleyError } from "./VolleyError.js"
 
 export type { XmlElement }
 
@@ -33,6 +33,8 @@ export interface Parser<out A, out E = never, out R = never> extends Pipeable {
   readonly parse: Parse<A, E, R>
   /** @internal */
   readonly onStatusError: OnStatusError<E, R>
+  /** @internal What is wrong with its options, which fails a request before it is sent. */
+  readonly problem: check.Invalid | undefined
 }
 
 /** Settings of the text, JSON and XML parsers. */
@@ -75,7 +77,7 @@ const chain = <A, E, R, B, E2, R2>(
   self: Parser<A, E, R>,
   next: (value: A, input: Input) => Effect.Effect<B, E2 | VolleyError, R2>
 ): Parser<B, E | E2, R | R2> =>
-  makeParser<B, E | E2, R | R2>((input) => andThen(self.parse(input), (a) => next(a, input)), self.onStatusError)
+  makeParser<B, E | E2, R | R2>((input) => andThen(self.parse(input), (a) => next(a, input)), self)
 
 /** Transforms the parsed value. */
 export const map: {
@@ -107,7 +109,7 @@ export const optional = <A, E, R>(self: Parser<A, E, R>): Parser<Option.Option<A
   const some = map(self, Option.some)
   return makeParser(
     (input) => (input.answer.message.body.length === 0 ? Exit.succeed(Option.none()) : some.parse(input)),
-    self.onStatusError
+    self
   )
 }
 
@@ -122,16 +124,18 @@ export const mapError: {
   <T>(f: (error: StatusError) => T): <A, E, R>(self: Parser<A, E, R>) => Parser<A, E | Mapped<T>, R | Needs<T>>
   <A, E, R, T>(self: Parser<A, E, R>, f: (error: StatusError) => T): Parser<A, E | Mapped<T>, R | Needs<T>>
 } = dual(2, <A, E, R>(self: Parser<A, E, R>, f: (error: StatusError) => unknown) =>
-  makeParser<A, unknown, unknown>(self.parse, (error) =>
-    Effect.catchIf(
-      self.onStatusError(error),
-      (inner) => inner === error,
-      () => {
-        const mapped = f(error)
-        return Effect.isEffect(mapped) ? Effect.flatMap(mapped, Effect.fail) : Effect.fail(mapped)
-      }
-    )
-  )
+  makeParser<A, unknown, unknown>(self.parse, {
+    problem: self.problem,
+    onStatusError: (error) =>
+      Effect.catchIf(
+        self.onStatusError(error),
+        (inner) => inner === error,
+        () => {
+          const mapped = f(error)
+          return Effect.isEffect(mapped) ? Effect.flatMap(mapped, Effect.fail) : Effect.fail(mapped)
+        }
+      )
+  })
 )
 
 // Deeper than this, the XML library would run out of stack.
@@ -148,13 +152,9 @@ const problemWith = ({ charset, maxXmlDepth = 1 }: Options): check.Invalid | und
 export const withOptions: {
   (options: Options): <A, E, R>(self: Parser<A, E, R>) => Parser<A, E, R>
   <A, E, R>(self: Parser<A, E, R>, options: Options): Parser<A, E, R>
-} = dual(2, <A, E, R>(self: Parser<A, E, R>, options: Options) => {
-  const problem = problemWith(options)
-  return makeParser<A, E, R>(
-    (input) =>
-      problem === undefined
-        ? self.parse({ ...input, options: { ...options, ...input.options } })
-        : Exit.fail(new InvalidRequestError({ request: input.request, reason: problem.message })),
-    self.onStatusError
-  )
-})
+} = dual(2, <A, E, R>(self: Parser<A, E, R>, options: Options) =>
+  makeParser<A, E, R>((input) => self.parse({ ...input, options: { ...options, ...input.options } }), {
+    onStatusError: self.onStatusError,
+    problem: self.problem ?? problemWith(options)
+  })
+)

@@ -6,6 +6,7 @@ import type { Options, Parser } from "../../Parser.js"
 import type * as Request from "../../Request.js"
 import { LimitError, ParseError, type StatusError, type VolleyError } from "../../VolleyError.js"
 import { type Answer, toRawResponse } from "../answer.js"
+import type { Invalid } from "../check.js"
 
 /** What a parser works on. Built-in parsers read the shared bytes in place, and must not hand them out. */
 export interface Input {
@@ -21,7 +22,8 @@ export type OnStatusError<E, R> = (error: StatusError) => Effect.Effect<never, E
 class ParserImpl<A, E, R> extends Pipeable.Class() {
   constructor(
     readonly parse: Parse<A, E, R>,
-    readonly onStatusError: OnStatusError<E, R>
+    readonly onStatusError: OnStatusError<E, R>,
+    readonly problem: Invalid | undefined
   ) {
     super()
   }
@@ -29,10 +31,10 @@ class ParserImpl<A, E, R> extends Pipeable.Class() {
 
 export const makeParser = <A, E = never, R = never>(
   parse: Parse<A, E, R>,
-  onStatusError: OnStatusError<E, R> = Exit.fail
+  { onStatusError = Exit.fail, problem }: Partial<Pick<Parser<unknown, E, R>, "onStatusError" | "problem">> = {}
 ): Parser<A, E, R> =>
   // Parser's one other member exists only in the type, to carry its parameters.
-  new ParserImpl(parse, onStatusError) as unknown as Parser<A, E, R>
+  new ParserImpl(parse, onStatusError, problem) as unknown as Parser<A, E, R>
 
 export const isParser = (value: unknown): boolean => value instanceof ParserImpl
 

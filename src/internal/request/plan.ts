@@ -43,6 +43,7 @@ const checkType = (name: string, value: unknown, type: "boolean" | "string"): vo
 
 export const planOf = (request: Request.Any, intake: Intake, settings: Settings): Plan => {
   if (!isParser(request.parser)) throw check.invalid("the parser", "a Parser, such as Parser.json", request.parser)
+  if (request.parser.problem !== undefined) throw request.parser.problem
   checkType("merge", request.merge, "boolean")
   checkType("idempotent", request.idempotent, "boolean")
   checkType("cacheKey", request.cacheKey, "string")
