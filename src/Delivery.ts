@@ -12,6 +12,8 @@ import type { InvalidRequestError } from "./VolleyError.js"
 export interface Service {
   /** Takes a delivery, and sees to it that it runs once. It calls a listener or wakes a waiting caller. */
   readonly post: (delivery: Effect.Effect<void>) => Effect.Effect<void>
+  /** Run when the queue closes, so that it need not wait for deliveries that are being held back. */
+  readonly stopHolding?: Effect.Effect<void> | undefined
 }
 
 /** The tag of the Delivery service. */
@@ -20,10 +22,11 @@ export class Delivery extends Context.Tag("effect-volley/Delivery")<Delivery, Se
 /** Each outcome reaches its caller as soon as it is parsed, on the caller's own fiber. */
 export const layerImmediate: Layer.Layer<Delivery> = Layer.succeed(Delivery, immediate)
 
-/** One fiber that waits for a delivery, lets more `gather`, and runs them all in order. */
-const onOneFiber = (gather: Effect.Effect<void>) =>
+/** One fiber that waits for a delivery, lets more gather for a while, and runs them all in order. */
+const onOneFiber = (windowMillis: number) =>
   Effect.gen(function* () {
     const doorbell = yield* Queue.dropping<void>(1)
+    const closing = yield* Effect.makeLatch()
     let posted: Array<Effect.Effect<void>> = []
     let open = true
     const flush = Effect.suspend(() => {
@@ -36,9 +39,11 @@ const onOneFiber = (gather: Effect.Effect<void>) =>
       open = false
       return flush
     })
+    const gather = windowMillis === 0 ? Effect.void : Effect.race(Effect.sleep(windowMillis), closing)
     const round = Effect.all([Queue.take(doorbell), gather, Queue.poll(doorbell), Effect.uninterruptible(flush)])
     yield* Effect.forkScoped(Effect.interruptible(Effect.forever(round)))
     return Delivery.of({
+      stopHolding: closing.open,
       post: (delivery) =>
         Effect.suspend(() => {
           if (!open) return runDelivery(delivery)
@@ -49,7 +54,7 @@ const onOneFiber = (gather: Effect.Effect<void>) =>
   })
 
 /** One fiber runs every delivery, one at a time and in order, as Android's main thread does for Volley. */
-export const layerSerial: Layer.Layer<Delivery> = Layer.scoped(Delivery, onOneFiber(Effect.void))
+export const layerSerial: Layer.Layer<Delivery> = Layer.scoped(Delivery, onOneFiber(0))
 
 /** Like `layerSerial`, but the first outcome waits for `window`, and all that came meanwhile go out with it. */
 export const layerBatched = (window: Duration.DurationInput): Layer.Layer<Delivery, InvalidRequestError> =>
@@ -57,6 +62,6 @@ export const layerBatched = (window: Duration.DurationInput): Layer.Layer<Delive
     Delivery,
     Effect.flatMap(
       check.checked(() => check.millis("window", window)),
-      (millis) => onOneFiber(Effect.sleep(millis))
+      onOneFiber
     )
   )

@@ -29,10 +29,12 @@ const namesOf = (given: string | URL): Array<string> => {
   return [...new Set([String(given), url === undefined ? String(given) : targetOf(url)])]
 }
 
-const shutDown = ({ calls, dispatchers, settings, telemetry, timers, work }: Parts, { flights }: Router) =>
+const shutDown = ({ delivery, parts, router: { flights } }: Desk) =>
   Effect.gen(function* () {
+    const { calls, dispatchers, settings, telemetry, timers, work } = parts
     calls.shutDown()
     flights.close(false)
+    yield* delivery.stopHolding ?? Effect.void
     // Under a TestClock the grace ends when a test says so, or else in real time.
     const grace = Effect.race(Effect.sleep(settings.shutdownGraceMillis), realSleep(settings.shutdownGraceMillis))
     const waits = settings.shutdownGraceMillis === Infinity ? work.awaitIdle : Effect.race(work.awaitIdle, grace)
@@ -60,11 +62,13 @@ export const make = (settings: Settings) =>
 
     if (cache.watch !== undefined) {
       yield* cache.watch((change) => {
-        if (change._tag === "Changed" && change.selection._tag !== "Key") shelf.outdate(change.selection)
+        // While reports are interrupted, anything may be invalidated unheard.
+        const selection = change._tag === "Changed" ? change.selection : everything
+        if (selection._tag !== "Key") shelf.outdate(selection)
       })
     }
     yield* Effect.forkScoped(Effect.interruptible(router.cacheDispatcher.run))
-    yield* Effect.addFinalizer(() => shutDown(parts, router))
+    yield* Effect.addFinalizer(() => shutDown(desk))
 
     const invalidate = (selections: Array<Selection>, soft = false) =>
       Effect.suspend(() => Effect.asVoid(Fiber.awaitAll(selections.map((it) => shelf.invalidate(it, soft)))))
