@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
+import { makeGate } from "../../gate.js"
 import { decodeEntry, decodeKey, describedBytes, encodeEntry } from "../entryFormat.js"
 import { CacheError, type Entry, type Key, type Selection, type Service } from "../store.js"
 import * as files from "./files.js"
@@ -17,8 +18,8 @@ const MAX_OPEN_TO_WRITE = 8
 class DiskStore {
   readonly recency: Recency
   readonly usage: Usage
-  private readonly reading = files.makeGate(MAX_OPEN_TO_READ)
-  private readonly writing = files.makeGate(MAX_OPEN_TO_WRITE)
+  private readonly reading = makeGate(MAX_OPEN_TO_READ)
+  private readonly writing = makeGate(MAX_OPEN_TO_WRITE)
 
   constructor(
     private readonly folder: Folder,

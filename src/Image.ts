@@ -1,0 +1,56 @@
+/** Requests for images, scaled to a box. They need the optional peer `sharp`. */
+import * as Exit from "effect/Exit"
+import * as check from "./internal/check.js"
+import { type Fit, FITS } from "./internal/http/imageSize.js"
+import { decodeImage, FORMATS, type Recipe } from "./internal/image/decode.js"
+import { makeParser } from "./internal/parse/parser.js"
+import type { Parser } from "./Parser.js"
+import * as Request from "./Request.js"
+
+export type { Fit }
+
+/** A file format, or "raw" for rows of RGBA pixels at a byte for each channel. */
+export type Format = "jpeg" | "png" | "webp" | "gif" | "avif" | "tiff" | "raw"
+
+/** An image that is upright and at its final size. */
+export interface Image {
+  readonly width: number
+  readonly height: number
+  /** What `data` is in. */
+  readonly format: Format
+  readonly data: Uint8Array
+}
+
+/** How to size an image. One that already fits is left alone. */
+export interface Options {
+  /** Default 0, which is unbounded. */
+  readonly maxWidth?: number | undefined
+  /** Default 0, which is unbounded. */
+  readonly maxHeight?: number | undefined
+  /** Default "inside". */
+  readonly fit?: Fit | undefined
+  /** Default: the source's, or PNG if that cannot be written. */
+  readonly format?: Format | undefined
+  /** A larger source fails with a `LimitError` before it is decoded. Default 64,000,000. */
+  readonly maxPixels?: number | undefined
+}
+
+const sideOf = (name: string, side = 0): number => (check.count(name, side, 0) === Infinity ? 0 : side)
+
+const recipeOf = ({ fit = "inside", format, maxHeight, maxPixels = 64_000_000, maxWidth }: Options): Recipe => ({
+  box: { width: sideOf("maxWidth", maxWidth), height: sideOf("maxHeight", maxHeight) },
+  fit: check.oneOf("fit", fit, FITS),
+  format: format && check.oneOf("format", format, FORMATS),
+  maxPixels: check.count("maxPixels", maxPixels, 1)
+})
+
+/** Decodes an image off the event loop, turns it by its EXIF orientation, and scales it. */
+export const parser = (options: Options = {}): Parser<Image> => {
+  const recipe = check.attempt(() => recipeOf(options))
+  if (recipe instanceof check.Invalid) return makeParser(() => Exit.die(recipe), { problem: recipe })
+  return makeParser<Image>((input) => decodeImage(input, recipe))
+}
+
+/** A request for an image, at low priority unless the options say otherwise. */
+export const request = (input: Request.Input, options: Options & Request.Options = {}): Request.Request<Image> =>
+  Request.make(input, parser(options), { ...options, priority: options.priority ?? "low" })

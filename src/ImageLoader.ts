@@ -1,0 +1,128 @@
+/** Keeps finished images in memory, and shares the work of making them. It needs the optional peer `sharp`. */
+import * as Context from "effect/Context"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+import * as Delivery from "./Delivery.js"
+import * as Image from "./Image.js"
+import * as check from "./internal/check.js"
+import { deliver } from "./internal/delivery.js"
+import { makeSlot } from "./internal/image/slot.js"
+import { Lru } from "./internal/lru.js"
+import { makeFork, stop } from "./internal/queue/fork.js"
+import type * as Request from "./Request.js"
+import { RequestQueue } from "./RequestQueue.js"
+import type { InvalidRequestError, VolleyError } from "./VolleyError.js"
+
+/** What `layer` takes. */
+export interface Options {
+  /** The limit on the images kept in memory. Default 64 MiB. */
+  readonly maxBytes?: number | undefined
+  /** The first image to finish waits this long, and all that finish meanwhile arrive with it. Default 20 ms. */
+  readonly batchWindow?: Duration.DurationInput | undefined
+  /** For every request that the loader makes, such as its headers or tag. */
+  readonly request?: Request.Options | undefined
+}
+
+/** What a slot shows. A placeholder has no `url` while none is set. */
+export type SlotState =
+  | { readonly _tag: "Placeholder"; readonly url: string | undefined }
+  | { readonly _tag: "Loaded"; readonly url: string; readonly image: Image.Image }
+  | { readonly _tag: "Failed"; readonly url: string; readonly error: VolleyError }
+
+/** A place for one image at a time: Volley's NetworkImageView without the view. */
+export interface Slot {
+  /** Cancels what was loading, and returns at once. Undefined empties the slot. */
+  readonly set: (url: string | URL | undefined) => Effect.Effect<void>
+  readonly current: Effect.Effect<SlotState>
+  /** The present state, and then every change. */
+  readonly changes: Stream.Stream<SlotState>
+}
+
+/** What an ImageLoader layer provides. The functions of the same names describe its members. */
+export interface Service {
+  readonly get: (url: string | URL, options?: Image.Options) => Effect.Effect<Image.Image, VolleyError>
+  readonly isCached: (url: string | URL, options?: Image.Options) => Effect.Effect<boolean>
+  readonly slot: (options?: Image.Options) => Effect.Effect<Slot, never, Scope.Scope>
+}
+
+/** The tag of the ImageLoader service. */
+export class ImageLoader extends Context.Tag("effect-volley/ImageLoader")<ImageLoader, Service>() {}
+
+interface Load {
+  readonly fiber: Fiber.RuntimeFiber<Image.Image, VolleyError>
+  callers: number
+}
+
+const keyOf = (url: string | URL, { fit = "inside", format, maxHeight = 0, maxWidth = 0 }: Image.Options = {}) =>
+  `${maxWidth} ${maxHeight} ${fit} ${format} ${String(url)}`
+
+const make = (options: Options) =>
+  Effect.gen(function* () {
+    const maxBytes = yield* check.checked(() => check.count("maxBytes", options.maxBytes ?? 64 * 1024 * 1024, 0))
+    const queue = yield* RequestQueue
+    const batches = yield* Delivery.Delivery
+    const fork = yield* makeFork
+    const images = new Lru<Image.Image>(maxBytes)
+    const loads = new Map<string, Load>()
+
+    // Loads of one URL at several sizes merge in the queue, and each decodes the shared bytes.
+    const start = (key: string, url: string | URL, size: Image.Options | undefined): Load => {
+      const fiber = queue.execute(Image.request(url, { ...options.request, ...size })).pipe(
+        Effect.tap((image) => images.set(key, Object.freeze(image), image.data.length + key.length)),
+        Effect.exit,
+        Effect.zipLeft(deliver(batches, Effect.void)),
+        Effect.flatten,
+        fork
+      )
+      const load = { fiber, callers: 0 }
+      loads.set(key, load)
+      fiber.addObserver(() => loads.get(key) === load && loads.delete(key))
+      return load
+    }
+
+    const get: Service["get"] = (url, size) =>
+      Effect.uninterruptibleMask((restore) => {
+        const key = keyOf(url, size)
+        const image = images.get(key)
+        if (image !== undefined) return Exit.succeed(image)
+        const load = loads.get(key) ?? start(key, url, size)
+        load.callers++
+        const leave = Effect.sync(() => {
+          if (--load.callers > 0 || loads.get(key) !== load) return
+          loads.delete(key)
+          stop(load.fiber)
+        })
+        return Effect.ensuring(restore(Effect.flatten(Fiber.await(load.fiber))), leave)
+      })
+
+    return ImageLoader.of({
+      get,
+      isCached: (url, size) => Effect.sync(() => images.has(keyOf(url, size))),
+      slot: (size) =>
+        makeSlot(
+          (url) => images.get(keyOf(url, size)),
+          (url) => get(url, size)
+        )
+    })
+  })
+
+/** A loader over the RequestQueue. */
+export const layer = (options: Options = {}): Layer.Layer<ImageLoader, InvalidRequestError, RequestQueue> =>
+  Layer.provide(Layer.scoped(ImageLoader, make(options)), Delivery.layerBatched(options.batchWindow ?? 20))
+
+/** The image at this size. Callers share one object, and the request is cancelled when the last of them leaves. */
+export const get = (url: string | URL, options?: Image.Options): Effect.Effect<Image.Image, VolleyError, ImageLoader> =>
+  Effect.flatMap(ImageLoader, (loader) => loader.get(url, options))
+
+/** Whether `get` would answer at once, from memory. */
+export const isCached = (url: string | URL, options?: Image.Options): Effect.Effect<boolean, never, ImageLoader> =>
+  Effect.flatMap(ImageLoader, (loader) => loader.isCached(url, options))
+
+/** An empty slot for images of this size. Closing the scope cancels what it is loading. */
+export const slot = (options?: Image.Options): Effect.Effect<Slot, never, ImageLoader | Scope.Scope> =>
+  Effect.flatMap(ImageLoader, (loader) => loader.slot(options))
