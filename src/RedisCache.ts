@@ -1,0 +1,94 @@
+/** One cache for many processes, which also merges their requests. It needs the optional peer `redis`. */
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Predicate from "effect/Predicate"
+import { Cache } from "./Cache.js"
+import * as check from "./internal/check.js"
+import { redactUrl } from "./internal/http/url.js"
+import type { Connection, Source } from "./internal/redis/link.js"
+import { makeRedis } from "./internal/redis/redis.js"
+import { InvalidRequestError } from "./VolleyError.js"
+
+/** A client from `createClient` of the `redis` package, with any modules and protocol version. */
+export interface Client {
+  readonly isOpen: boolean
+  readonly duplicate: () => unknown
+}
+
+/** What `layer` takes. Give either `url` or `client`. */
+export interface Options {
+  /** Such as "redis://localhost:6379" or "rediss://user:password@host/2". */
+  readonly url?: string | URL | undefined
+  /** It carries the commands and is never closed. A duplicate of it listens for changes. */
+  readonly client?: Client | undefined
+  /** Every key starts with this. Processes with the same prefix share a cache. Default "volley". */
+  readonly prefix?: string | undefined
+  /** After waiting this long for a reply, requests go on without Redis until it is back. Default 500 ms. */
+  readonly timeout?: Duration.DurationInput | undefined
+  /** How long an entry is kept for revalidation once it can no longer be served. Default 1 day. */
+  readonly keepStale?: Duration.DurationInput | undefined
+  /** The longest wait for another process's fetch of the same thing. 0 turns leases off. Default 10 seconds. */
+  readonly maxLeaseWait?: Duration.DurationInput | undefined
+  /** A larger entry is not stored, since it would hold the server up. Default 8 MiB. */
+  readonly maxEntryBytes?: number | undefined
+}
+
+const settingsOf = (options: Options) => {
+  const { prefix = "volley" } = options
+  // Braces would take over the part of the key by which Redis Cluster places it.
+  if (typeof prefix !== "string" || !/^[^{}]+$/.test(prefix))
+    throw check.invalid("prefix", "text without braces", prefix)
+  return {
+    prefix,
+    timeoutMillis: Math.min(check.positiveMillis("timeout", options.timeout ?? 500), 2 ** 29),
+    keepStaleMillis: check.millis("keepStale", options.keepStale ?? "1 day"),
+    maxLeaseWaitMillis: check.millis("maxLeaseWait", options.maxLeaseWait ?? "10 seconds"),
+    maxEntryBytes: check.count("maxEntryBytes", options.maxEntryBytes ?? 8 * 1024 * 1024, 0)
+  }
+}
+
+const ofClient = (client: Client): Source => {
+  if (!Predicate.hasProperty(client, "duplicate") || "masters" in client) {
+    throw new check.Invalid("client must come from createClient of the redis package")
+  }
+  // The package's own type depends on five parameters, and is not there for users without the package.
+  const given = client as unknown as Connection
+  return {
+    shared: given.isOpen ? given : undefined,
+    create: () => given.duplicate({ socket: { ...given.options?.socket, reconnectStrategy: false } })
+  }
+}
+
+const checkUrl = (url: string): string => {
+  if (URL.canParse(url) && /^rediss?:\/\/[^/]+(\/\d*)?$/.test(url)) return url
+  throw check.invalid("url", 'one such as "redis://localhost:6379"', redactUrl(url))
+}
+
+const ofUrl = (url: string) =>
+  Effect.tryPromise({
+    try: () => import("redis"),
+    catch: (cause) =>
+      new InvalidRequestError({ cause, reason: 'RedisCache needs the redis package; run "npm install redis"' })
+  }).pipe(
+    Effect.map(({ createClient }): Source => ({
+      shared: undefined,
+      create: () => createClient({ url, socket: { reconnectStrategy: false } }) as unknown as Connection
+    }))
+  )
+
+const sourceOf = ({ client, url }: Options): Effect.Effect<Source, InvalidRequestError> => {
+  if ((client === undefined) === (url === undefined))
+    throw new check.Invalid("RedisCache needs either a url or a client")
+  return client === undefined ? ofUrl(checkUrl(String(url))) : Effect.succeed(ofClient(client))
+}
+
+/** A Cache in Redis. It starts even if Redis is down. Put it under `Cache.layerTiered` for hits from memory. */
+export const layer = (options: Options): Layer.Layer<Cache, InvalidRequestError> =>
+  Layer.scoped(
+    Cache,
+    Effect.gen(function* () {
+      const settings = yield* check.checked(() => settingsOf(options))
+      return yield* makeRedis(yield* Effect.flatten(check.checked(() => sourceOf(options))), settings)
+    })
+  )

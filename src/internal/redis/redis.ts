@@ -1,0 +1,84 @@
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { randomUUID } from "node:crypto"
+import { CacheError, type Change, type Service } from "../cache/store.js"
+import { Entries } from "./entries.js"
+import { Layout } from "./layout.js"
+import { Leases } from "./leases.js"
+import { Link, type Source } from "./link.js"
+import { decodeMessage } from "./messages.js"
+
+export interface Settings {
+  readonly prefix: string
+  readonly timeoutMillis: number
+  readonly keepStaleMillis: number
+  readonly maxLeaseWaitMillis: number
+  readonly maxEntryBytes: number
+}
+
+const describe = (error: unknown): string => {
+  if (error instanceof AggregateError) return describe(error.errors[0])
+  // Redis repeats the arguments of a command that it does not know, and those of HELLO hold the password.
+  return String(error instanceof Error ? error.message : error).replace(/, with args.*/s, "")
+}
+
+const attempt = <A>(operation: (signal: AbortSignal) => Promise<A>): Effect.Effect<A, CacheError> =>
+  Effect.tryPromise({
+    try: operation,
+    catch: (cause) => new CacheError({ message: `Redis failed (${describe(cause)})`, cause })
+  })
+
+/** Wires the parts of the Redis store together, for the life of a scope. */
+export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Service, never, Scope.Scope> =>
+  Effect.gen(function* () {
+    const clock = yield* Effect.clock
+    const self = randomUUID()
+    const watchers = new Set<(change: Change) => void>()
+    const report = (change: Change) => watchers.forEach((watcher) => watcher(change))
+
+    const layout = new Layout(settings.prefix)
+    const link = new Link(source, layout.channel, settings.timeoutMillis, {
+      onState: (connected) => {
+        report({ _tag: connected ? "Connected" : "Disconnected" })
+        leases.onReleased(undefined)
+      },
+      onMessage: (text) => {
+        const message = decodeMessage(text)
+        if (message === undefined) return
+        if ("released" in message) leases.onReleased(message.released)
+        else if (message.from !== self) report({ _tag: "Changed", selection: message.changed })
+      }
+    })
+    const leases: Leases = new Leases(link, layout, settings.maxLeaseWaitMillis)
+    const entries = new Entries(link, layout, { ...settings, self, now: () => clock.unsafeCurrentTimeMillis() })
+
+    yield* Effect.addFinalizer(() => Effect.sync(() => link.close()))
+    yield* Effect.promise(() => link.start())
+
+    const lease: Service["lease"] = (key) =>
+      Effect.map(
+        attempt((signal) => leases.take(key, signal)),
+        // One that cannot be released runs out by itself.
+        (release) => (release === undefined ? Effect.void : Effect.ignore(attempt(release)))
+      )
+
+    return {
+      get: (key) => attempt(() => entries.get(key)),
+      set: (key, entry) =>
+        attempt(async () => {
+          // A tier above must not keep what Redis refused.
+          if (!(await entries.set(key, entry))) report({ _tag: "Changed", selection: { _tag: "Key", key } })
+        }),
+      remove: (selection) => attempt(() => entries.remove(selection)),
+      keys: (name) => attempt(() => entries.keys(name)),
+      lease: settings.maxLeaseWaitMillis === 0 ? undefined : lease,
+      watch: (watcher) =>
+        Effect.acquireRelease(
+          Effect.sync(() => {
+            watchers.add(watcher)
+            watcher({ _tag: link.connected ? "Connected" : "Disconnected" })
+          }),
+          () => Effect.sync(() => watchers.delete(watcher))
+        )
+    }
+  })
