@@ -1,0 +1,96 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Effect, Fiber, Layer, TestClock } from "effect"
+import { Cache } from "effect-volley"
+import { bodyAt, entryOf, keyOf, openCache } from "../support/cache.js"
+import { A, counting, get, scripted, start, times } from "../support/queue.js"
+
+/** A memory store without `peek`, with some members replaced. */
+const altered = (changes) =>
+  Effect.map(openCache(Cache.layerMemory()), (store) => ({
+    store,
+    layer: Layer.succeed(Cache.Cache, { ...store, peek: undefined, ...changes(store) })
+  }))
+
+const failing = () => Effect.fail(new Cache.CacheError({ message: "out of order" }))
+
+describe("a store that fails", () => {
+  it.scoped.each([
+    ["with an error", failing],
+    ["with a defect", () => Effect.die(new Error("out of order"))],
+    ["by throwing", () => JSON.parse("out of order")]
+  ])("%s is a miss and one warning", ([, operation]) =>
+    Effect.gen(function* () {
+      const { layer } = yield* altered(() => ({ get: operation, set: operation, remove: operation }))
+      const { logs, queue } = yield* scripted({ "/x": counting() }, { cache: layer })
+      const run = Effect.zipLeft(queue.execute(get("/x")), queue.awaitIdle)
+      expect(yield* Effect.all([run, run, queue.clearCache, run])).toEqual(["1", "2", undefined, "3"])
+      expect(logs).toEqual([expect.stringMatching(/^WARN The cache failed.*out of order/)])
+    })
+  )
+
+  it.scoped("to remove an entry still does not serve it", () =>
+    Effect.gen(function* () {
+      const { layer } = yield* altered(() => ({ remove: failing }))
+      const { queue } = yield* scripted({ "/x": counting() }, { cache: layer })
+      yield* queue.execute(get("/x"))
+      yield* queue.invalidate(`${A}/x`)
+      yield* TestClock.adjust(1)
+      expect(yield* Effect.all(times(2, () => queue.execute(get("/x"))))).toEqual(["2", "2"])
+    })
+  )
+})
+
+describe("a store that is slow", () => {
+  it.scoped("to write delays no caller, and an invalidation still comes after the write", () =>
+    Effect.gen(function* () {
+      const hold = yield* Effect.makeLatch()
+      const { layer, store } = yield* altered((it) => ({ set: (key, entry) => hold.whenOpen(it.set(key, entry)) }))
+      const { queue } = yield* scripted({ "/x": counting() }, { cache: layer })
+      expect(yield* Effect.all(times(2, () => queue.execute(get("/x"))))).toEqual(["1", "1"])
+      const invalidating = yield* start(queue.invalidate(`${A}/x`))
+      yield* hold.open
+      yield* Fiber.join(invalidating)
+      expect(yield* bodyAt(store, keyOf(`${A}/x`))).toBeUndefined()
+    })
+  )
+
+  it.scoped("to read does not bring back what was invalidated meanwhile", () =>
+    Effect.gen(function* () {
+      const hold = yield* Effect.makeLatch(true)
+      const { layer } = yield* altered((it) => ({ get: (key) => Effect.zipLeft(it.get(key), hold) }))
+      const { queue } = yield* scripted({ "/x": counting() }, { cache: Cache.layerTiered(layer, { maxLag: 10 }) })
+      yield* queue.execute(get("/x"))
+      yield* TestClock.adjust(10)
+      yield* hold.close
+      const reading = yield* start(queue.execute(get("/x")))
+      yield* queue.invalidate(`${A}/x`)
+      yield* hold.open
+      expect([yield* Fiber.join(reading), yield* queue.execute(get("/x"))]).toEqual(["2", "2"])
+    })
+  )
+})
+
+describe("memory", () => {
+  it.scoped("drops what was used least recently", () =>
+    Effect.gen(function* () {
+      const cache = yield* openCache(Cache.layerMemory({ maxBytes: 25_000 }))
+      const put = (name) => cache.set(keyOf(name), entryOf(name.repeat(10_000)))
+      yield* Effect.all([put("a"), put("b"), cache.get(keyOf("a")), put("c")])
+      const left = yield* Effect.forEach([..."abc"], (name) => bodyAt(cache, keyOf(name)))
+      expect(left.map((body) => body?.[0])).toEqual(["a", undefined, "c"])
+    })
+  )
+
+  it.scoped("as a tier lags behind the store below by five seconds at most", () =>
+    Effect.gen(function* () {
+      const { layer, store } = yield* altered(() => ({}))
+      const tiered = yield* openCache(Cache.layerTiered(layer))
+      yield* tiered.set(keyOf("x"), entryOf("mine"))
+      yield* store.set(keyOf("x"), entryOf("theirs"))
+      yield* TestClock.adjust(4999)
+      expect(yield* bodyAt(tiered, keyOf("x"))).toBe("mine")
+      yield* TestClock.adjust(1)
+      expect(yield* bodyAt(tiered, keyOf("x"))).toBe("theirs")
+    })
+  )
+})
