@@ -7,8 +7,15 @@ import type { Readable } from "node:stream"
 import { HttpStack } from "./HttpStack.js"
 import { hasContent, type Head, noBytes, without } from "./internal/http/message.js"
 import { discard, readWhole } from "./internal/stack/body.js"
-import { ACCEPT_ENCODING, codingsOf, decodeInline, decodeStream, MAX_CODINGS } from "./internal/stack/decode.js"
-import { type Incoming, type Outgoing, TransportError } from "./internal/stack/exchange.js"
+import {
+  ACCEPT_ENCODING,
+  codingsOf,
+  decodeInline,
+  decodeStream,
+  MAX_CODINGS,
+  tooManyCodings
+} from "./internal/stack/decode.js"
+import type { Incoming, Outgoing, TransportError } from "./internal/stack/exchange.js"
 
 /** One attempt at one URL. */
 export interface Attempt extends Outgoing {
@@ -84,9 +91,8 @@ const receive = (reply: Reply, attempt: Attempt): Effect.Effect<Reply, Transport
   const codings = reply.headers["content-encoding"] === undefined ? undefined : codingsOf(reply.headers)
   if (codings === undefined || codings.length === 0) return limit(reply, attempt)
   if (codings.length > MAX_CODINGS) {
-    const message = `the body has ${codings.length} content encodings, over the fixed limit of ${MAX_CODINGS}`
     discard(body)
-    return Exit.fail(new TransportError({ kind: { limit: "contentEncodings", max: MAX_CODINGS }, message }))
+    return Exit.fail(tooManyCodings())
   }
   const whole = body instanceof Uint8Array
   const inline = whole ? (body.length === 0 ? body : decodeInline(body, codings)) : undefined

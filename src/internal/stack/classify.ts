@@ -1,5 +1,6 @@
 import * as Predicate from "effect/Predicate"
 import { maxHeaderSize } from "node:http"
+import { tooManyCodings } from "./decode.js"
 import { overLimit, TransportError } from "./exchange.js"
 
 const stringAt = (value: unknown, name: string): string =>
@@ -34,6 +35,8 @@ export const classify = (
   if (code === "UND_ERR_HEADERS_OVERFLOW" || code === "HPE_HEADER_OVERFLOW") {
     return overLimit("the response headers are larger than", "maxHeaderBytes", maxHeaderBytes)
   }
+  // Fetch has the same limit, and gives it no code.
+  if (text.startsWith("too many content-encodings")) return tooManyCodings()
   if (code === "UND_ERR_INVALID_ARG" || code === "UND_ERR_NOT_SUPPORTED") {
     return fail("Invalid", `the request cannot be sent (${detail})`)
   }

@@ -6,6 +6,12 @@ import { ignoreErrors, TransportError } from "./exchange.js"
 export const ACCEPT_ENCODING = "gzip, deflate, br"
 export const MAX_CODINGS = 5
 
+export const tooManyCodings = (): TransportError =>
+  new TransportError({
+    kind: { limit: "contentEncodings", max: MAX_CODINGS },
+    message: `the body has more content encodings than the fixed limit of ${MAX_CODINGS}; check the server`
+  })
+
 type Coding = "gzip" | "x-gzip" | "deflate" | "br"
 
 const isCoding = (name: string): name is Coding => ["gzip", "x-gzip", "deflate", "br"].includes(name)

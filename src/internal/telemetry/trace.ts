@@ -5,6 +5,9 @@ import type { Call } from "../queue/call.js"
 import type { Timers } from "../queue/timers.js"
 import type { Events, Step } from "./events.js"
 
+const describe = ({ _tag, ...facts }: Step): string =>
+  [_tag, ...Object.entries(facts).map(([name, value]) => `${name}=${String(value)}`)].join(" ")
+
 /** What is recorded of one call. It exists only while somebody is looking. */
 export class Trace {
   span: Tracer.Span | undefined
@@ -27,7 +30,7 @@ export class Trace {
   mark(step: Step): void {
     const at = this.timers.now()
     const { id, request } = this.call
-    this.markers?.push(`(+${at - this.markedAt} ms) ${Object.values(step).join(" ")}`)
+    this.markers?.push(`(+${at - this.markedAt} ms) ${describe(step)}`)
     this.markedAt = at
     if (!this.events.heard) return
     const event = { ...step, id, at, method: request.method, url: this.url, request }
