@@ -14,7 +14,9 @@ export const runDelivery = (delivery: Effect.Effect<void>): Effect.Effect<void> 
   Effect.catchAllCause(delivery, (cause) => Effect.logError("A response listener failed", cause))
 
 /** Posts an action, and waits until it has run. */
-export const deliver = (delivery: Service, action: Effect.Effect<void>): Effect.Effect<void> =>
-  Effect.flatMap(Deferred.make<void>(), (done) =>
+export const deliver = (delivery: Service, action: Effect.Effect<void>): Effect.Effect<void> => {
+  if (delivery === immediate) return action
+  return Effect.flatMap(Deferred.make<void>(), (done) =>
     Effect.zipRight(delivery.post(Effect.ensuring(action, Deferred.succeed(done, undefined))), Deferred.await(done))
   )
+}

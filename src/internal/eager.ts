@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import * as Effectable from "effect/Effectable"
 import * as Exit from "effect/Exit"
 
 /** Whether an effect is a finished result, which can be read without running anything. */
@@ -11,6 +12,17 @@ export const andThen = <A, E, R, B, E2, R2>(
 ): Effect.Effect<B, E | E2, R | R2> => {
   if (!isDone(effect)) return Effect.flatMap(effect, next)
   return Exit.isSuccess(effect) ? next(effect.value) : Exit.failCause(effect.cause)
+}
+
+/** `Effect.sync` for a function that cannot throw, which its receiver may call directly to spare a fiber. */
+export class Instant<A> extends Effectable.Class<A> {
+  constructor(readonly run: () => A) {
+    super()
+  }
+
+  commit(): Effect.Effect<A> {
+    return Effect.sync(this.run)
+  }
 }
 
 /** A module that is loaded when first needed, and is a finished result from then on. */

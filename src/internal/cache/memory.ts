@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import { Instant } from "../eager.js"
 import type { StoredResponse } from "../http/message.js"
 import { Lru } from "../lru.js"
 import { MultiMap } from "../multiMap.js"
@@ -68,7 +69,7 @@ export const makeMemory = (maxBytes: number): Service => {
   return {
     peek,
     get: (key) => Effect.sync(() => peek(key)),
-    set: (key, entry) => Effect.sync(() => void store.set(key, entry, Infinity)),
+    set: (key, entry) => new Instant(() => void store.set(key, entry, Infinity)),
     remove: (selection) => Effect.sync(() => store.remove(selection)),
     keys: (name) => Effect.sync(() => store.keys(name))
   }

@@ -63,8 +63,9 @@ export interface Service {
   readonly watch?: ((onChange: (change: Change) => void) => Effect.Effect<void, never, Scope.Scope>) | undefined
 }
 
-/** One string for a key. It cannot be ambiguous, since a partition has no spaces. */
-export const idOf = ({ name, partition }: Key): string => `${partition} ${name}`
+/** One string for a key: the name itself where that is unambiguous, since a joined string is slow to look up. */
+export const idOf = ({ name, partition }: Key): string =>
+  partition === "" && !name.startsWith(" ") ? name : ` ${partition} ${name}`
 
 export const covers = (selection: Selection, key: Key): boolean => {
   if (selection._tag === "Prefix") return key.name.startsWith(selection.prefix)

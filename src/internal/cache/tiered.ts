@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import { MemoryStore } from "./memory.js"
-import { covers, everything, idOf, type Key, type Selection, type Service } from "./store.js"
+import { covers, type Entry, everything, idOf, type Key, type Selection, type Service } from "./store.js"
 
 /** A read of the store below. If the key changes meanwhile, what it brings must not be kept in memory. */
 interface Read {
@@ -33,11 +33,22 @@ export const makeTiered = (
       })
     }
 
-    const peek = (key: Key) => {
+    const remember = (key: Key, found: Option.Option<Entry>) => {
+      if (connected && Option.isSome(found)) memory.set(key, found.value, trustedUntil())
+      else memory.remove({ _tag: "Key", key })
+    }
+
+    const inMemory = (key: Key) => {
       const held = memory.get(key)
       if (held === undefined || held.trustedUntil <= clock.unsafeCurrentTimeMillis()) return undefined
       below.touch?.(held.key)
       return held.entry
+    }
+
+    const peekThrough = (key: Key) => {
+      const found = below.peek?.(key)
+      if (found !== undefined) remember(key, found)
+      return found
     }
 
     const readThrough = (key: Key) => {
@@ -45,20 +56,18 @@ export const makeTiered = (
       reads.add(read)
       return Effect.onExit(below.get(key), (exit) => {
         reads.delete(read)
-        if (exit._tag === "Failure" || read.overtaken) return Effect.void
-        if (connected && Option.isSome(exit.value)) memory.set(key, exit.value.value, trustedUntil())
-        else memory.remove({ _tag: "Key", key })
+        if (exit._tag === "Success" && !read.overtaken) remember(key, exit.value)
         return Effect.void
       })
     }
 
     const { lease } = below
     return {
-      peek,
+      peek: (key) => inMemory(key) ?? peekThrough(key),
       watch: below.watch,
       get: (key) =>
         Effect.suspend(() => {
-          const entry = peek(key)
+          const entry = inMemory(key)
           return entry === undefined ? readThrough(key) : Effect.succeed(entry)
         }),
       set: (key, entry) =>
@@ -66,10 +75,13 @@ export const makeTiered = (
           forget({ _tag: "Key", key })
           if (!connected) return below.set(key, entry)
           const held = memory.set(key, entry, trustedUntil())
-          // Over a full or read-only disk this is the only copy, so there is nothing for it to lag behind.
-          return Effect.tapError(below.set(key, entry), () =>
-            Effect.sync(() => (held.trustedUntil = below.watch === undefined ? Infinity : 0))
-          )
+          return Effect.onExit(below.set(key, entry), (exit) => {
+            // Over a full or read-only disk this is the only copy, so there is nothing for it to lag behind.
+            if (exit._tag === "Failure") held.trustedUntil = below.watch === undefined ? Infinity : 0
+            // Memory declined or dropped it, and may since have read the old entry.
+            if (memory.get(key) !== held) forget({ _tag: "Key", key })
+            return Effect.void
+          })
         }),
       remove: (selection) =>
         Effect.suspend(() => {

@@ -1,11 +1,13 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Runtime from "effect/Runtime"
 import type * as Request from "../../Request.js"
 import type { Handle, Listeners } from "../../RequestQueue.js"
 import { NetworkError, ParseError, type VolleyError } from "../../VolleyError.js"
 import { type Answer, toRawResponse, toResponse } from "../answer.js"
 import { deliver, insideListener, runDelivery } from "../delivery.js"
+import { andThen } from "../eager.js"
 import type { Call } from "../queue/call.js"
 import { Hop } from "../request/hop.js"
 import type { Desk } from "./desk.js"
@@ -18,65 +20,99 @@ const asError = <E>(cause: Cause.Cause<E | VolleyError>, request: Request.Any, a
   return answer === undefined ? new NetworkError(facts) : new ParseError({ ...facts, response: toRawResponse(answer) })
 }
 
-/** Volley's listener style: a fiber of its own waits for the call, and posts each outcome to the Delivery. */
-export const add = <A, E, R, R2>(
-  desk: Desk,
-  request: Request.Request<A, E, R>,
-  { onError, onResponse }: Listeners<A, E, R2>
-): Effect.Effect<Handle, never, R | R2> =>
-  Effect.gen(function* () {
-    const { calls, work } = desk.parts
-    const context = yield* Effect.context<R2>()
+/** One added request's listeners, and the way to them through the Delivery. */
+class Audience<A, E, R, R2> {
+  constructor(
+    private readonly desk: Desk,
+    private readonly request: Request.Request<A, E, R>,
+    private readonly listeners: Listeners<A, E, R2>,
+    private readonly runtime: Runtime.Runtime<R | R2>
+  ) {}
 
-    const notify = (listener: () => Effect.Effect<unknown, unknown, R2> | void) => {
-      const run = Effect.suspend(() => {
-        const result = listener()
-        return Effect.isEffect(result) ? Effect.orDie(Effect.asVoid(result)) : Effect.void
-      })
-      return deliver(desk.delivery, runDelivery(Effect.locally(Effect.provide(run, context), insideListener, true)))
-    }
-
-    const report = (error: E | VolleyError) =>
-      onError === undefined
-        ? Effect.logError("A request with no onError listener failed", Cause.fail(error))
-        : onError(error)
-
-    const listen = (call: Call): Effect.Effect<void, E | VolleyError, R> =>
-      Effect.gen(function* () {
-        const parsed = yield* desk.receive(call, request)
-        if (parsed === undefined) return
-        const isLast = parsed.answer.message !== call.shown
-        let heard = false
-        yield* notify(() => {
-          // Cancelled while the delivery waited its turn.
-          if (call.aborted !== undefined) return
-          heard = true
-          if (isLast) calls.close(call)
-          return onResponse?.(toResponse(parsed.value, parsed.answer))
-        })
-        if (!heard || !isLast) yield* listen(call)
-      })
-
-    const detach = (effect: Effect.Effect<void, never, R>) => {
-      work.begin()
-      const fiber = Effect.forkDaemon(Effect.interruptible(effect))
-      return Effect.map(fiber, (it) => it.addObserver(() => work.end()))
-    }
-
-    const hop = desk.prepare(request, "whole")
-    if (!(hop instanceof Hop)) {
-      yield* detach(Effect.catchAllCause(hop, (cause) => notify(() => report(asError<E>(cause, request)))))
-      return { cancel: Effect.void }
-    }
-    const call = yield* desk.open(hop, true)
-    desk.router.route(call, hop)
-    yield* detach(
-      Effect.flatMap(Effect.exit(listen(call)), (exit) =>
-        Effect.zipRight(
-          desk.close(call, exit),
-          Exit.isSuccess(exit) ? Effect.void : notify(() => report(asError(exit.cause, request, call.answer)))
+  /** The call waits without a fiber, which would double what a queued request weighs. */
+  follow(call: Call): void {
+    this.desk.parts.work.begin()
+    call.whenReady(() =>
+      this.detach(
+        Effect.flatMap(Effect.exit(Effect.suspend(() => this.listen(call))), (exit) =>
+          Effect.zipRight(
+            this.desk.close(call, exit),
+            Exit.isSuccess(exit) ? Effect.void : this.fail(exit.cause, call.answer)
+          )
         )
       )
     )
-    return { cancel: Effect.sync(() => void calls.cancel([call], "cancelled through its handle")) }
-  }).pipe(Effect.uninterruptible)
+  }
+
+  refuse(cause: Cause.Cause<VolleyError>): void {
+    this.desk.parts.work.begin()
+    this.detach(this.fail(cause, undefined))
+  }
+
+  private detach(effect: Effect.Effect<void, never, R>): void {
+    // Not at once: the user's code must not run in the middle of one of the queue's steps.
+    Runtime.runFork(this.runtime, Effect.interruptible(effect), { immediate: false }).addObserver(() =>
+      this.desk.parts.work.end()
+    )
+  }
+
+  private listen(call: Call): Effect.Effect<void, E | VolleyError, R> {
+    return andThen(this.desk.receive(call, this.request), (parsed) => {
+      if (parsed === undefined) return Effect.void
+      const isLast = parsed.answer.message !== call.shown
+      let heard = false
+      const delivered = this.notify(() => {
+        // Cancelled while the delivery waited its turn.
+        if (call.aborted !== undefined) return
+        heard = true
+        if (isLast) this.desk.parts.calls.close(call)
+        return this.listeners.onResponse?.(toResponse(parsed.value, parsed.answer))
+      })
+      return Effect.flatMap(delivered, () => (heard && isLast ? Effect.void : this.listen(call)))
+    })
+  }
+
+  private fail(cause: Cause.Cause<E | VolleyError>, answer: Answer | undefined): Effect.Effect<void> {
+    const error = asError(cause, this.request, answer)
+    const { onError } = this.listeners
+    return this.notify(() =>
+      onError === undefined
+        ? Effect.logError("A request with no onError listener failed", Cause.fail(error))
+        : onError(error)
+    )
+  }
+
+  private notify(listener: () => Effect.Effect<unknown, unknown, R2> | void): Effect.Effect<void> {
+    const run = Effect.suspend(() => {
+      const result = listener()
+      if (!Effect.isEffect(result)) return Effect.void
+      return Effect.locally(
+        Effect.provide(Effect.orDie(Effect.asVoid(result)), this.runtime.context),
+        insideListener,
+        true
+      )
+    })
+    return deliver(this.desk.delivery, runDelivery(run))
+  }
+}
+
+/** Volley's listener style: each outcome is posted to the Delivery. */
+export const add = <A, E, R, R2>(
+  desk: Desk,
+  request: Request.Request<A, E, R>,
+  listeners: Listeners<A, E, R2>
+): Effect.Effect<Handle, never, R | R2> =>
+  Effect.flatMap(Effect.runtime<R | R2>(), (runtime) => {
+    const audience = new Audience(desk, request, listeners, runtime)
+    const hop = desk.prepare(request, "whole")
+    if (!(hop instanceof Hop)) {
+      if (Exit.isFailure(hop)) audience.refuse(hop.cause)
+      return Effect.succeed({ cancel: Effect.void })
+    }
+    const start = Effect.map(desk.open(hop, true), (call): Handle => {
+      desk.router.route(call, hop)
+      audience.follow(call)
+      return { cancel: Effect.sync(() => void desk.parts.calls.cancel([call], "cancelled through its handle")) }
+    })
+    return Effect.uninterruptible(start)
+  })

@@ -1,6 +1,5 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type * as Fiber from "effect/Fiber"
 import * as Predicate from "effect/Predicate"
 import type * as Tracer from "effect/Tracer"
 import type * as Delivery from "../../Delivery.js"
@@ -15,7 +14,7 @@ import type { Parts, Router } from "../queue/router.js"
 import { Hop } from "../request/hop.js"
 import { firstTarget, type Intake, planOf } from "../request/plan.js"
 import { startSpan } from "../telemetry/span.js"
-import { isTraced } from "../telemetry/telemetry.js"
+import { type AnyFiber, isTraced } from "../telemetry/telemetry.js"
 import { interpret, isSuccess } from "./interpret.js"
 
 /** A parsed value, with the answer that it came from. */
@@ -48,11 +47,7 @@ export class Desk {
 
   /** Admits a call, which must then be closed. It is not yet on its way. */
   open(hop: Hop, follows: boolean): Effect.Effect<Call> {
-    return Effect.withFiberRuntime((fiber) =>
-      isTraced(fiber)
-        ? Effect.map(startSpan(hop), (span) => this.admit(hop, follows, fiber, span))
-        : Exit.succeed(this.admit(hop, follows, fiber, undefined))
-    )
+    return Effect.withFiberRuntime((fiber) => this.openOn(fiber, hop, follows))
   }
 
   close(call: Call, exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> {
@@ -63,8 +58,17 @@ export class Desk {
   }
 
   /** Opens a call for the length of `use`. */
-  within<A, E, R>(hop: Hop, use: (call: Call) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {
-    return Effect.acquireUseRelease(this.open(hop, false), use, (call, exit) => this.close(call, exit))
+  within<A, E, R>(fiber: AnyFiber, hop: Hop, use: (call: Call) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> {
+    // `acquireUseRelease`, in half as many fiber steps.
+    return Effect.uninterruptibleMask((restore) =>
+      andThen(this.openOn(fiber, hop, false), (call) => {
+        const end = (exit: Exit.Exit<A, E>) => andThen(this.close(call, exit), () => exit)
+        return Effect.matchCauseEffect(restore(Effect.suspend(() => use(call))), {
+          onSuccess: (value) => end(Exit.succeed(value)),
+          onFailure: (cause) => end(Exit.failCause(cause))
+        })
+      })
+    )
   }
 
   /** Sends a call that wants one answer on its way, and waits for that. */
@@ -119,12 +123,13 @@ export class Desk {
     )
   }
 
-  private admit(
-    hop: Hop,
-    follows: boolean,
-    fiber: Fiber.RuntimeFiber<unknown, unknown>,
-    span: Tracer.Span | undefined
-  ) {
+  private openOn(fiber: AnyFiber, hop: Hop, follows: boolean): Effect.Effect<Call> {
+    return isTraced(fiber)
+      ? Effect.map(startSpan(hop), (span) => this.admit(hop, follows, fiber, span))
+      : Exit.succeed(this.admit(hop, follows, fiber, undefined))
+  }
+
+  private admit(hop: Hop, follows: boolean, fiber: AnyFiber, span: Tracer.Span | undefined) {
     const call = this.parts.calls.admit(hop, follows)
     this.parts.telemetry.begin(call, fiber, span)
     this.router.startDeadline(call)

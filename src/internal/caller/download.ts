@@ -12,9 +12,12 @@ import type { Call } from "../queue/call.js"
 import { Retries } from "../queue/retry.js"
 import { Hop } from "../request/hop.js"
 import * as metrics from "../telemetry/metrics.js"
+import type { AnyFiber } from "../telemetry/telemetry.js"
 import type { Desk } from "./desk.js"
 import { failOnStatus } from "./interpret.js"
 import { PartFile } from "./partFile.js"
+
+const currentFiber = Effect.withFiberRuntime<AnyFiber>(Effect.succeed)
 
 const onDisk = <A>(request: Request.Any, path: string, operation: () => Promise<A>): Effect.Effect<A, FileError> =>
   Effect.uninterruptible(
@@ -166,5 +169,5 @@ export const download = <E, R, E2, R2>(
           ),
         (file) => Effect.promise(() => file.discard())
       )
-    return yield* desk.within(hop, (call) => desk.delivered(call, save(call)))
+    return yield* desk.within(yield* currentFiber, hop, (call) => desk.delivered(call, save(call)))
   })

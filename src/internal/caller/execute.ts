@@ -40,7 +40,7 @@ export const execute = <A, E, R, B>(
       metrics.countRequest("cache", 0)
       return Exit.succeed(wrap(parse.value, hit))
     }
-    return desk.within(hop, (call) => {
+    return desk.within(fiber, hop, (call) => {
       call.answer = hit
       if (hit === undefined) desk.router.route(call, hop)
       const received = hit && parse ? desk.settle(call, request, hit, parse) : desk.receive(call, request)
@@ -79,7 +79,7 @@ export const stream = <A, E, R>(
 
 /** The response's head, whatever its status, with a body that may still be arriving. */
 export const open = (desk: Desk, request: Request.Any): Effect.Effect<Answer, VolleyError> =>
-  Effect.suspend(() => {
+  Effect.withFiberRuntime((fiber) => {
     const hop = desk.prepare(request, "stream")
-    return hop instanceof Hop ? desk.within(hop, (call) => desk.delivered(call, desk.ask(call, hop))) : hop
+    return hop instanceof Hop ? desk.within(fiber, hop, (call) => desk.delivered(call, desk.ask(call, hop))) : hop
   })

@@ -17,9 +17,13 @@ const fullYear = (twoDigits: number, now: number): number => {
   return latest - ((latest - twoDigits) % 100)
 }
 
+// Every response of one second has the same Date.
+let last: { readonly text: string; readonly at: number } | undefined
+
 /** An HTTP date in epoch milliseconds, or undefined if the text is not one. */
 export const parseDate = (text: string | undefined, now: number): number | undefined => {
   if (text === undefined) return undefined
+  if (text === last?.text) return last.at
   for (const format of FORMATS) {
     const parts = format.exec(text)?.groups
     if (parts === undefined) continue
@@ -32,7 +36,9 @@ export const parseDate = (text: string | undefined, now: number): number | undef
     const midnight = Date.UTC(year, month, day)
     const exists = month >= 0 && year >= 100 && new Date(midnight).getUTCDate() === day
     if (!exists || hour > 23 || minute > 59 || second > 60) return undefined
-    return midnight + ((hour * 60 + minute) * 60 + second) * 1000
+    const at = midnight + ((hour * 60 + minute) * 60 + second) * 1000
+    if (parts.year?.length === 4) last = { text, at }
+    return at
   }
   return undefined
 }

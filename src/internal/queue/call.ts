@@ -79,6 +79,14 @@ export class Call {
     return this.ready() ?? Effect.async((resume) => this.await(resume))
   }
 
+  /** Calls back once `take` would not have to wait. */
+  whenReady(callback: () => void): void {
+    this.await((outcome) => {
+      this.outcomes.unshift(outcome)
+      callback()
+    })
+  }
+
   /** Stops waiting, and forgets what it has not taken. */
   leave(keepRefreshing: boolean): void {
     const { place } = this

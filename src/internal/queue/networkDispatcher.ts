@@ -84,7 +84,7 @@ export class NetworkDispatchers {
     const dispatcher: Dispatcher = { fiber: undefined, job: undefined, retired: false }
     const awaitJob = () => {
       this.idle++
-      return Effect.flatMap(this.queue.take, run)
+      return take
     }
     const run = (job: Job): Effect.Effect<never> => {
       dispatcher.job = job
@@ -98,6 +98,8 @@ export class NetworkDispatchers {
         return next === undefined ? awaitJob() : run(next)
       })
     }
+    // A take that has to wait allocates a Deferred. By yielding first, it finds the next request of a caller's loop.
+    const take = Effect.flatMap(Effect.zipRight(Effect.yieldNow(), this.queue.take), run)
     this.all.add(dispatcher)
     dispatcher.fiber = this.fork(awaitJob())
     dispatcher.fiber.addObserver(() => {

@@ -95,6 +95,7 @@ export class Hop implements Ask {
     text += `${plan.maxBodyBytes} ${this.mayResend} ${policy} ${freshness === undefined ? "" : overrideKey(freshness)}`
     if (target.payload?.content instanceof Uint8Array) text += `\nbody ${hash("sha256", target.payload.content)}`
     if (target.cacheKey !== undefined) text += `\nkey ${JSON.stringify(target.cacheKey)}`
+    if (headers === settings.headers) return text
     for (const name of Object.keys(headers).sort()) {
       // The partition stands for the credentials.
       if (headers[name] === settings.headers[name] || settings.credentialHeaders.includes(name)) continue

@@ -1,7 +1,8 @@
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
-import type { Entry, Key, Selection, Service } from "../cache/store.js"
+import type { CacheError, Entry, Key, Selection, Service } from "../cache/store.js"
+import { Instant } from "../eager.js"
 import type { Fields, StoredResponse } from "../http/message.js"
 import { matchesVariant } from "../http/vary.js"
 import { type Fork, stop } from "../queue/fork.js"
@@ -22,6 +23,8 @@ export class Shelf {
   readonly slots = new Slots()
   private readonly guard: Guard
   private readonly invalidations: Invalidations
+  private peekedKey: Key | undefined
+  private peeked: Entry | null | undefined
   private claimed = 0
   private writesBehind = 0
 
@@ -37,18 +40,10 @@ export class Shelf {
 
   /** A key's entry, null for none, or undefined if only `read` can tell. */
   peek(key: Key): Entry | null | undefined {
-    const slot = this.slots.find(key)
-    if (slot?.onFlushed !== undefined) return slot.entry ?? null
-    try {
-      const found = this.cache.peek?.(key)
-      if (found === undefined) return undefined
-      if (found._tag === "None") return null
-      const view = this.invalidations.view(key)
-      return view === undefined ? found.value : (view(found.value) ?? null)
-    } catch (error) {
-      this.fork(this.guard.warn(error))
-      return null
-    }
+    // A call that the fast path could not answer asks again straight away.
+    const isRepeat = key === this.peekedKey
+    this.peekedKey = isRepeat ? undefined : key
+    return isRepeat ? this.peeked : (this.peeked = this.look(key))
   }
 
   /** Brings a slot up to date. Those who ask during a read share it. */
@@ -132,6 +127,7 @@ export class Shelf {
 
   /** Keeps the responses now on their way from being stored or joined. */
   outdate(selection: Selection): Array<Slot> {
+    this.peekedKey = undefined
     const slots = this.slots.covered(selection)
     for (const slot of slots) for (const claim of slot.claims) claim.outdated = true
     return slots
@@ -148,7 +144,23 @@ export class Shelf {
     return Effect.async((resume) => this.whenFlushed(slot, () => resume(Effect.void)))
   }
 
+  private look(key: Key): Entry | null | undefined {
+    const slot = this.slots.find(key)
+    if (slot?.onFlushed !== undefined) return slot.entry ?? null
+    try {
+      const found = this.cache.peek?.(key)
+      if (found === undefined) return undefined
+      if (found._tag === "None") return null
+      const view = this.invalidations.view(key)
+      return view === undefined ? found.value : (view(found.value) ?? null)
+    } catch (error) {
+      this.fork(this.guard.warn(error))
+      return null
+    }
+  }
+
   private put(slot: Slot, entry: Entry | undefined): void {
+    this.peekedKey = undefined
     slot.entry = entry
     slot.changes++
     slot.dirty = true
@@ -164,15 +176,24 @@ export class Shelf {
   private flush(slot: Slot): void {
     slot.write = undefined
     if (!slot.dirty) return this.flushed(slot)
-    const { entry, key } = slot
-    const blocker = this.invalidations.blocker(key)
-    if (blocker === undefined) {
-      slot.dirty = false
-      const write = () => (entry === undefined ? this.cache.remove({ _tag: "Key", key }) : this.cache.set(key, entry))
-      slot.write = this.fork(this.guard.attempt(write))
+    const blocker = this.invalidations.blocker(slot.key)
+    if (blocker !== undefined) return blocker.addObserver(() => this.flush(slot))
+    slot.dirty = false
+    const write = this.writeOf(slot)
+    if (write instanceof Instant) {
+      write.run()
+      return this.flushed(slot)
     }
-    const awaited: Fiber.RuntimeFiber<unknown> | undefined = blocker ?? slot.write
-    awaited?.addObserver(() => this.flush(slot))
+    slot.write = this.fork(this.guard.attempt(() => write))
+    slot.write.addObserver(() => this.flush(slot))
+  }
+
+  private writeOf({ entry, key }: Slot): Effect.Effect<void, CacheError> {
+    try {
+      return entry === undefined ? this.cache.remove({ _tag: "Key", key }) : this.cache.set(key, entry)
+    } catch (defect) {
+      return Effect.die(defect)
+    }
   }
 
   private flushed(slot: Slot): void {

@@ -14,7 +14,7 @@ import * as metrics from "./metrics.js"
 import { endSpan, traceHeaders } from "./span.js"
 import { Trace } from "./trace.js"
 
-type AnyFiber = Fiber.RuntimeFiber<unknown, unknown>
+export type AnyFiber = Fiber.RuntimeFiber<unknown, unknown>
 type Outcome = Extract<Step, { _tag: "Finished" }>["outcome"]
 
 // Volley's threshold.

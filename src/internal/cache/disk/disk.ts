@@ -7,7 +7,9 @@ import { decodeEntry, decodeKey, describedBytes, encodeEntry } from "../entryFor
 import { CacheError, type Entry, type Key, type Selection, type Service } from "../store.js"
 import * as files from "./files.js"
 import { Folder } from "./folder.js"
+import { Pace } from "./pace.js"
 import { Recency } from "./recency.js"
+import * as small from "./smallFiles.js"
 import { Usage } from "./usage.js"
 
 // Enough to keep the thread pool busy, and few enough for a process limited to 128 descriptors.
@@ -18,6 +20,7 @@ const MAX_OPEN_TO_WRITE = 8
 class DiskStore {
   readonly recency: Recency
   readonly usage: Usage
+  private readonly pace = new Pace()
   private readonly reading = makeGate(MAX_OPEN_TO_READ)
   private readonly writing = makeGate(MAX_OPEN_TO_WRITE)
 
@@ -25,16 +28,25 @@ class DiskStore {
     private readonly folder: Folder,
     maxBytes: number
   ) {
-    this.recency = new Recency(folder)
+    this.recency = new Recency(folder, this.pace)
     this.usage = new Usage(folder, this.recency, maxBytes)
+  }
+
+  peek(key: Key): Option.Option<Entry> | undefined {
+    const path = this.folder.pathOf(key)
+    const bytes = this.pace.tryNow(() => small.read(path))
+    if (bytes === null) return Option.none()
+    const entry = bytes && this.use(key, bytes)
+    return entry && Option.some(entry)
   }
 
   async get(key: Key): Promise<Option.Option<Entry>> {
     const path = this.folder.pathOf(key)
-    const bytes = await this.reading(() => files.readFile(path))
-    const entry = bytes && decodeEntry(key, bytes)
-    if (entry !== undefined) this.recency.touch(key)
-    else if (bytes !== undefined) await this.delete(path)
+    let bytes = await this.pace.trySoon(() => small.read(path))
+    if (bytes === undefined) bytes = await this.reading(() => files.readFile(path))
+    if (bytes === null || bytes === undefined) return Option.none()
+    const entry = this.use(key, bytes)
+    if (entry === undefined) await this.delete(path)
     return Option.fromNullable(entry)
   }
 
@@ -42,16 +54,9 @@ class DiskStore {
     const path = this.folder.pathOf(key)
     const bytes = encodeEntry(key, entry)
     if (bytes.length > this.usage.maxFileBytes) return this.delete(path)
-    const growth = await this.writing(async () => {
-      const before = await files.statOf(path)
-      await this.folder.write(path, bytes)
-      return bytes.length - (before?.size ?? 0)
-    }).catch(async (error: unknown) => {
-      // A full disk must not leave the older version to be served in place of this one.
-      await this.delete(path).catch(() => {})
-      throw error
-    })
-    await this.usage.add(growth)
+    const inline = () => small.replace(path, this.folder.newTemporary(), bytes)
+    const replaced = bytes.length < small.MAX_SMALL_BYTES ? await this.pace.trySoon(inline) : undefined
+    await this.usage.add(bytes.length - (replaced ?? (await this.writing(() => this.replace(path, bytes)))))
   }
 
   async remove(selection: Selection): Promise<void> {
@@ -70,6 +75,25 @@ class DiskStore {
   async keys(name: string): Promise<Array<Key>> {
     const keys = await Promise.all((await this.folder.pathsOf(name)).map((path) => this.keyAt(path)))
     return keys.filter((key): key is Key => key?.name === name)
+  }
+
+  private use(key: Key, bytes: Buffer): Entry | undefined {
+    const entry = decodeEntry(key, bytes)
+    if (entry !== undefined) this.recency.touch(key)
+    return entry
+  }
+
+  /** Gives the size of the file that was replaced. */
+  private async replace(path: string, bytes: Buffer): Promise<number> {
+    try {
+      const before = await files.statOf(path)
+      await this.folder.write(path, bytes)
+      return before?.size ?? 0
+    } catch (error) {
+      // A full disk must not leave the older version to be served in place of this one.
+      await this.delete(path).catch(() => {})
+      throw error
+    }
   }
 
   private async keyAt(path: string): Promise<Key | undefined> {
@@ -104,6 +128,7 @@ export const makeDisk = (directory: string, maxBytes: number): Effect.Effect<Ser
       })
 
     return {
+      peek: (key) => store.peek(key),
       get: (key) => attempt(() => store.get(key)),
       set: (key, entry) => attempt(() => store.set(key, entry)),
       remove: (selection) => attempt(() => store.remove(selection)),

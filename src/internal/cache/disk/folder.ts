@@ -55,7 +55,11 @@ export class Folder {
   }
 
   write(path: string, content: Buffer | string): Promise<void> {
-    return files.replace(path, join(this.temporaries, `${this.writer}-${this.written++}.tmp`), content)
+    return files.replace(path, this.newTemporary(), content)
+  }
+
+  newTemporary(): string {
+    return `${this.temporaries}${sep}${this.writer}-${this.written++}.tmp`
   }
 
   /** Removes what a killed writer left behind. */

@@ -1,6 +1,8 @@
 import type { Key } from "../store.js"
 import * as files from "./files.js"
 import type { Folder } from "./folder.js"
+import type { Pace } from "./pace.js"
+import * as small from "./smallFiles.js"
 
 const FLUSH_MILLIS = 5000
 
@@ -11,7 +13,10 @@ export class Recency {
   private timer: NodeJS.Timeout | undefined
   private flushed: Promise<void> = Promise.resolve()
 
-  constructor(private readonly folder: Folder) {}
+  constructor(
+    private readonly folder: Folder,
+    private readonly pace: Pace
+  ) {}
 
   touch({ name, partition }: Key): void {
     const partitions = this.used.get(name)
@@ -26,7 +31,7 @@ export class Recency {
       [...partitions].map(([partition, at]) => ({ name, partition, at }))
     )
     this.used = new Map()
-    const write = () => files.forEach(uses, (use) => files.setUsedAt(this.folder.pathOf(use), use.at))
+    const write = () => files.forEach(uses, (use) => this.write(this.folder.pathOf(use), use.at))
     // A read-only folder still serves; it only forgets the order of use.
     return (this.flushed = this.flushed.then(write).catch(() => {}))
   }
@@ -34,6 +39,10 @@ export class Recency {
   close(): Promise<void> {
     clearTimeout(this.timer)
     return this.flush()
+  }
+
+  private async write(path: string, at: number): Promise<unknown> {
+    return (await this.pace.trySoon(() => small.setUsedAt(path, at))) ?? files.setUsedAt(path, at)
   }
 
   private tick(): void {
