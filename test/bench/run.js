@@ -1,0 +1,25 @@
+/** node run.js [--rounds N] [--only CLIENT] [SUITE…] */
+import { availableParallelism, cpus } from "node:os"
+import { parseArgs } from "node:util"
+import { fleet } from "./suites/fleet.js"
+import { full, queued, startup } from "./suites/scale.js"
+import { download, limits, soak } from "./suites/steadiness.js"
+import { throughput } from "./suites/throughput.js"
+import { startOrigin } from "./support/origin.js"
+
+const usual = { ...throughput, startup, full, queued }
+const suites = { ...usual, download, limits, soak, fleet }
+
+const { positionals, values } = parseArgs({
+  allowPositionals: true,
+  options: { rounds: { type: "string", default: "5" }, only: { type: "string" } }
+})
+const unknown = positionals.find((name) => !(name in suites))
+if (unknown !== undefined) throw new Error(`there is no suite "${unknown}", only ${Object.keys(suites).join(", ")}`)
+
+const origin = await startOrigin()
+console.log(`Node ${process.version}, ${availableParallelism()} × ${cpus()[0].model}, origin: ${origin.name}`)
+for (const name of positionals.length > 0 ? positionals : Object.keys(usual)) {
+  console.log()
+  await suites[name]({ origin, rounds: Number(values.rounds), only: values.only })
+}

@@ -1,0 +1,48 @@
+import { Effect, Logger, LogLevel, Schedule } from "effect"
+import { Request, RequestQueue, RetryPolicy, Volley } from "effect-volley"
+import { readdirSync } from "node:fs"
+
+const { count, directory, url } = JSON.parse(process.argv[2])
+const STAGES = 10
+const CALLERS = 100
+const outcomes = {}
+const samples = []
+
+let seed = 2
+const random = (below) => (seed = (seed * 48271) % 2147483647) % below
+
+const ask = Effect.suspend(() => {
+  // Half of the requests go to a few URLs, which hit and merge. The rest keep the cache evicting.
+  const [id, user, fate] = [random(2) ? random(50) : random(50_000), `user${random(2)}`, random(200)]
+  const priority = ["high", "normal", "low"][random(3)]
+  const call = RequestQueue.response(
+    Request.json(`${url}/soak/${id}`, { headers: { cookie: user }, priority, tag: random(1000) })
+  )
+  const judged = Effect.match(call, {
+    onSuccess: ({ source, value }) =>
+      value.id === id && value.user === user && value.pad.length === id % 2000 ? source : "wrong",
+    onFailure: ({ _tag }) => _tag
+  })
+  if (fate === 0) return Effect.zipRight(RequestQueue.cancel(random(1000)), judged)
+  return fate === 1 ? Effect.race(judged, Effect.delay(Effect.succeed("interrupted"), 1)) : judged
+}).pipe(Effect.map((outcome) => void (outcomes[outcome] = (outcomes[outcome] ?? 0) + 1)))
+
+const stage = Effect.gen(function* () {
+  const caller = Effect.repeatN(ask, count / STAGES / CALLERS - 1)
+  yield* Effect.all(Array(CALLERS).fill(caller), { concurrency: "unbounded" })
+  yield* RequestQueue.awaitIdle
+  globalThis.gc()
+  const { external, heapUsed } = process.memoryUsage()
+  samples.push({ heapMib: (heapUsed + external) / 2 ** 20, descriptors: readdirSync("/dev/fd").length })
+})
+
+const retry = RetryPolicy.make({ timeout: 250, schedule: Schedule.spaced(5), maxRetries: 2 })
+const pending = await Effect.zipRight(
+  Effect.repeatN(stage, STAGES - 1),
+  RequestQueue.cancelWhere(() => true)
+).pipe(
+  Effect.provide(Volley.layer({ retry, cache: { directory, maxBytes: 16 * 2 ** 20, memoryBytes: 4 * 2 ** 20 } })),
+  Logger.withMinimumLogLevel(LogLevel.Error),
+  Effect.runPromise
+)
+console.log(JSON.stringify({ outcomes, samples, pending }))
