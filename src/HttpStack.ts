@@ -3,14 +3,17 @@ import type { HttpClient } from "@effect/platform/HttpClient"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type { Dispatcher } from "undici"
 import { type Configurable, configurable } from "./internal/configurable.js"
-import { makeDispatcher, maxHeaderBytesOf, type Options, type Proxies } from "./internal/stack/dispatcher.js"
+import { maxHeaderBytesOf, openDispatcher, type Options, type Proxies } from "./internal/stack/dispatcher.js"
 import { type Incoming, type Outgoing, TransportError } from "./internal/stack/exchange.js"
+import { Liveness } from "./internal/stack/liveness.js"
 import type { Tls } from "./internal/stack/tls.js"
 import { sendWithUndici } from "./internal/stack/undici.js"
 import type { InvalidRequestError } from "./VolleyError.js"
 
-export { makeDispatcher, TransportError }
+export { TransportError }
 export type { Incoming, Options, Outgoing, Proxies, Tls }
 
 /** What an HttpStack layer provides. */
@@ -26,11 +29,20 @@ export class HttpStack extends Context.Tag("effect-volley/HttpStack")<HttpStack,
 export const layerUndici: Configurable<Options, HttpStack, InvalidRequestError> = configurable((options = {}) =>
   Layer.scoped(
     HttpStack,
-    Effect.map(makeDispatcher(options), (dispatcher) => ({
-      send: sendWithUndici(dispatcher, maxHeaderBytesOf(options))
-    }))
+    Effect.gen(function* () {
+      const liveness = new Liveness()
+      const dispatcher = yield* openDispatcher(options, (socket) => liveness.onConnect(socket))
+      return { send: sendWithUndici(dispatcher, maxHeaderBytesOf(options), liveness) }
+    })
   )
 )
+
+/**
+ * The undici dispatcher that `layerUndici` would use. Give it to the platform's undici or fetch client to have the same
+ * TLS, HTTP/2 and proxy behaviour under `layerHttpClient`.
+ */
+export const makeDispatcher = (options: Options = {}): Effect.Effect<Dispatcher, InvalidRequestError, Scope.Scope> =>
+  openDispatcher(options, () => {})
 
 /** A stack over any platform `HttpClient`, which then decides about TLS and proxies; see `makeDispatcher`. */
 export const layerHttpClient: Layer.Layer<HttpStack, never, HttpClient> = Layer.effect(

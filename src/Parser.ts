@@ -14,11 +14,9 @@ import { parseJson, parseJsonOfKind } from "./internal/parse/json.js"
 import { type Input, makeParser, type OnStatusError, type Parse } from "./internal/parse/parser.js"
 import { decodeWith } from "./internal/parse/schema.js"
 import { decodeText } from "./internal/parse/text.js"
-import { parseXml, type XmlElement } from "./internal/parse/xml.js"
+import { parseXml } from "./internal/parse/xml.js"
 import type { RawResponse } from "./Response.js"
 import type { StatusError, VolleyError } from "./VolleyError.js"
-
-export type { XmlElement }
 
 declare const TypeId: unique symbol
 
@@ -35,6 +33,23 @@ export interface Parser<out A, out E = never, out R = never> extends Pipeable {
   readonly onStatusError: OnStatusError<E, R>
   /** @internal What is wrong with its options, which fails a request before it is sent. */
   readonly problem: check.Invalid | undefined
+}
+
+/** An XML element as plain data, which a Schema can decode. */
+export interface XmlElement {
+  /** As written, with any prefix. */
+  readonly name: string
+  readonly localName: string
+  /** The URI that the element's prefix, or the default namespace, is bound to. */
+  readonly namespace: string | undefined
+  /** By name as written, `xmlns` declarations included. */
+  readonly attributes: Readonly<Record<string, string>>
+  /** The elements directly inside. */
+  readonly children: ReadonlyArray<XmlElement>
+  /** The text and CDATA directly inside, joined and untrimmed. */
+  readonly text: string
+  /** Text and elements in document order, for mixed content. Not enumerable, so a tree prints each element once. */
+  readonly content: ReadonlyArray<XmlElement | string>
 }
 
 /** Settings of the text, JSON and XML parsers. */

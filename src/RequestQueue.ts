@@ -48,12 +48,15 @@ export interface Options {
   readonly identity?: string | undefined
 }
 
-/** What `add` calls. A listener may return an effect, which is run. A failure in it is logged. */
+/** A function whose result is run if it is an effect, and otherwise ignored. */
+export type Callback<A, E, R> = ((value: A) => Effect.Effect<unknown, E, R>) | ((value: A) => void)
+
+/** What `add` calls. A failure in a listener is logged. */
 export interface Listeners<A, E, R = never> {
   /** Called once, or twice when a soft-expired value is followed by a different one. */
-  readonly onResponse?: ((response: Response<A>) => Effect.Effect<unknown, unknown, R> | void) | undefined
+  readonly onResponse?: Callback<Response<A>, unknown, R> | undefined
   /** Called at most once, and last. Default: logs the error. */
-  readonly onError?: ((error: E | VolleyError) => Effect.Effect<unknown, unknown, R> | void) | undefined
+  readonly onError?: Callback<E | VolleyError, unknown, R> | undefined
 }
 
 /** A request that was added. */
@@ -72,7 +75,7 @@ export interface Progress {
 /** What `download` takes. */
 export interface DownloadOptions<E = never, R = never> {
   /** Called at the start and after each write. The download waits for an effect that it returns. */
-  readonly onProgress?: ((progress: Progress) => Effect.Effect<unknown, E, R> | void) | undefined
+  readonly onProgress?: Callback<Progress, E, R> | undefined
 }
 
 /** A file that is complete and in place. */

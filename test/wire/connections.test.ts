@@ -7,10 +7,10 @@ import { createServer as createHttpsServer } from "node:https"
 import { connect } from "node:net"
 import { generate } from "selfsigned"
 import { afterEach, vi } from "vitest"
-import { listen, serve } from "../support/origin.js"
+import { listen, pour, serve } from "../support/origin.js"
 import { atOnce, get, openQueue, start, times } from "../support/queue.js"
 import { configurableStacks } from "../support/stacks.js"
-import { temporaryFolder } from "../support/system.js"
+import { runScript, temporaryFolder } from "../support/system.js"
 
 const certificateOf = async (value) => {
   const extensions = [{ name: "subjectAltName", altNames: [{ type: 7, ip: "127.0.0.1" }] }]
@@ -131,3 +131,32 @@ it.scopedLive("client certificates partition a shared cache", () =>
     expect(origin.hits).toHaveLength(2)
   })
 )
+
+describe("over HTTP/2", () => {
+  it.scopedLive("a stream that is reset short of its length is no response", () =>
+    Effect.gen(function* () {
+      const cutShort = (_, response) =>
+        response.writeHead(200, { "content-length": 100 }).write("part", () => response.stream.destroy())
+      const origin = yield* secure(cutShort, createSecureServer)
+      const { queue } = yield* openQueue({ tls, retry: RetryPolicy.none })
+      expect((yield* Effect.flip(queue.execute(get(origin.url))))._tag).toBe("NetworkError")
+    })
+  )
+
+  it.scopedLive("a script stays alive for a body that it reads late, but not for one that it never reads", () =>
+    Effect.gen(function* () {
+      const origin = yield* secure(
+        ({ path }, response) => (path === "/endless" ? pour(response) : response.end(Buffer.alloc(5e6))),
+        createSecureServer
+      )
+      const result = yield* runScript(`
+        import { Client } from "effect-volley"
+        const { fetch } = Client.make({ tls: ${JSON.stringify(tls)} })
+        globalThis.unread = await fetch("${origin.url}/endless")
+        const late = await fetch("${origin.url}")
+        await new Promise((resume) => setTimeout(resume, 100))
+        console.log((await late.arrayBuffer()).byteLength)`)
+      expect(result).toEqual({ code: 0, stdout: "5000000\n", stderr: "" })
+    })
+  )
+})

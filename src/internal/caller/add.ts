@@ -50,10 +50,11 @@ class Audience<A, E, R, R2> {
   }
 
   private detach(effect: Effect.Effect<void, never, R>): void {
-    // Not at once: the user's code must not run in the middle of one of the queue's steps.
-    Runtime.runFork(this.runtime, Effect.interruptible(effect), { immediate: false }).addObserver(() =>
-      this.desk.parts.work.end()
-    )
+    // Later, so that the user's code does not run in the middle of one of the queue's steps. The fiber is made only
+    // then, or cancelling 100,000 requests would make 100,000 fibers at once.
+    queueMicrotask(() => {
+      Runtime.runFork(this.runtime, Effect.interruptible(effect)).addObserver(() => this.desk.parts.work.end())
+    })
   }
 
   private listen(call: Call): Effect.Effect<void, E | VolleyError, R> {

@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { Agent, type Dispatcher, EnvHttpProxyAgent } from "undici"
+import type { Socket } from "node:net"
+import { Agent, buildConnector, type Dispatcher, EnvHttpProxyAgent, Pool } from "undici"
 import type { InvalidRequestError } from "../../VolleyError.js"
 import * as check from "../check.js"
 import { parseHttpUrl, redactUrl } from "../http/url.js"
@@ -42,10 +43,25 @@ const proxiesOf = ({ proxy }: Options): Proxies => {
   return typeof proxy === "string" || proxy instanceof URL ? { http: String(proxy) } : proxy
 }
 
-const build = (options: Options): Dispatcher => {
+type OnConnect = (socket: Socket) => void
+
+const reportingPool = (origin: string | URL, options: Pool.Options, onConnect: OnConnect): Pool => {
+  const connect = typeof options.connect === "function" ? options.connect : buildConnector(options.connect)
+  return new Pool(origin, {
+    ...options,
+    connect: (target, done) =>
+      connect(target, (...result) => {
+        if (result[0] === null) onConnect(result[1])
+        done(...result)
+      })
+  })
+}
+
+const build = (options: Options, onConnect: OnConnect): Dispatcher => {
   if (options.tls !== undefined) checkTls(options.tls)
   const { http, https, noProxy = fromEnvironment("NO_PROXY") ?? "" } = proxiesOf(options)
   const settings = {
+    factory: (origin: string | URL, given: object) => reportingPool(origin, given, onConnect),
     allowH2: true,
     connect: { ...options.tls, allowH2: true },
     maxHeaderSize: Math.min(check.count("maxHeaderBytes", maxHeaderBytesOf(options), 1), 2 ** 30),
@@ -65,12 +81,11 @@ const build = (options: Options): Dispatcher => {
   })
 }
 
-/**
- * The undici dispatcher that `layerUndici` would use. Give it to the platform's undici or fetch client to have the same
- * TLS, HTTP/2 and proxy behaviour under `layerHttpClient`.
- */
-export const makeDispatcher = (options: Options = {}): Effect.Effect<Dispatcher, InvalidRequestError, Scope.Scope> =>
+export const openDispatcher = (
+  options: Options,
+  onConnect: OnConnect
+): Effect.Effect<Dispatcher, InvalidRequestError, Scope.Scope> =>
   Effect.acquireRelease(
-    check.checked(() => build(options)),
+    check.checked(() => build(options, onConnect)),
     (dispatcher) => Effect.promise(() => dispatcher.destroy())
   )

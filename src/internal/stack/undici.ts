@@ -2,9 +2,10 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { Readable } from "node:stream"
 import type { Dispatcher } from "undici"
-import { noBytes } from "../http/message.js"
+import { hasContent, noBytes } from "../http/message.js"
 import { classify } from "./classify.js"
 import { ignoreErrors, type Incoming, type Outgoing, type TransportError } from "./exchange.js"
+import type { Liveness } from "./liveness.js"
 
 const READ_AHEAD_BYTES = 64 * 1024
 
@@ -17,17 +18,23 @@ class Receiver implements Dispatcher.DispatchHandler {
   private started = false
   private ended = false
   private aborted = false
+  private missingBytes = 0
   private failure: TransportError | undefined
   private chunks: Array<Uint8Array> = []
   private stream: Readable | undefined
 
   constructor(
     private readonly resume: (result: Effect.Effect<Incoming, TransportError>) => void,
-    private readonly maxHeaderBytes: number
-  ) {}
+    private readonly method: string,
+    private readonly maxHeaderBytes: number,
+    private readonly liveness: Liveness
+  ) {
+    liveness.set(this, true)
+  }
 
   abort(): void {
     this.aborted = true
+    this.liveness.set(this, false)
     if (!this.ended) this.controller?.abort(new Error("aborted"))
   }
 
@@ -40,6 +47,7 @@ class Receiver implements Dispatcher.DispatchHandler {
   onResponseStart(_: unknown, status: number, headers: Incoming["headers"], statusText?: string): void {
     if (status < 200) return
     this.started = true
+    if (hasContent(this.method, status)) this.missingBytes = Number(headers["content-length"])
     this.resume(
       Effect.suspend(() =>
         this.failure ? Exit.fail(this.failure) : Exit.succeed({ status, statusText, headers, body: this.body() })
@@ -48,18 +56,26 @@ class Receiver implements Dispatcher.DispatchHandler {
   }
 
   onResponseData(controller: Dispatcher.DispatchController, chunk: Uint8Array): void {
+    this.missingBytes -= chunk.length
     if (this.stream === undefined) this.chunks.push(chunk)
-    else if (!this.stream.push(chunk)) controller.pause()
+    else if (!this.stream.push(chunk)) {
+      this.liveness.set(this, false)
+      controller.pause()
+    }
   }
 
   onResponseEnd(): void {
+    // Node takes some resets of an HTTP/2 stream for its end.
+    if (this.missingBytes > 0) return this.onResponseError(undefined, new Error("the body is shorter than its length"))
     this.ended = true
+    this.liveness.set(this, false)
     this.stream?.push(null)
   }
 
   onResponseError(_: unknown, error: unknown): void {
     if (this.ended || this.aborted) return
     this.ended = true
+    this.liveness.set(this, false)
     this.failure = classify(error, { connected: this.controller !== undefined, maxHeaderBytes: this.maxHeaderBytes })
     if (this.started) this.stream?.destroy(this.failure)
     else this.resume(Exit.fail(this.failure))
@@ -71,7 +87,10 @@ class Receiver implements Dispatcher.DispatchHandler {
     if (this.ended) return chunks.length > 1 ? Buffer.concat(chunks) : (chunks[0] ?? noBytes)
     const stream = new Readable({
       highWaterMark: READ_AHEAD_BYTES,
-      read: () => this.controller?.resume(),
+      read: () => {
+        this.liveness.set(this, !this.ended)
+        this.controller?.resume()
+      },
       destroy: (error, done) => {
         this.abort()
         done(error)
@@ -83,10 +102,10 @@ class Receiver implements Dispatcher.DispatchHandler {
 }
 
 export const sendWithUndici =
-  (dispatcher: Dispatcher, maxHeaderBytes: number) =>
+  (dispatcher: Dispatcher, maxHeaderBytes: number, liveness: Liveness) =>
   ({ body, headers, method, url }: Outgoing): Effect.Effect<Incoming, TransportError> =>
     Effect.async((resume) => {
-      const receiver = new Receiver(resume, maxHeaderBytes)
+      const receiver = new Receiver(resume, method, maxHeaderBytes, liveness)
       const payload =
         body === undefined || body instanceof Uint8Array ? body : Readable.from(body, { objectMode: false })
       try {
