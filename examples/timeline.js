@@ -1,0 +1,69 @@
+// Sends a mixed batch through one dispatcher, and prints the queue's events as they happen.
+import { NodeRuntime } from "@effect/platform-node"
+import { Console, Duration, Effect, Stream } from "effect"
+import { Request, RequestQueue, Volley } from "effect-volley"
+import { startOrigin } from "./origin.js"
+
+const hits = {}
+const origin = await startOrigin(({ headers, url }, response) => {
+  const hit = (hits[url] = (hits[url] ?? 0) + 1)
+  if (url === "/profile") response.setHeader("cache-control", "max-age=60")
+  if (url === "/news") response.setHeader("cache-control", "max-age=0, stale-while-revalidate=60")
+  if (url === "/settings") response.setHeader("cache-control", "no-cache").setHeader("etag", '"1"')
+  if (headers["if-none-match"] === '"1"') response.statusCode = 304
+  if (url === "/flaky" && hit === 1) response.statusCode = 503
+  if (url !== "/endless") response.end(`edition ${hit}`)
+})
+
+const get = (path, options) => Request.text(origin + path, options)
+const atOnce = (...requests) => Effect.forEach(requests, RequestQueue.execute, { concurrency: "unbounded" })
+
+const words = {
+  Queued: ({ request }) => `queued at ${request.priority} priority`,
+  CacheHit: ({ stale }) => (stale ? "stale cache hit" : "cache hit"),
+  Merged: () => "merged into an equal request's flight",
+  Sent: ({ attempt }) => (attempt === 1 ? "sent" : `sent again, attempt ${attempt}`),
+  Received: ({ status }) => `got ${status}`,
+  Retrying: ({ pause }) => `will retry in ${Math.round(Duration.toMillis(pause))} ms`,
+  Finished: ({ outcome }) => `finished: ${outcome}`
+}
+
+let startedAt
+const print = (event) => {
+  if (!(event._tag in words)) return Effect.void
+  const time = `${event.at - (startedAt ??= event.at)} ms`.padStart(9)
+  return Console.log(
+    `${time}  #${String(event.id).padEnd(3)}${event.url.slice(origin.length).padEnd(11)}${words[event._tag](event)}`
+  )
+}
+
+// The pause lets the printer catch up.
+const scene = (title, effect) => Effect.all([Console.log(`\n${title}`), effect, Effect.sleep(20)])
+
+Effect.gen(function* () {
+  yield* Effect.fork(Stream.runForEach(RequestQueue.events, print))
+  yield* Effect.yieldNow()
+
+  yield* RequestQueue.pause
+  yield* Effect.fork(Effect.delay(RequestQueue.resume, 20))
+  yield* scene(
+    "Priorities: the most urgent goes first",
+    atOnce(...["low", "normal", "high"].map((priority) => get(`/${priority}`, { priority })))
+  )
+
+  yield* scene("A merged flight: two callers, one exchange", atOnce(get("/profile"), get("/profile")))
+  yield* scene("A cache hit", RequestQueue.execute(get("/profile")))
+  yield* scene("A 304: the stored response is confirmed", Effect.repeatN(RequestQueue.execute(get("/settings")), 1))
+
+  const editions = Effect.zipRight(
+    RequestQueue.execute(get("/news")),
+    Stream.runCollect(RequestQueue.stream(get("/news")))
+  )
+  const [, seen] = yield* scene("Stale, then fresh", editions)
+  for (const { source, value } of seen) yield* Console.log(`${" ".repeat(11)}the caller saw "${value}" (${source})`)
+
+  yield* scene("A retry", RequestQueue.execute(get("/flaky")))
+
+  yield* Effect.fork(Effect.delay(RequestQueue.cancel("screen"), 50))
+  yield* scene("A cancel, by tag", Effect.ignore(RequestQueue.execute(get("/endless", { tag: "screen" }))))
+}).pipe(Effect.provide(Volley.layer({ concurrency: 1, cache: "memory", proxy: false })), NodeRuntime.runMain)

@@ -1,0 +1,35 @@
+import { expect, it } from "@effect/vitest"
+import { Effect } from "effect"
+import { serve } from "../support/origin.js"
+import { launch } from "../support/system.js"
+
+const run = (name, ...args) =>
+  Effect.flatMap(launch(process.execPath, [`examples/${name}.js`, ...args]), (it) => it.ended)
+
+it.scopedLive.each([
+  [
+    "start",
+    /high +sent.*normal +sent.*low +sent.*merged into.* cache hit.*got 304.*\(stale\).*\(network\).*attempt 2.*CancelledError/s
+  ],
+  ["paged-sync", /^10 items from (network,? ?){5}\n10 items from (revalidated,? ?){5}\n$/],
+  ["custom-parser", /2 rows.*line 2 is ragged.*no such table/s],
+  ["test-layers", /10, 10, 12/],
+  ["plain-script", /4 answers from 1 request/],
+  ["progress-bar", /100%\nSaved 4000000 bytes in 2 attempts/]
+])("an example tells its story (%#)", ([name, story]) =>
+  Effect.map(run(name), (result) =>
+    expect(result).toEqual({ code: 0, stdout: expect.stringMatching(story), stderr: "" })
+  )
+)
+
+it.scopedLive("the start script fetches the user's URLs through the disk cache", () =>
+  Effect.gen(function* () {
+    const origin = yield* serve((_, response) => response.writeHead(200, { "cache-control": "max-age=600" }).end("ok"))
+    expect(yield* run("start", origin.url)).toMatchObject({ code: 0, stdout: expect.stringMatching(/^network/) })
+    expect(yield* run("start", origin.url, "nonsense")).toEqual({
+      code: 1,
+      stdout: expect.stringMatching(/^cache/),
+      stderr: expect.stringContaining("'nonsense'")
+    })
+  })
+)
