@@ -1,6 +1,5 @@
 import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { isUtf8 } from "node:buffer"
 import type { ParseError } from "../../VolleyError.js"
 import { andThen, lazyModule } from "../eager.js"
 import { type Charset, chooseCharset } from "../http/charset.js"
@@ -10,7 +9,15 @@ import { type Input, refuse } from "./parser.js"
 // Node 20's own TextDecoder reads windows-1252 as Latin-1, and lets bad bytes through in several other encodings.
 const encodings = lazyModule(() => import("@exodus/bytes/encoding.js"))
 
-const utf8 = new TextDecoder()
+const utf8 = new TextDecoder("utf-8", { fatal: true })
+
+const tryUtf8 = (body: Uint8Array): string | undefined => {
+  try {
+    return utf8.decode(body)
+  } catch {
+    return undefined
+  }
+}
 
 const FIX = "give the right one with Parser.withOptions({ charset })"
 
@@ -36,7 +43,8 @@ const isBinary = ({ answer: { message } }: Input, charset: Charset): boolean =>
 export const decodeText = (input: Input, kind: "text" | "syntax"): Effect.Effect<string, ParseError> => {
   const { body, headers } = input.answer.message
   const charset = chooseCharset(body, headers, input.options.charset)
-  if ((charset.label === "utf-8" || charset.label === "UTF-8") && isUtf8(body)) return Exit.succeed(utf8.decode(body))
+  const text = charset.label === "utf-8" || charset.label === "UTF-8" ? tryUtf8(body) : undefined
+  if (text !== undefined) return Exit.succeed(text)
   return decodeOther(input, charset, kind === "text" && (input.options.lossy === true || isBinary(input, charset)))
 }
 
