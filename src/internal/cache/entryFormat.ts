@@ -8,7 +8,7 @@ import type { Entry, Key } from "./store.js"
 
 const MAGIC = 0x45564345 // "EVCE"
 const VERSION = 1
-export const PREAMBLE_BYTES = 16
+const PREAMBLE_BYTES = 16
 
 interface Description extends Key, Omit<Entry, "responses"> {
   readonly responses: ReadonlyArray<Omit<StoredResponse, "body"> & { readonly bodyBytes: number }>

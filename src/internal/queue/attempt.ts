@@ -13,35 +13,20 @@ import {
   type StoredResponse
 } from "../http/message.js"
 import { isRedirect, outdatedBy } from "../http/redirect.js"
-import { decide, modeHeaders, present, type Serve, validatorsOf } from "../http/reuse.js"
+import { decide, modeHeaders, present, validatorsOf } from "../http/reuse.js"
 import { confirms, isShareable } from "../http/storing.js"
 import { targetOf } from "../http/url.js"
 import type { Hop } from "../request/hop.js"
+import { realSleep } from "../runtime/fork.js"
+import type { Timer, Timers } from "../runtime/timers.js"
 import { Recorder } from "../shelf/recorder.js"
 import type { Shelf } from "../shelf/shelf.js"
 import type { Claim, Slot } from "../shelf/slot.js"
 import { discard, readWhole } from "../stack/body.js"
 import { TransportError } from "../stack/exchange.js"
-import { realSleep } from "./fork.js"
 import type { Job, NetworkDispatchers } from "./networkDispatcher.js"
 import { Relay } from "./relay.js"
-import type { Timer, Timers } from "./timers.js"
-
-/** How an attempt ended. */
-export type Result =
-  | {
-      readonly _tag: "Response"
-      readonly message: Message
-      readonly source: "network" | "revalidated"
-      /** Brings the body, if that is still arriving. */
-      readonly relay: Relay | undefined
-      readonly shareable: boolean
-      /** A content coding was undone. */
-      readonly decoded: boolean
-    }
-  | { readonly _tag: "Failure"; readonly cause: Cause.Cause<TransportError> }
-  /** Another process fetched it while this one waited for the lease. */
-  | Serve
+import type { Result } from "./result.js"
 
 /** What an attempt needs to know of its flight, and what it tells it. */
 export interface Brief {

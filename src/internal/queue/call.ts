@@ -6,8 +6,8 @@ import type { VolleyError } from "../../VolleyError.js"
 import type { Answer, BodyReader } from "../answer.js"
 import type { Message } from "../http/message.js"
 import type { Hop } from "../request/hop.js"
+import type { Timer } from "../runtime/timers.js"
 import type { Trace } from "../telemetry/trace.js"
-import type { Timer } from "./timers.js"
 
 /** Wherever a call is waiting: for a token, for the cache, or on a flight. */
 export interface Place {

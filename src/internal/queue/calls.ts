@@ -4,9 +4,9 @@ import type * as Request from "../../Request.js"
 import { CancelledError, LimitError } from "../../VolleyError.js"
 import { MultiMap } from "../multiMap.js"
 import type { Hop } from "../request/hop.js"
+import type { Timers } from "../runtime/timers.js"
+import type { Work } from "../runtime/work.js"
 import { Call } from "./call.js"
-import type { Timers } from "./timers.js"
-import type { Work } from "./work.js"
 
 const SHUT_DOWN = "the queue's scope has closed; run requests inside the effect that the layer is provided to"
 

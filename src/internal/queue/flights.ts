@@ -1,9 +1,9 @@
 import type { Entry } from "../cache/store.js"
+import type { Work } from "../runtime/work.js"
 import * as metrics from "../telemetry/metrics.js"
-import type { Result } from "./attempt.js"
 import type { Call } from "./call.js"
 import { type Airport, Flight } from "./flight.js"
-import type { Work } from "./work.js"
+import type { Result } from "./result.js"
 
 /** Merges equal calls into flights, and hands each flight's result to its calls. */
 export class Flights {

@@ -1,6 +1,6 @@
 import { Heap, type Ranked } from "../heap.js"
 import type { OriginLimits } from "../request/settings.js"
-import type { Timer, Timers } from "./timers.js"
+import type { Timer, Timers } from "../runtime/timers.js"
 
 /** Something that waits its turn at an origin. A lower rank goes first. */
 export interface Waiting extends Ranked {

@@ -14,14 +14,14 @@ import { download } from "../caller/download.js"
 import { execute, open, stream } from "../caller/execute.js"
 import { parseHttpUrl, targetOf } from "../http/url.js"
 import type { Settings } from "../request/settings.js"
+import { makeFork, realSleep } from "../runtime/fork.js"
+import { Timers } from "../runtime/timers.js"
+import { Work } from "../runtime/work.js"
 import { Shelf } from "../shelf/shelf.js"
 import { Telemetry } from "../telemetry/telemetry.js"
 import { Calls } from "./calls.js"
-import { makeFork, realSleep } from "./fork.js"
 import { type Job, NetworkDispatchers } from "./networkDispatcher.js"
 import { type Parts, Router } from "./router.js"
-import { Timers } from "./timers.js"
-import { Work } from "./work.js"
 
 /** A URL is stored in its normal form, and a `cacheKey` as it was given. */
 const namesOf = (given: string | URL): Array<string> => {

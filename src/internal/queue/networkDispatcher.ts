@@ -2,9 +2,9 @@ import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import type * as Queue from "effect/Queue"
 import type { Settings } from "../request/settings.js"
-import { type Fork, stop } from "./fork.js"
+import { type Fork, stop } from "../runtime/fork.js"
+import type { Timers } from "../runtime/timers.js"
 import { Lanes, type Waiting } from "./lanes.js"
-import type { Timers } from "./timers.js"
 
 /** One use of the network. */
 export interface Job extends Waiting {

@@ -5,8 +5,8 @@ import type * as Fiber from "effect/Fiber"
 import * as Redacted from "effect/Redacted"
 import { isFieldValue } from "../http/message.js"
 import type { Auth } from "../request/auth.js"
+import { type Fork, stop } from "../runtime/fork.js"
 import type { Call, Place } from "./call.js"
-import { type Fork, stop } from "./fork.js"
 
 const checkToken = (given: string | Redacted.Redacted) => {
   const token: unknown = Redacted.isRedacted(given) ? Redacted.value(given) : given

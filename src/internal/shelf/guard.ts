@@ -2,7 +2,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { CacheError } from "../cache/store.js"
-import type { Timers } from "../queue/timers.js"
+import type { Timers } from "../runtime/timers.js"
 
 // A store that is down fails on every request, and one warning says as much as a thousand.
 const QUIET_MILLIS = 60_000

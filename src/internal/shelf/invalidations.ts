@@ -2,9 +2,9 @@ import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import { covers, type Entry, everything, type Key, type Selection, type Service } from "../cache/store.js"
-import type { Fork } from "../queue/fork.js"
-import type { Timers } from "../queue/timers.js"
-import type { Work } from "../queue/work.js"
+import type { Fork } from "../runtime/fork.js"
+import type { Timers } from "../runtime/timers.js"
+import type { Work } from "../runtime/work.js"
 import type { Guard } from "./guard.js"
 
 interface Invalidation {

@@ -2,7 +2,7 @@ import type * as Tracer from "effect/Tracer"
 import type { Fields } from "../http/message.js"
 import { redactUrl } from "../http/url.js"
 import type { Call } from "../queue/call.js"
-import type { Timers } from "../queue/timers.js"
+import type { Timers } from "../runtime/timers.js"
 import type { Events, Step } from "./events.js"
 
 const describe = ({ _tag, ...facts }: Step): string =>
