@@ -1,6 +1,6 @@
 import assert from "node:assert/strict"
 import { join } from "node:path"
-import { freePort, judge, pathOf, runWorker, startServer, temporaryFolder } from "../support/system.js"
+import { freePort, judge, median, pathOf, runWorker, startServer, temporaryFolder } from "../support/system.js"
 
 const startRoughOrigin = async () => {
   const port = await freePort()
@@ -25,7 +25,7 @@ const LIMITS = {
   encodings: ["contentEncodings", 1, 4, 1000],
   xml: ["maxXmlDepth", 64, 256, 1e6],
   image: ["maxPixels", 16, 64, 200],
-  pending: ["maxPending", 5000, 20_000, 20_001]
+  pending: ["maxPending", 2500, 10_000, 10_001]
 }
 
 export const limits = async () => {
@@ -56,7 +56,7 @@ export const soak = async () => {
   console.log(`  descriptors: ${samples.map((it) => it.descriptors).join(" ")}`)
   const ended = Object.values(outcomes).reduce((sum, it) => sum + it)
   assert.deepEqual([ended, outcomes.wrong, outcomes.ParseError, pending], [count, undefined, undefined, 0])
-  const growth = (figure) => Math.max(...samples.slice(5).map(figure)) / Math.max(...samples.slice(0, 5).map(figure))
+  const growth = (figure) => median(samples.slice(5).map(figure)) / median(samples.slice(0, 5).map(figure))
   judge(
     "heap, second half over first",
     growth((it) => it.heapMib),

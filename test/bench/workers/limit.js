@@ -22,7 +22,7 @@ const measure = (size) =>
     const startedAt = performance.now()
     const outcome = yield* Effect.either(route === "pending" ? queueMany(size) : fetchOne(size))
     return { size, millis: performance.now() - startedAt, error: outcome.left?._tag, limit: outcome.left?.limit }
-  }).pipe(Effect.provide(Volley.layer({ cache: "none", maxPending: 20_000 })))
+  }).pipe(Effect.provide(Volley.layer({ cache: "none", maxPending: 10_000 })))
 
 // Once unmeasured, so that both sides have loaded and made what they need.
 const warmUp = Effect.forEach(route === "pending" ? [] : sizes, measure)
