@@ -1,0 +1,48 @@
+/** Compiles every `ts` block of the README and the docs against the built package, and checks their links. */
+import { existsSync, readdirSync, readFileSync } from "node:fs"
+import { dirname, resolve } from "node:path"
+import ts from "typescript"
+
+// For blocks that have no imports of their own.
+const PRELUDE = `
+import { FetchHttpClient, HttpBody, HttpClient } from "@effect/platform"
+import { NodeHttpClient } from "@effect/platform-node"
+import { Config, Data, Effect, Layer, Schedule, Schema, Stream } from "effect"
+import { Authenticator, Body, Cache, Client, Delivery, HttpStack, Network, Parser, Request } from "effect-volley"
+import { RequestQueue, RetryPolicy, Volley, VolleyError } from "effect-volley"
+import { openAsBlob, readFileSync } from "node:fs"
+declare const url: string`.replaceAll("\n", ";")
+
+const sources = new Map()
+const problems = []
+
+for (const page of ["README.md", ...readdirSync("docs").map((name) => `docs/${name}`)]) {
+  const text = readFileSync(page, "utf8")
+  for (const { 1: code, index } of text.matchAll(/^```ts\n(.*?)^```/gms)) {
+    const line = text.slice(0, index).split("\n").length
+    // Padded, so that an error's line is the page's.
+    sources.set(resolve(`${page}.${line}.ts`), (code.startsWith("import") ? "" : PRELUDE) + "\n".repeat(line) + code)
+  }
+  for (const [, link] of text.matchAll(/\]\((?!https?:|#)([^)#]+)/g)) {
+    if (!existsSync(resolve(dirname(page), link))) problems.push(`${page}: nothing at ${link}`)
+  }
+}
+
+const options = {
+  strict: true,
+  noEmit: true,
+  module: ts.ModuleKind.NodeNext,
+  lib: ["lib.es2023.d.ts"],
+  types: ["node"]
+}
+const host = ts.createCompilerHost(options)
+host.readFile = (path) => sources.get(resolve(path)) ?? ts.sys.readFile(path)
+const program = ts.createProgram([...sources.keys(), "test/package/types.ts"], options, host)
+
+for (const file of program.getSourceFiles().filter(({ fileName }) => !fileName.includes("node_modules"))) {
+  const found = [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)]
+  if (found.length > 0) problems.push(ts.formatDiagnostics(found, host))
+}
+
+console.log(problems.join("\n") || `${sources.size} examples in the docs compile`)
+process.exitCode = Math.min(1, problems.length)
