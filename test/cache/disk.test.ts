@@ -275,3 +275,21 @@ describe("other processes", () => {
     })
   )
 })
+
+it.scopedLive("a slow disk is read through the thread pool, and still answers", () =>
+  Effect.gen(function* () {
+    const directory = yield* temporaryFolder
+    yield* respond({ directory }, { "/x": cached("ok") })
+    const slowly = `
+      const [{ default: fs }, { syncBuiltinESMExports }] = [await import("node:fs"), await import("node:module")]
+      const { existsSync } = fs
+      let blocked = 0
+      fs.existsSync = (path) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 200) && ++blocked && existsSync(path)
+      syncBuiltinESMExports()
+      let answers = ""
+      for (let n = 0; n < 50; n++) answers += await client.execute(Request.text("${A}/x", { cache: "only-if-cached" }))
+      console.log(answers.length, blocked)`
+    const [length, blocked] = (yield* runScript(withClient({ directory }, slowly))).stdout.split(" ").map(Number)
+    expect([length, blocked > 0 && blocked < 10]).toEqual([100, true])
+  })
+)

@@ -5,7 +5,7 @@ import { hash } from "node:crypto"
 import { gzipSync } from "node:zlib"
 import { freePort, pour, serve } from "../support/origin.js"
 import { times } from "../support/queue.js"
-import { runScript, temporaryFolder } from "../support/system.js"
+import { launchScript, runScript, temporaryFolder } from "../support/system.js"
 
 const fresh = { "cache-control": "max-age=60" }
 
@@ -141,6 +141,22 @@ describe("a client", () => {
       },
       { concurrency: 0 }
     )
+  )
+
+  it.scopedLive("frees the socket of a response that is collected unread", () =>
+    Effect.gen(function* () {
+      const origin = yield* serve(routes)
+      yield* launchScript(
+        `
+        import { Client } from "effect-volley"
+        globalThis.client = Client.make({ cache: "memory" })
+        void client.fetch("${origin.url}/endless")
+        setInterval(gc, 50)`,
+        { flags: ["--expose-gc"] }
+      )
+      yield* Effect.zipRight(origin.awaitHits(1), origin.awaitClosed(0))
+      expect(origin.hits[0].socket.destroyed).toBe(true)
+    })
   )
 
   it.scopedLive("that is never closed still stores, refreshes and lets its script end", () =>

@@ -186,6 +186,15 @@ describe("behind the layer", () => {
     }).pipe(Effect.provide(volley()))
   )
 
+  it.scopedLive("a merged caller that falls the size limit behind is cut off, and the other goes on", () =>
+    Effect.gen(function* () {
+      const origin = yield* serve((_, response) => response.writeHead(200, fresh).end("x".repeat(2e6)))
+      const [idles, reads] = yield* atOnce(times(2, () => HttpClient.get(origin.url)))
+      expect(yield* reads.text).toHaveLength(2e6)
+      expect((yield* Effect.flip(idles.text)).cause._tag).toBe("LimitError")
+    }).pipe(Effect.provide(volley({ maxBodyBytes: 100_000 })))
+  )
+
   it.scopedLive("a body over the size limit streams, and is not stored", () =>
     Effect.gen(function* () {
       const origin = yield* serve((_, response) => response.writeHead(200, fresh).end("x".repeat(500_000)))
