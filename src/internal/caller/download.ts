@@ -8,6 +8,7 @@ import { FileError, InvalidRequestError, NetworkError, type VolleyError } from "
 import { type Answer, toResponse } from "../answer.js"
 import { show } from "../check.js"
 import { ifRangeValidator, parseContentRange } from "../http/range.js"
+import { messageOf } from "../messageOf.js"
 import type { Call } from "../queue/call.js"
 import { Retries } from "../queue/retry.js"
 import { Hop } from "../request/hop.js"
@@ -23,10 +24,7 @@ const onDisk = <A>(request: Request.Any, path: string, operation: () => Promise<
   Effect.uninterruptible(
     Effect.tryPromise({
       try: operation,
-      catch: (cause) => {
-        const problem = cause instanceof Error ? cause.message : String(cause)
-        return new FileError({ request, path, cause, reason: `cannot write ${path} (${problem})` })
-      }
+      catch: (cause) => new FileError({ request, path, cause, reason: `cannot write ${path} (${messageOf(cause)})` })
     })
   )
 

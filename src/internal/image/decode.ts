@@ -5,6 +5,7 @@ import { InvalidRequestError, type VolleyError } from "../../VolleyError.js"
 import { makeGate } from "../gate.js"
 import { type Fit, fitted, type Size } from "../http/imageSize.js"
 import { mediaType } from "../http/message.js"
+import { messageOf } from "../messageOf.js"
 import { type Input, overLimit, refuse } from "../parse/parser.js"
 
 export const FORMATS = ["jpeg", "png", "webp", "gif", "avif", "tiff", "raw"] as const
@@ -64,7 +65,7 @@ export const decodeImage = (input: Input, recipe: Recipe): Effect.Effect<Image, 
       if (cause instanceof TooLarge) {
         return overLimit(input, `an image of ${cause.message} has more pixels than`, "maxPixels", recipe.maxPixels)
       }
-      const [problem] = String(cause instanceof Error ? cause.message : cause).split("\n")
+      const [problem] = messageOf(cause).split("\n")
       return refuse(input, `the ${mediaType(headers) || "untyped"} body is not a whole image (${problem})`, cause)
     })
   })

@@ -1,11 +1,11 @@
 import * as Exit from "effect/Exit"
 import { andThen } from "../eager.js"
+import { messageOf } from "../messageOf.js"
 import { type Parse, refuse } from "./parser.js"
 import { decodeText, explainMismatch } from "./text.js"
 
 /** V8 quotes the text around a syntax error, and a body may hold secrets. */
-const withoutExcerpt = (error: unknown): string =>
-  String(error instanceof Error ? error.message : error).replace(/(, |^)(\.\.\.)?".*/s, "")
+const withoutExcerpt = (error: unknown): string => messageOf(error).replace(/(, |^)(\.\.\.)?".*/s, "")
 
 export const parseJson: Parse<unknown> = (input) =>
   andThen(decodeText(input, "syntax"), (text) => {

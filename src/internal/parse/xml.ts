@@ -4,6 +4,7 @@ import * as Exit from "effect/Exit"
 import type { XmlElement } from "../../Parser.js"
 import type { VolleyError } from "../../VolleyError.js"
 import { andThen, lazyModule } from "../eager.js"
+import { messageOf } from "../messageOf.js"
 import { type Input, overLimit, type Parse, refuse } from "./parser.js"
 import { decodeText, explainMismatch } from "./text.js"
 
@@ -62,7 +63,7 @@ const parseText = (input: Input, text: string, xml: typeof Xml): Effect.Effect<X
     // The library recurses, so a document far over the limit ends there, in a RangeError too.
     if (error instanceof RangeError) return overLimit(input, "the XML nests deeper than", "maxXmlDepth", maxDepth)
     // Only the first line: the rest quotes the body.
-    const [problem] = String(error instanceof Error ? error.message : error).split("\n")
+    const [problem] = messageOf(error).split("\n")
     return refuse(input, explainMismatch(input, text, "XML") ?? `the body is not well-formed XML: ${problem}`)
   }
 }

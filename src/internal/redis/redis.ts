@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { randomUUID } from "node:crypto"
 import { CacheError, type Change, type Service } from "../cache/store.js"
+import { messageOf } from "../messageOf.js"
 import { Entries } from "./entries.js"
 import { Layout } from "./layout.js"
 import { Leases } from "./leases.js"
@@ -19,7 +20,7 @@ export interface Settings {
 const describe = (error: unknown): string => {
   if (error instanceof AggregateError) return describe(error.errors[0])
   // Redis repeats the arguments of a command that it does not know, and those of HELLO hold the password.
-  return String(error instanceof Error ? error.message : error).replace(/, with args.*/s, "")
+  return messageOf(error).replace(/, with args.*/s, "")
 }
 
 const attempt = <A>(operation: (signal: AbortSignal) => Promise<A>): Effect.Effect<A, CacheError> =>

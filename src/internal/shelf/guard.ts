@@ -2,6 +2,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { CacheError } from "../cache/store.js"
+import { messageOf } from "../messageOf.js"
 import type { Timers } from "../runtime/timers.js"
 
 // A store that is down fails on every request, and one warning says as much as a thousand.
@@ -26,7 +27,6 @@ export class Guard {
     const isNews = now - this.failedAt >= QUIET_MILLIS
     this.failedAt = now
     if (!isNews) return Effect.void
-    const message = problem instanceof Error ? problem.message : String(problem)
-    return Effect.logWarning(`The cache failed, and requests go on without it: ${message}`)
+    return Effect.logWarning(`The cache failed, and requests go on without it: ${messageOf(problem)}`)
   }
 }

@@ -1,6 +1,7 @@
 import { hash } from "node:crypto"
 import { createSecureContext, type SecureContextOptions } from "node:tls"
 import * as check from "../check.js"
+import { messageOf } from "../messageOf.js"
 
 /** Certificates and keys, as `tls.connect` takes them. `ca` replaces Node's own list of authorities. */
 export interface Tls extends Pick<SecureContextOptions, "ca" | "cert" | "key" | "pfx" | "passphrase" | "minVersion"> {
@@ -18,7 +19,7 @@ export const checkTls = (tls: Tls): void => {
   try {
     createSecureContext(tls)
   } catch (error) {
-    throw new check.Invalid(`the tls option is not usable (${error instanceof Error ? error.message : "unknown"})`)
+    throw new check.Invalid(`the tls option is not usable (${messageOf(error)})`)
   }
 }
 
