@@ -2,11 +2,6 @@
 export class MultiMap<K, V> {
   private readonly sets = new Map<K, Set<V>>()
 
-  /** The number of keys. */
-  get size(): number {
-    return this.sets.size
-  }
-
   add(key: K, value: V): void {
     const set = this.sets.get(key)
     if (set === undefined) this.sets.set(key, new Set<V>().add(value))

@@ -15,7 +15,7 @@ import type { Desk } from "./desk.js"
 /** A listener has no channel for defects, but is owed an ending all the same. */
 const asError = <E>(cause: Cause.Cause<E | VolleyError>, request: Request.Any, answer?: Answer): E | VolleyError => {
   const [error] = Cause.failures(cause)
-  if (Cause.isFailure(cause) && error !== undefined) return error
+  if (error !== undefined) return error
   const facts = { request, reason: "a defect ended it; see this error's cause", cause: Cause.squash(cause) }
   return answer === undefined ? new NetworkError(facts) : new ParseError({ ...facts, response: toRawResponse(answer) })
 }
