@@ -64,6 +64,21 @@ describe("Image.request", () => {
     })
   )
 
+  it.scoped("decodes no more than two at once", () =>
+    Effect.gen(function* () {
+      const widths = [100, 200, 300, 400, 500, 600, 700, 800]
+      const all = yield* start(atOnce(widths.map((maxWidth) => load(png, { maxWidth }))))
+      let most = 0
+      while (all.unsafePoll() === null) {
+        const { process, queue } = sharp.counters()
+        most = Math.max(most, process + queue)
+        yield* settle
+      }
+      expect((yield* Fiber.join(all)).map(({ width }) => width)).toEqual(widths)
+      expect(most).toBeLessThanOrEqual(2)
+    })
+  )
+
   it.scoped("shares one PNG with a text and a bytes request, exactly, from the cache too", () =>
     Effect.gen(function* () {
       const { queue } = yield* scripted({ "/x": [cached(png, "max-age=60", { "content-type": "image/png" })] })
