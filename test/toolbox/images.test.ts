@@ -4,6 +4,7 @@ import { Request, RequestQueue } from "effect-volley"
 import * as Image from "effect-volley/Image"
 import * as ImageLoader from "effect-volley/ImageLoader"
 import sharp from "sharp"
+import { vi } from "vitest"
 import { A, atOnce, cached, get, scripted, settle, start } from "../support/queue.js"
 import { eventually } from "../support/system.js"
 
@@ -64,18 +65,27 @@ describe("Image.request", () => {
     })
   )
 
-  it.scoped("decodes no more than two at once", () =>
+  it.scoped("decodes two at once, and no more", (test) =>
     Effect.gen(function* () {
+      // Not sharp.counters(): it reads two counters in turn, and can see one job in both.
+      const { toBuffer } = sharp.prototype
+      const finish = yield* Effect.makeLatch()
+      const begun = vi.spyOn(sharp.prototype, "metadata")
+      const held = vi.spyOn(sharp.prototype, "toBuffer").mockImplementation(function () {
+        return Effect.runPromise(finish.await).then(() => toBuffer.call(this))
+      })
+      test.onTestFinished(() => {
+        vi.restoreAllMocks()
+        finish.unsafeOpen()
+      })
+
+      const { queue } = yield* scripted({ "/x": { body: png } })
       const widths = [100, 200, 300, 400, 500, 600, 700, 800]
-      const all = yield* start(atOnce(widths.map((maxWidth) => load(png, { maxWidth }))))
-      let most = 0
-      while (all.unsafePoll() === null) {
-        const { process, queue } = sharp.counters()
-        most = Math.max(most, process + queue)
-        yield* settle
-      }
+      const all = yield* start(atOnce(widths.map((maxWidth) => queue.execute(Image.request(URL, { maxWidth })))))
+      yield* eventually(() => expect(held.mock.calls.length).toBeGreaterThanOrEqual(2))
+      expect(begun).toHaveBeenCalledTimes(2)
+      yield* finish.open
       expect((yield* Fiber.join(all)).map(({ width }) => width)).toEqual(widths)
-      expect(most).toBeLessThanOrEqual(2)
     })
   )
 
