@@ -4,10 +4,10 @@ import * as Layer from "effect/Layer"
 import { Delivery } from "./Delivery.js"
 import { HttpStack } from "./HttpStack.js"
 import { runDelivery } from "./internal/delivery.js"
+import { Signal } from "./internal/runtime/signal.js"
 import { type Outgoing, TransportError } from "./internal/stack/exchange.js"
 import { play, record, type Reply, type Sent } from "./internal/testing/reply.js"
 import { type Responder, Routes, type Script } from "./internal/testing/routes.js"
-import { Signal } from "./internal/testing/signal.js"
 
 export type { Reply, Responder, Script, Sent }
 

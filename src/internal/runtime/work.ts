@@ -1,17 +1,13 @@
-import * as Effect from "effect/Effect"
+import type * as Effect from "effect/Effect"
+import { Signal } from "./signal.js"
 
 /** Counts what is under way: callers, flights and cache writes. */
 export class Work {
   private count = 0
-  private readonly waiters = new Set<() => void>()
+  private readonly signal = new Signal()
 
   /** Ends at the first moment when nothing is under way. */
-  readonly awaitIdle: Effect.Effect<void> = Effect.async((resume) => {
-    if (this.count === 0) return resume(Effect.void)
-    const wake = () => resume(Effect.void)
-    this.waiters.add(wake)
-    return Effect.sync(() => this.waiters.delete(wake))
-  })
+  readonly awaitIdle: Effect.Effect<void> = this.signal.until(() => this.idle)
 
   get idle(): boolean {
     return this.count === 0
@@ -22,8 +18,6 @@ export class Work {
   }
 
   end(): void {
-    if (--this.count > 0 || this.waiters.size === 0) return
-    for (const wake of this.waiters) wake()
-    this.waiters.clear()
+    if (--this.count === 0) this.signal.notify()
   }
 }
