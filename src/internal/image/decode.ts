@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import type Sharp from "sharp"
 import type { Format, Image } from "../../Image.js"
 import { InvalidRequestError, type VolleyError } from "../../VolleyError.js"
+import { lazyModule } from "../eager.js"
 import { makeGate } from "../gate.js"
 import { type Fit, fitted, type Size } from "../http/imageSize.js"
 import { mediaType } from "../http/message.js"
@@ -46,12 +47,14 @@ const transform = async (sharp: typeof Sharp, bytes: Uint8Array, recipe: Recipe)
   return { width, height, format, data: await output.toBuffer() }
 }
 
+const library = lazyModule(async () => (await import("sharp")).default)
+
 const loadSharp = ({ request }: Input) =>
-  Effect.tryPromise({
-    try: async () => (await import("sharp")).default,
-    catch: (cause) =>
+  Effect.catchAllDefect(
+    library(),
+    (cause) =>
       new InvalidRequestError({ request, cause, reason: 'images need the sharp package; run "npm install sharp"' })
-  })
+  )
 
 export const decodeImage = (input: Input, recipe: Recipe): Effect.Effect<Image, VolleyError> =>
   Effect.flatMap(loadSharp(input), (sharp) => {
