@@ -52,13 +52,7 @@ class Transfer<E, R, E2, R2> {
     return Effect.gen(this, function* () {
       for (;;) {
         const range = this.rangeHeaders()
-        const { plan, target, url } = this.first
-        const hop = new Hop(
-          this.desk.parts.settings,
-          plan,
-          { ...target, headers: { ...target.headers, ...range } },
-          url
-        )
+        const hop = this.first.withHeaders({ ...this.first.target.headers, ...range })
         this.call.visited = undefined
         this.call.reauthenticated = false
         const answer = yield* this.desk.ask(this.call, hop)
@@ -154,8 +148,7 @@ export const download = <E, R, E2, R2>(
     }
     const path = destination instanceof URL ? fileURLToPath(destination) : resolve(destination)
     // A range counts bytes on the wire, so only an uncompressed body can be resumed.
-    const target = { ...given.target, headers: { "accept-encoding": "identity", ...given.target.headers } }
-    const hop = new Hop(desk.parts.settings, given.plan, target, given.url)
+    const hop = given.withHeaders({ "accept-encoding": "identity", ...given.target.headers })
 
     const save = (call: Call) =>
       Effect.acquireUseRelease(

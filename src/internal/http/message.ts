@@ -59,9 +59,10 @@ export const isToken = (text: string): boolean => /^[!#$%&'*+.^_`|~\w-]+$/.test(
 /** RFC 9110 §5.5 */
 export const isFieldValue = (text: string): boolean => !/[^\t\x20-\x7e\x80-\xff]/.test(text)
 
+export const isRead = (method: string): boolean => method === "GET" || method === "HEAD"
+
 /** RFC 9110 §9.2.1 */
-export const isSafe = (method: string): boolean =>
-  method === "GET" || method === "HEAD" || method === "OPTIONS" || method === "TRACE"
+export const isSafe = (method: string): boolean => isRead(method) || method === "OPTIONS" || method === "TRACE"
 
 /** RFC 9110 §9.2.2 */
 export const isIdempotent = (method: string): boolean => isSafe(method) || method === "PUT" || method === "DELETE"

@@ -1,5 +1,5 @@
 import { isUtf8 } from "node:buffer"
-import { type Fields, type Head, without } from "./message.js"
+import { type Fields, type Head, isRead, without } from "./message.js"
 import { parseHttpUrl, targetOf } from "./url.js"
 
 export type Redirect =
@@ -35,8 +35,7 @@ export const follow = (
   const url = locate(head.headers.location ?? "", targetOf(from.url))
   if (url === undefined) return { _tag: "Refuse", reason: "its Location is not an http or https URL" }
   if (url.username !== "" || url.password !== "") return { _tag: "Refuse", reason: "its Location holds credentials" }
-  const becomesGet =
-    head.status === 303 ? from.method !== "GET" && from.method !== "HEAD" : head.status <= 302 && from.method === "POST"
+  const becomesGet = head.status === 303 ? !isRead(from.method) : head.status <= 302 && from.method === "POST"
   const headers = becomesGet ? without(from.headers, (name) => BODY_HEADERS.includes(name)) : from.headers
   return { _tag: "Follow", url, method: becomesGet ? "GET" : from.method, headers, keepsBody: !becomesGet }
 }

@@ -6,6 +6,7 @@ import type * as Network from "../../Network.js"
 import {
   type Fields,
   type Head,
+  isRead,
   isSafe,
   mediaType,
   type Message,
@@ -154,8 +155,8 @@ export class Attempt implements Job {
   private toValidate(now: number): StoredResponse | undefined {
     const { flight, hop } = this
     // On any other method a validator is a precondition, and a match would be answered with 412.
-    const isRead = hop.method === "GET" || hop.method === "HEAD"
-    if (flight.slot?.entry === undefined || !isRead || !hop.usesCache || hop.mode === "reload") return undefined
+    if (!isRead(hop.method)) return undefined
+    if (flight.slot?.entry === undefined || !hop.usesCache || hop.mode === "reload") return undefined
     const decision = decide(hop, flight.slot.responses, now)
     return decision._tag === "Miss" ? undefined : decision.stored
   }

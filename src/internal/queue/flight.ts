@@ -15,7 +15,7 @@ import type { Telemetry } from "../telemetry/telemetry.js"
 import { Attempt, type Brief, type Services } from "./attempt.js"
 import type { Call, Place } from "./call.js"
 import { statusError, transportError } from "./errors.js"
-import type { Result } from "./result.js"
+import { hasSucceeded, type Result } from "./result.js"
 import { Retries } from "./retry.js"
 
 /** What a flight needs of the queue. */
@@ -163,7 +163,7 @@ export class Flight implements Brief, Place {
   /** The error to put to the policy, if a resend is possible at all. */
   private retryableError(result: Result): VolleyError | undefined {
     const { hop } = this
-    if (result._tag === "Serve" || (result._tag === "Response" && result.message.status < 400)) return undefined
+    if (hasSucceeded(result)) return undefined
     if (!hop.plan.rules.mayRetry || !hop.mayResend || this.airport.closing()) return undefined
     const facts = { request: hop.plan.request, networkTime: Duration.millis(this.spentMillis) }
     if (result._tag === "Failure") {

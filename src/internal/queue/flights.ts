@@ -1,9 +1,10 @@
 import type { Entry } from "../cache/store.js"
+import { isComparable } from "../request/payload.js"
 import type { Work } from "../runtime/work.js"
 import * as metrics from "../telemetry/metrics.js"
 import type { Call } from "./call.js"
 import { type Airport, Flight } from "./flight.js"
-import type { Result } from "./result.js"
+import { hasSucceeded, type Result } from "./result.js"
 
 /** Merges equal calls into flights, and hands each flight's result to its calls. */
 export class Flights {
@@ -33,8 +34,7 @@ export class Flights {
 
   /** Refreshes what a call was served, behind its back. Refreshes always merge, since nobody sees their response. */
   refresh(call: Call, entry: Entry | undefined): void {
-    const { payload } = call.hop.target
-    this.find(call, entry, payload === undefined || payload.content instanceof Uint8Array, (flight) => {
+    this.find(call, entry, isComparable(call.hop.target.payload), (flight) => {
       flight.refresh(call)
       this.refreshes.add(flight)
     })
@@ -68,8 +68,7 @@ export class Flights {
     if (mergeKey !== undefined && this.joinable.get(mergeKey) === flight) this.joinable.delete(mergeKey)
     if (refreshFor !== undefined) {
       this.refreshes.delete(flight)
-      const succeeded = result?._tag === "Serve" || (result?._tag === "Response" && result.message.status < 400)
-      this.airport.telemetry.of(refreshFor)?.mark({ _tag: "Refreshed", succeeded })
+      this.airport.telemetry.of(refreshFor)?.mark({ _tag: "Refreshed", succeeded: hasSucceeded(result) })
     }
     for (const call of calls) call.place = undefined
     let first = true

@@ -19,3 +19,6 @@ export type Result =
   | { readonly _tag: "Failure"; readonly cause: Cause.Cause<TransportError> }
   /** Another process fetched it while this one waited for the lease. */
   | Serve
+
+export const hasSucceeded = (result: Result | undefined): boolean =>
+  result?._tag === "Serve" || (result?._tag === "Response" && result.message.status < 400)

@@ -3,10 +3,11 @@ import type { Key } from "../cache/store.js"
 import { Invalid } from "../check.js"
 import type { Directives } from "../http/cacheControl.js"
 import type { Override } from "../http/freshness.js"
-import { type Fields, isIdempotent } from "../http/message.js"
+import { type Fields, isIdempotent, isRead } from "../http/message.js"
 import { type Ask, type CacheMode, isConditional, requestDirectives } from "../http/reuse.js"
 import { basicCredentials, redactUrl, targetOf } from "../http/url.js"
 import { overrideKey, overrideOf } from "./override.js"
+import { isComparable } from "./payload.js"
 import { checkUrl, type Plan, type Target } from "./plan.js"
 import type { Settings } from "./settings.js"
 
@@ -51,7 +52,6 @@ export class Hop implements Ask {
     const basic = url === target.url ? undefined : basicCredentials(url)
     let headers = basic === undefined ? target.headers : { ...target.headers, authorization: basic }
     if (auth !== undefined && token !== undefined) headers = { ...headers, [auth.header]: auth.prefix + token }
-    const isRead = method === "GET" || method === "HEAD"
 
     this.method = method
     this.href = targetOf(url)
@@ -61,17 +61,14 @@ export class Hop implements Ask {
     // The caller's own precondition is for the origin to judge.
     this.mode = isConditional(headers) && plan.mode !== "only-if-cached" ? "reload" : plan.mode
     this.usesCache =
-      (cacheKey !== undefined || (isRead && payload === undefined)) &&
+      (cacheKey !== undefined || (isRead(method) && payload === undefined)) &&
       plan.mode !== "no-store" &&
       plan.intake !== "download" &&
       !this.directives.noStore
-    this.merges =
-      (merge ?? isRead) &&
-      plan.intake !== "download" &&
-      (payload === undefined || payload.content instanceof Uint8Array)
+    this.merges = (merge ?? isRead(method)) && plan.intake !== "download" && isComparable(payload)
     this.wantsToken = auth !== undefined && headers[auth.header] === undefined && auth.origins.has(url.origin)
     const asked = url === target.url ? this.href : targetOf(target.url)
-    this.key = { name: cacheKey ?? asked, partition: this.partition(isRead, asked) }
+    this.key = { name: cacheKey ?? asked, partition: this.partition(asked) }
   }
 
   get mayResend(): boolean {
@@ -80,6 +77,10 @@ export class Hop implements Ask {
 
   withToken(token: string | undefined): Hop {
     return new Hop(this.settings, this.plan, this.target, this.url, token)
+  }
+
+  withHeaders(headers: Fields): Hop {
+    return new Hop(this.settings, this.plan, { ...this.target, headers }, this.url)
   }
 
   withMode(mode: CacheMode): Hop {
@@ -105,10 +106,10 @@ export class Hop implements Ask {
   }
 
   /** A digest of all that makes this another resource, or another person's view of it, under the same name. */
-  private partition(isRead: boolean, asked: string): string {
+  private partition(asked: string): string {
     const { headers, settings, target } = this
     let facts = settings.identity && `identity ${settings.identity}\n`
-    if (!isRead) facts += `method ${this.method}\n`
+    if (!isRead(this.method)) facts += `method ${this.method}\n`
     if (this.href !== asked && target.cacheKey === undefined) facts += `url ${this.href}\n`
     if (headers.host !== undefined) facts += `host:${headers.host}\n`
     if (headers !== settings.headers) {

@@ -14,6 +14,10 @@ export interface Payload {
   readonly oneShot: boolean
 }
 
+/** Two requests can be told to be equal only if their bodies are at hand. */
+export const isComparable = (payload: Payload | undefined): boolean =>
+  payload === undefined || payload.content instanceof Uint8Array
+
 const ofBytes = (content: Uint8Array, type: string | undefined): Payload => ({
   content,
   type,
