@@ -5,7 +5,7 @@ import * as RedisCache from "effect-volley/RedisCache"
 import { createClient } from "redis"
 import { bodyAt, entryOf, keyOf, openCache } from "../support/cache.js"
 import { freePort, serve } from "../support/origin.js"
-import { A, cached, counting, get, scripted, start, times } from "../support/queue.js"
+import { A, atOnce, cached, counting, get, scripted, start, times } from "../support/queue.js"
 import { hasRedis, startRedis } from "../support/redis.js"
 import { eventually, launchScript } from "../support/system.js"
 
@@ -56,6 +56,19 @@ describe.skipIf(!hasRedis)("keys in Redis", () => {
       for (const key of ours) expect(Math.abs((yield* redis.command("TTL", key)) - 3630)).toBeLessThanOrEqual(30)
       yield* queue.clearCache
       expect((yield* redis.command("KEYS", "*")).sort()).toEqual(theirs.sort())
+    })
+  )
+
+  it.scopedLive("are cleared a batch at a time, by no command that blocks the server", () =>
+    Effect.gen(function* () {
+      const redis = yield* startRedis()
+      const cache = yield* openCache(layerOf(redis.url))
+      yield* atOnce(times(500, (index) => cache.set(keyOf(String(index)), entryOf("x"))))
+      yield* cache.remove({ _tag: "Prefix", prefix: "" })
+      const stats = yield* redis.command("INFO", "commandstats")
+      expect(stats).not.toMatch(/cmdstat_(keys|flushdb|flushall|del):/)
+      expect(Number(/cmdstat_scan:calls=(\d+)/.exec(stats)[1])).toBeGreaterThan(1)
+      expect(yield* redis.command("DBSIZE")).toBe(0)
     })
   )
 

@@ -55,6 +55,8 @@ describe("a request for an entry that is 30 or 90 seconds into its 60", () => {
     [{ headers: control("min-fresh=40") }, "revalidated", "revalidated"],
     [{ headers: control("max-stale=40") }, "cache", "stale"],
     [{ headers: control("max-stale=20") }, "cache", "revalidated"],
+    [{ headers: control("no-cache") }, "revalidated", "revalidated"],
+    [{ headers: control("no-store") }, "network", "network"],
     [{ headers: { pragma: "no-cache" } }, "revalidated", "revalidated"],
     [{ freshness: { soft: "2 minutes" } }, "cache", "cache"],
     [{ freshness: { soft: 1000, hard: "1 minute" } }, "stale", "revalidated"]
@@ -175,6 +177,22 @@ describe("validation", () => {
     })
   )
 
+  it.scoped.each([
+    ['"1"', { value: "old", source: "cache", headers: { "x-new": "yes" } }],
+    ['"2"', { value: "new", source: "network" }]
+  ])("a HEAD with the ETag %s renews the stored GET only if it describes it", ([etag, expected]) =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({
+        "GET /x": [cached("old", "max-age=1", { etag: '"1"' }), cached("new")],
+        "HEAD /x": cached("", "max-age=60", { etag, "x-new": "yes" })
+      })
+      yield* queue.execute(get("/x"))
+      yield* TestClock.adjust("2 seconds")
+      yield* queue.execute(get("/x", { method: "HEAD" }))
+      expect(yield* queue.response(get("/x"))).toMatchObject(expected)
+    })
+  )
+
   it.scoped("must-revalidate allows a fresh hit, but overrules max-stale", () =>
     Effect.gen(function* () {
       const { queue } = yield* scripted({
@@ -256,6 +274,32 @@ describe("stale responses", () => {
         })
       expect(yield* outcomeAt(30_000)).toMatchObject({ value: "old", source: "stale", intermediate: false })
       expect((yield* outcomeAt(62_000))._tag).toBe(tag)
+    })
+  )
+})
+
+describe("a request's own directive", () => {
+  it.scoped("stale-if-error lets an entry stand in for an outage, within its window", () =>
+    Effect.gen(function* () {
+      const script = { "/x": [cached("old", "max-age=1"), ...times(3, () => ({ status: 503 }))] }
+      const { queue } = yield* scripted(script, { retry: RetryPolicy.none })
+      const ask = (headers) => Effect.orElseSucceed(queue.execute(get("/x", { headers })), () => "failed")
+      yield* ask({})
+      yield* TestClock.adjust("30 seconds")
+      const asked = [{}, control("stale-if-error=10"), control("stale-if-error=60")]
+      expect(yield* Effect.forEach(asked, ask)).toEqual(["failed", "failed", "old"])
+    })
+  )
+
+  it.scoped("only-if-cached gets a fresh entry or a 504, and never goes out", () =>
+    Effect.gen(function* () {
+      const { queue, sent } = yield* scripted({ "/x": cached("stored") })
+      const offline = queue.execute(get("/x", { headers: control("only-if-cached") }))
+      expect((yield* Effect.flip(offline)).response.status).toBe(504)
+      yield* queue.execute(get("/x"))
+      expect(yield* offline).toBe("stored")
+      yield* TestClock.adjust("60 seconds")
+      expect([(yield* Effect.flip(offline)).response.status, sent.length]).toEqual([504, 1])
     })
   )
 })

@@ -143,6 +143,28 @@ describe("a client", () => {
     )
   )
 
+  it.scopedLive("hands events over one by one, and their stream starves nobody", () =>
+    Effect.gen(function* () {
+      let events
+      const origin = yield* serve(({ path }, response) => {
+        if (path !== "/events") return response.end("other")
+        events = response.writeHead(200, { "content-type": "text/event-stream" })
+        events.flushHeaders()
+      })
+      const { close, fetch } = Client.make({ cache: "memory", concurrency: 1 })
+      yield* Effect.addFinalizer(() => Effect.promise(close))
+      yield* Effect.promise(async () => {
+        const reader = (await fetch(`${origin.url}/events`)).body.pipeThrough(new TextDecoderStream()).getReader()
+        expect(await (await fetch(origin.url)).text()).toBe("other")
+        for (const event of "123") {
+          events.write(event)
+          expect((await reader.read()).value).toBe(event)
+        }
+        await reader.cancel()
+      })
+    })
+  )
+
   it.scopedLive("frees the socket of a response that is collected unread", () =>
     Effect.gen(function* () {
       const origin = yield* serve(routes)
