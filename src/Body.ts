@@ -1,8 +1,8 @@
 /** Request bodies that the platform's `HttpBody` lacks. */
 import * as HttpBody from "@effect/platform/HttpBody"
-import * as UrlParams from "@effect/platform/UrlParams"
+import type * as UrlParams from "@effect/platform/UrlParams"
 import * as Effect from "effect/Effect"
-import { checked, invalid, Invalid } from "./internal/check.js"
+import { checked, invalid, Invalid, params as pairsOf } from "./internal/check.js"
 import type { InvalidRequestError } from "./VolleyError.js"
 
 // The URL standard's application/x-www-form-urlencoded percent-encode set, beyond control and non-ASCII characters.
@@ -32,7 +32,7 @@ export const form = (
         if (escapes(encoded, /%26%23/g) === escapes(text, /&#/g)) return encoded
         throw new Invalid(`the form parameter "${name}" has a character that the charset ${charset} lacks`)
       }
-      const pairs = UrlParams.fromInput(params).map(([name, value]) => `${encode(name, name)}=${encode(value, name)}`)
+      const pairs = pairsOf("the form", params).map(([name, value]) => `${encode(name, name)}=${encode(value, name)}`)
       return HttpBody.text(pairs.join("&"), `application/x-www-form-urlencoded; charset=${charset.trim()}`)
     })
   )

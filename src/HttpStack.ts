@@ -5,12 +5,14 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { Dispatcher } from "undici"
+import { checked } from "./internal/check.js"
 import { type Configurable, configurable } from "./internal/configurable.js"
-import { maxHeaderBytesOf, openDispatcher, type Options, type Proxies } from "./internal/stack/dispatcher.js"
 import { type Incoming, type Outgoing, TransportError } from "./internal/stack/exchange.js"
-import { Liveness } from "./internal/stack/liveness.js"
-import type { Tls } from "./internal/stack/tls.js"
-import { sendWithUndici } from "./internal/stack/undici.js"
+import { sendWith } from "./internal/stack/receive.js"
+import { asDispatcher } from "./internal/transport/dispatcher.js"
+import type { Proxies } from "./internal/transport/proxy.js"
+import type { Tls } from "./internal/transport/tls.js"
+import { makeTransport, type Options } from "./internal/transport/transport.js"
 import type { InvalidRequestError } from "./VolleyError.js"
 
 export { TransportError }
@@ -25,24 +27,26 @@ export interface Service {
 /** The tag of the HttpStack service. */
 export class HttpStack extends Context.Tag("effect-volley/HttpStack")<HttpStack, Service>() {}
 
-/** The default stack: undici, with keep-alive, HTTP/2 over TLS and proxies. Use it as it is, or call it with options. */
+const openTransport = (options: Options) =>
+  Effect.acquireRelease(
+    checked(() => makeTransport(options)),
+    (transport) => Effect.sync(() => transport.destroy())
+  )
+
+/** The default stack: HTTP/1.1 on undici, HTTP/2 on Node's own client, and proxies. Use it as it is, or call it with options. */
 export const layerUndici: Configurable<Options, HttpStack, InvalidRequestError> = configurable((options = {}) =>
   Layer.scoped(
     HttpStack,
-    Effect.gen(function* () {
-      const liveness = new Liveness()
-      const dispatcher = yield* openDispatcher(options, (socket) => liveness.onConnect(socket))
-      return { send: sendWithUndici(dispatcher, maxHeaderBytesOf(options), liveness) }
-    })
+    Effect.map(openTransport(options), (transport) => ({ send: sendWith(transport) }))
   )
 )
 
 /**
- * The undici dispatcher that `layerUndici` would use. Give it to the platform's undici or fetch client to have the same
- * TLS, HTTP/2 and proxy behaviour under `layerHttpClient`.
+ * The connections of `layerUndici` as an undici dispatcher. Give it to the platform's undici or fetch client to have the
+ * same TLS, HTTP/2 and proxy behaviour under `layerHttpClient`.
  */
 export const makeDispatcher = (options: Options = {}): Effect.Effect<Dispatcher, InvalidRequestError, Scope.Scope> =>
-  openDispatcher(options, () => {})
+  Effect.map(openTransport(options), asDispatcher)
 
 /** A stack over any platform `HttpClient`, which then decides about TLS and proxies; see `makeDispatcher`. */
 export const layerHttpClient: Layer.Layer<HttpStack, never, HttpClient> = Layer.effect(

@@ -5,16 +5,11 @@ import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import type { Readable } from "node:stream"
 import { HttpStack } from "./HttpStack.js"
+import { ACCEPT_ENCODING, codingsOf, isGzipFile, MAX_CODINGS, undoable } from "./internal/http/codings.js"
 import { hasContent, type Head, noBytes, without } from "./internal/http/message.js"
+import { isRedirect } from "./internal/http/redirect.js"
 import { discard, readWhole } from "./internal/stack/body.js"
-import {
-  ACCEPT_ENCODING,
-  codingsOf,
-  decodeInline,
-  decodeStream,
-  MAX_CODINGS,
-  tooManyCodings
-} from "./internal/stack/decode.js"
+import { decodeInline, decodeStream, tooManyCodings } from "./internal/stack/decode.js"
 import type { Incoming, Outgoing, TransportError } from "./internal/stack/exchange.js"
 
 /** One attempt at one URL. */
@@ -24,6 +19,10 @@ export interface Attempt extends Outgoing {
   readonly maxBodyBytes: number
   /** To be called whenever bytes move: the attempt's timeout measures the silence between calls. */
   readonly onActivity: () => void
+  /** Nobody will read the body of a redirect, so it need not be waited for. */
+  readonly skipsRedirectBody?: boolean | undefined
+  /** Where a download is saved. A gzip file that is labelled as a content coding is then left as it is. */
+  readonly savedAs?: string | undefined
 }
 
 /** A response of any status. Once decoded it has no Content-Encoding or Content-Length. */
@@ -54,11 +53,22 @@ async function* paced(body: Uint8Array | AsyncIterable<Uint8Array>, onActivity: 
   }
 }
 
+const acceptEncoding = ({ "accept-encoding": offer, range }: Outgoing["headers"]): string => {
+  // A range of compressed bytes could not be decoded on its own.
+  if (offer === undefined) return range === undefined ? ACCEPT_ENCODING : "identity"
+  return undoable(offer)
+}
+
+// RFC 9110 §5.3: these are no lists, so a repeat is a slip of some gateway.
+const SINGLETONS = /^(content-(length|location|range|type)|date|etag|last-modified|retry-after)$/
+
+const joined = (name: string, values: ReadonlyArray<string>): string =>
+  (name === "location" ? values.slice(0, 1) : SINGLETONS.test(name) ? [...new Set(values)] : values).join(", ")
+
 const toOutgoing = ({ body, headers, method, onActivity, url }: Attempt): Outgoing => ({
   method,
   url,
-  // A range of compressed bytes could not be decoded on its own.
-  headers: { accept: "*/*", "accept-encoding": headers.range === undefined ? ACCEPT_ENCODING : "identity", ...headers },
+  headers: { accept: "*/*", ...headers, "accept-encoding": acceptEncoding(headers) },
   body:
     body === undefined || (body instanceof Uint8Array && body.length <= UPLOAD_SLICE_BYTES)
       ? body
@@ -72,13 +82,23 @@ const toReply = ({ body, headers: lines, status, statusText = "" }: Incoming): R
     const value = lines[name]
     if (value === undefined) continue
     if (name === "set-cookie") setCookies = typeof value === "string" ? [value] : value
-    else headers[name] = typeof value === "string" ? value : value.join(", ")
+    else headers[name] = typeof value === "string" ? value : joined(name, value)
   }
   return { status, statusText, headers, setCookies, body, decoded: false }
 }
 
 const limit = (reply: Reply, attempt: Attempt): Effect.Effect<Reply, TransportError> =>
   attempt.streaming ? Exit.succeed(reply) : readWhole(reply, attempt)
+
+const withoutFraming = ({ headers }: Head) =>
+  without(headers, (name) => name === "content-encoding" || name === "content-length")
+
+/** An unknown coding keeps its header: fetch hands such a body on, and a parser's caller is told. */
+const codingsToUndo = ({ headers, status }: Reply, { headers: asked, savedAs, url }: Attempt) => {
+  if (headers["content-encoding"] === undefined) return undefined
+  const unasked = savedAs !== undefined && status < 300 && asked["accept-encoding"] === "identity"
+  return unasked && isGzipFile(headers, [url.pathname, savedAs]) ? undefined : codingsOf(headers)
+}
 
 const receive = (reply: Reply, attempt: Attempt): Effect.Effect<Reply, TransportError> => {
   attempt.onActivity()
@@ -87,8 +107,11 @@ const receive = (reply: Reply, attempt: Attempt): Effect.Effect<Reply, Transport
     discard(body)
     return Exit.succeed(body === noBytes ? reply : { ...reply, body: noBytes })
   }
-  // An unknown coding keeps its header: fetch hands such a body on, and a parser's caller is told.
-  const codings = reply.headers["content-encoding"] === undefined ? undefined : codingsOf(reply.headers)
+  const codings = codingsToUndo(reply, attempt)
+  if (attempt.skipsRedirectBody && isRedirect(reply) && (codings !== undefined || !(body instanceof Uint8Array))) {
+    discard(body)
+    return Exit.succeed({ ...reply, headers: withoutFraming(reply), body: noBytes })
+  }
   if (codings === undefined || codings.length === 0) return limit(reply, attempt)
   if (codings.length > MAX_CODINGS) {
     discard(body)
@@ -96,10 +119,8 @@ const receive = (reply: Reply, attempt: Attempt): Effect.Effect<Reply, Transport
   }
   const whole = body instanceof Uint8Array
   const inline = whole ? (body.length === 0 ? body : decodeInline(body, codings)) : undefined
-  const decoded = inline ?? decodeStream(body, codings)
-  if (!whole) body.on("data", attempt.onActivity)
-  const headers = without(reply.headers, (name) => name === "content-encoding" || name === "content-length")
-  return limit({ ...reply, headers, body: decoded, decoded: true }, attempt)
+  const decoded = inline ?? decodeStream(body, codings, attempt.onActivity)
+  return limit({ ...reply, headers: withoutFraming(reply), body: decoded, decoded: true }, attempt)
 }
 
 /** The standard Network, over whichever HttpStack is provided. */

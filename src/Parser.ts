@@ -14,7 +14,7 @@ import { parseJson, parseJsonOfKind } from "./internal/parse/json.js"
 import { type Input, makeParser, type OnStatusError, type Parse } from "./internal/parse/parser.js"
 import { decodeWith } from "./internal/parse/schema.js"
 import { decodeText } from "./internal/parse/text.js"
-import { parseXml } from "./internal/parse/xml.js"
+import { MAX_XML_DEPTH, parseXml } from "./internal/parse/xml.js"
 import type { RawResponse } from "./Response.js"
 import type { StatusError, VolleyError } from "./VolleyError.js"
 
@@ -54,7 +54,7 @@ export interface XmlElement {
 
 /** Settings of the text, JSON and XML parsers. */
 export interface Options {
-  /** The charset of a server that omits or misstates it. Only a byte-order mark outranks it. */
+  /** The charset of a server that omits or misstates it. Only a byte-order mark that the bytes bear out outranks it. */
   readonly charset?: string | undefined
   /** Lets `text` put U+FFFD for bytes that do not fit the charset, instead of failing. Default false. */
   readonly lossy?: boolean | undefined
@@ -85,7 +85,7 @@ export const jsonObject: Parser<Record<string, unknown>> = makeParser(parseJsonO
 /** JSON that must be an array. */
 export const jsonArray: Parser<Array<unknown>> = makeParser(parseJsonOfKind<Array<unknown>>("array", Array.isArray))
 
-/** The root element of a well-formed XML document. DTDs are not read, so only XML's own five entities exist. */
+/** The root element of a well-formed XML document. It may use its own internal entities, and HTML's. */
 export const xml: Parser<XmlElement> = makeParser(parseXml)
 
 const chain = <A, E, R, B, E2, R2>(
@@ -119,13 +119,17 @@ export const decode: {
 /** JSON that a Schema checks and decodes. */
 export const schemaJson = <A, I, R>(schema: Schema.Schema<A, I, R>): Parser<A, never, R> => decode(json, schema)
 
-/** An empty body, as of a 204, is `Option.none`; any other goes to the parser. */
+/** White space, or part of a byte-order mark or of a wide space. */
+const isBlank = (byte: number): boolean => [0, 9, 10, 13, 32, 0xbb, 0xbf, 0xef, 0xfe, 0xff].includes(byte)
+
+/** An empty body, as of a 204, is `Option.none`, and so is a blank one that the parser refuses. */
 export const optional = <A, E, R>(self: Parser<A, E, R>): Parser<Option.Option<A>, E, R> => {
   const some = map(self, Option.some)
-  return makeParser(
-    (input) => (input.answer.message.body.length === 0 ? Exit.succeed(Option.none()) : some.parse(input)),
-    self
-  )
+  return makeParser<Option.Option<A>, E, R>((input) => {
+    const { body } = input.answer.message
+    if (body.length === 0) return Exit.succeed(Option.none())
+    return body.every(isBlank) ? Effect.orElseSucceed(some.parse(input), Option.none) : some.parse(input)
+  }, self)
 }
 
 type Mapped<T> = T extends Effect.Effect<infer A, infer E, unknown> ? A | E : T
@@ -152,9 +156,6 @@ export const mapError: {
       )
   })
 )
-
-// Deeper than this, the XML library would run out of stack.
-const MAX_XML_DEPTH = 1000
 
 const problemWith = ({ charset, maxXmlDepth = 1 }: Options): check.Invalid | undefined => {
   if (charset !== undefined && typeof charset !== "string") return check.invalid("charset", "a string", charset)

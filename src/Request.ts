@@ -9,6 +9,7 @@ import * as Inspectable from "effect/Inspectable"
 import * as Pipeable from "effect/Pipeable"
 import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
+import * as check from "./internal/check.js"
 import type { CacheMode } from "./internal/http/reuse.js"
 import { redactUrl } from "./internal/http/url.js"
 import * as Parser from "./Parser.js"
@@ -37,7 +38,7 @@ export interface Options {
   readonly method?: string | undefined
   /** Merged over the headers that are already there. */
   readonly headers?: Headers.Input | undefined
-  /** Appended to the query. */
+  /** Appended to the query. Null and undefined values are left out. */
   readonly urlParams?: UrlParams.Input | undefined
   readonly body?: HttpBody.HttpBody | undefined
   /** Default "normal". */
@@ -71,12 +72,14 @@ export interface Request<out A, out E = never, out R = never> extends Options, P
   readonly urlParams: UrlParams.UrlParams
   readonly priority: Priority
   readonly parser: Parser.Parser<A, E, R>
+  /** @internal What is wrong with its parameters, which fails it when it is run. */
+  readonly problem?: check.Invalid | undefined
 }
 
 /** A request of any type, as errors and filters see it. */
 export type Any = Request<unknown, unknown, unknown>
 
-type Base = Options & Pick<Any, "url" | "method" | "headers" | "urlParams">
+type Base = Options & Pick<Any, "url" | "method" | "headers" | "urlParams" | "problem">
 
 class RequestImpl<A, E, R> extends Pipeable.Class() implements Request<A, E, R> {
   readonly url: string
@@ -95,13 +98,17 @@ class RequestImpl<A, E, R> extends Pipeable.Class() implements Request<A, E, R> 
   readonly redirect: Options["redirect"]
   readonly maxBodyBytes: Options["maxBodyBytes"]
   readonly parser: Parser.Parser<A, E, R>
+  readonly problem: check.Invalid | undefined
 
   constructor(base: Base, parser: Parser.Parser<A, E, R>, options: Options = {}) {
     super()
     this.url = base.url
     this.method = options.method === undefined ? base.method : normaliseMethod(options.method)
     this.headers = mergeHeaders(base, options)
-    this.urlParams = options.urlParams ? [...base.urlParams, ...UrlParams.fromInput(options.urlParams)] : base.urlParams
+    const params = options.urlParams ? check.attempt(() => check.params("urlParams", options.urlParams)) : undefined
+    const isBad = params instanceof check.Invalid
+    this.urlParams = params === undefined || isBad ? base.urlParams : [...base.urlParams, ...params]
+    this.problem = isBad ? params : base.problem
     this.body = options.body ?? base.body
     this.priority = options.priority ?? base.priority ?? "normal"
     this.tag = options.tag === undefined ? base.tag : options.tag

@@ -1,8 +1,9 @@
 /** When a request gives up, and when it tries again. */
 import type * as Duration from "effect/Duration"
+import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import * as check from "./internal/check.js"
-import { isTransientStatus } from "./internal/http/retry.js"
+import { isTransientStatus, TUNNEL_REFUSED } from "./internal/http/retry.js"
 import { identityOf } from "./internal/identity.js"
 import type { VolleyError } from "./VolleyError.js"
 
@@ -48,9 +49,10 @@ export interface Options {
   readonly maxRetryAfter?: Duration.DurationInput | undefined
 }
 
-/** True for timeouts, connection and mid-exchange failures, and the statuses 408, 429, 502, 503 and 504. */
+/** True for timeouts, connection and mid-exchange failures, and the statuses 408, 429, 502, 503 and 504. A tunnel that a proxy forbids is not. */
 export const isTransient = (error: VolleyError): boolean => {
   if (error._tag === "ClientError" || error._tag === "ServerError") return isTransientStatus(error.response.status)
+  if (Predicate.hasProperty(error.cause, "code") && error.cause.code === TUNNEL_REFUSED) return false
   return error._tag === "TimeoutError" || error._tag === "NoConnectionError" || error._tag === "NetworkError"
 }
 

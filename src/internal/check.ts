@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { inspect } from "node:util"
 import { InvalidRequestError } from "../VolleyError.js"
+import { flattenParams } from "./http/params.js"
 
 /** Thrown by the checks below, and turned into an `InvalidRequestError` by whoever ran them. */
 export class Invalid extends Error {}
@@ -56,3 +57,13 @@ export const checked = <A>(checks: () => A): Effect.Effect<A, InvalidRequestErro
       ? Effect.fail(new InvalidRequestError({ reason: result.message }))
       : Effect.succeed(result)
   })
+
+/** Query or form parameters as pairs of text. */
+export const params = (what: string, input: unknown): ReadonlyArray<readonly [string, string]> => {
+  const pairs = flattenParams(input)
+  if (Array.isArray(pairs)) return pairs
+  if (pairs.refused === "") throw new Invalid(`${what} must be a record, or a list of names and values`)
+  throw new Invalid(
+    `"${pairs.refused}" in ${what} must be text, a number, a boolean, a Date or a URL, or a list or record of those`
+  )
+}

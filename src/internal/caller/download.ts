@@ -7,7 +7,7 @@ import type { Response } from "../../Response.js"
 import { FileError, InvalidRequestError, NetworkError, type VolleyError } from "../../VolleyError.js"
 import { type Answer, toResponse } from "../answer.js"
 import { show } from "../check.js"
-import { ifRangeValidator, parseContentRange } from "../http/range.js"
+import { ifRangeValidator, type Piece, pieceOf } from "../http/range.js"
 import { messageOf } from "../messageOf.js"
 import type { Call } from "../queue/call.js"
 import { Retries } from "../queue/retry.js"
@@ -19,6 +19,8 @@ import { failOnStatus } from "./interpret.js"
 import { PartFile } from "./partFile.js"
 
 const currentFiber = Effect.withFiberRuntime<AnyFiber>(Effect.succeed)
+
+const unknownPiece: Piece = { first: 0, end: undefined, size: undefined }
 
 const onDisk = <A>(request: Request.Any, path: string, operation: () => Promise<A>): Effect.Effect<A, FileError> =>
   Effect.uninterruptible(
@@ -57,16 +59,26 @@ class Transfer<E, R, E2, R2> {
         this.call.reauthenticated = false
         const answer = yield* this.desk.ask(this.call, hop)
         const { status } = answer.message
-        if (range !== undefined && (status === 416 || (status === 206 && !this.continues(answer)))) {
+        const piece = this.isPartial || this.first.method === "HEAD" ? unknownPiece : pieceOf(answer.message)
+        const resumes = range !== undefined && piece !== undefined && this.continues(answer, piece)
+        if (status >= 300 && !(range !== undefined && status === 416)) return yield* failOnStatus(this.request, answer)
+        if (status === 416 || piece === undefined || (!resumes && piece.first > 0)) {
           answer.stream?.cancel()
           this.whole = undefined
+          if (range !== undefined) continue
+          return yield* this.broken("the response is not the start of the file; see its Content-Range")
+        }
+        if (!resumes) yield* this.restart(answer, piece)
+        const broken = yield* this.copy(answer, piece)
+        if (broken === undefined && this.file.size === (this.totalBytes ?? this.file.size)) {
+          return { ...answer, message: (this.whole ?? answer).message }
+        }
+        // An origin may cap the size of a piece.
+        if (broken === undefined && this.rangeHeaders() !== undefined && this.file.size > this.furthest) {
+          this.furthest = this.file.size
           continue
         }
-        if (status >= 300) return yield* failOnStatus(this.request, answer)
-        if (range === undefined || status !== 206) yield* this.restart(answer)
-        const broken = yield* this.copy(answer)
-        if (broken === undefined) return { ...answer, message: (this.whole ?? answer).message }
-        yield* this.pause(broken)
+        yield* this.pause(broken ?? this.broken(`only ${this.file.size} of ${this.totalBytes} bytes came`))
       }
     })
   }
@@ -74,28 +86,36 @@ class Transfer<E, R, E2, R2> {
   /** RFC 9110 §13.1.5: asks for the rest, provided that the file is still the same. */
   private rangeHeaders() {
     const { message, decoded } = this.whole ?? {}
-    const validator = message?.status === 200 && !decoded ? ifRangeValidator(message.headers) : undefined
-    if (validator === undefined || this.file.size === 0 || this.first.method !== "GET") return undefined
+    const validator = message !== undefined && !decoded ? ifRangeValidator(message.headers) : undefined
+    if (validator === undefined || this.file.size === 0 || this.first.method !== "GET" || this.isPartial)
+      return undefined
     return { range: `bytes=${this.file.size}-`, "if-range": validator }
   }
 
-  /** Some servers honour Range but ignore If-Range. */
-  private continues({ decoded, message: { headers } }: Answer): boolean {
-    const range = parseContentRange(headers)
-    const same = (name: string) => headers[name] === undefined || headers[name] === this.whole?.message.headers[name]
-    const sameSize = range?.size === undefined || range.size === (this.totalBytes ??= range.size)
-    return range?.first === this.file.size && !decoded && sameSize && same("etag") && same("last-modified")
+  /** The caller asked for a range of its own, and gets what comes. */
+  private get isPartial(): boolean {
+    return this.first.headers.range !== undefined
   }
 
-  private restart(answer: Answer) {
-    const length = answer.message.headers["content-length"]
+  private broken(reason: string): NetworkError {
+    return new NetworkError({ ...this.call.facts, reason })
+  }
+
+  /** Some servers honour Range but ignore If-Range. */
+  private continues({ decoded, message: { headers } }: Answer, { first, size }: Piece): boolean {
+    const same = (name: string) => headers[name] === undefined || headers[name] === this.whole?.message.headers[name]
+    const sameSize = size === undefined ? this.totalBytes !== undefined : size === (this.totalBytes ??= size)
+    return first === this.file.size && !decoded && sameSize && same("etag") && same("last-modified")
+  }
+
+  private restart(answer: Answer, { size }: Piece) {
     this.whole = answer
-    this.totalBytes = length === undefined || this.first.method === "HEAD" ? undefined : Number(length)
+    this.totalBytes = size
     return this.file.size === 0 ? Effect.void : onDisk(this.request, this.path, () => this.file.restart())
   }
 
   /** Writes a body, one chunk at a time so that the disk sets the pace. Gives the error if it broke off. */
-  private copy({ message, stream }: Answer) {
+  private copy({ message, stream }: Answer, { end }: Piece) {
     const { file } = this
     // A reader rejects with nothing else.
     const read = Effect.tryPromise({ try: async () => stream?.read(), catch: (error) => error as VolleyError })
@@ -109,8 +129,10 @@ class Transfer<E, R, E2, R2> {
         if (next._tag === "Left") return next.left
         chunk = next.right
       }
-      if (file.size === (this.totalBytes ?? file.size)) return undefined
-      return new NetworkError({ ...this.call.facts, reason: `only ${file.size} of ${this.totalBytes} bytes came` })
+      if (file.size === (end ?? file.size)) return undefined
+      // Nothing tells which of its bytes are the wrong ones.
+      this.whole = undefined
+      return this.broken(`the body ends at byte ${file.size}, and not at ${end} as its headers say`)
     })
   }
 
@@ -148,7 +170,7 @@ export const download = <E, R, E2, R2>(
     }
     const path = destination instanceof URL ? fileURLToPath(destination) : resolve(destination)
     // A range counts bytes on the wire, so only an uncompressed body can be resumed.
-    const hop = given.withHeaders({ "accept-encoding": "identity", ...given.target.headers })
+    const hop = given.savedAs(path).withHeaders({ "accept-encoding": "identity", ...given.target.headers })
 
     const save = (call: Call) =>
       Effect.acquireUseRelease(

@@ -4,12 +4,12 @@ import * as Exit from "effect/Exit"
 import type * as Request from "../../Request.js"
 import { NetworkError, type VolleyError } from "../../VolleyError.js"
 import type { Answer } from "../answer.js"
+import { codingsOf } from "../http/codings.js"
 import { isRedirect } from "../http/redirect.js"
 import { isConditional } from "../http/reuse.js"
 import { statusError, transportError } from "../queue/errors.js"
 import type { Hop } from "../request/hop.js"
 import { tooLarge } from "../stack/body.js"
-import { codingsOf } from "../stack/decode.js"
 
 const noOptions = {}
 
@@ -41,7 +41,7 @@ export const interpret = <A, E, R>(
     if (body.length > maxBodyBytes) return Exit.fail(transportError(tooLarge(maxBodyBytes), factsOf(request, answer)))
     if (!isSuccess(answer, hop)) return failOnStatus(request, answer)
     if (headers["content-encoding"] !== undefined && body.length > 0 && codingsOf(headers) === undefined) {
-      const reason = `the content encoding "${headers["content-encoding"]}" is unknown; only gzip, deflate and br are undone`
+      const reason = `the content encoding "${headers["content-encoding"]}" is not one that can be undone here`
       return Exit.fail(new NetworkError({ ...factsOf(request, answer), reason }))
     }
     return request.parser.parse({ request, answer, options: noOptions })

@@ -1,4 +1,3 @@
-import { isUtf8 } from "node:buffer"
 import { type Fields, type Head, isRead, without } from "./message.js"
 import { parseHttpUrl, targetOf } from "./url.js"
 
@@ -20,11 +19,16 @@ const OF_THE_ORIGIN = ["authorization", "cookie", "host", "proxy-authorization"]
 export const isRedirect = ({ headers, status }: Head): boolean =>
   ((status >= 301 && status <= 303) || status === 307 || status === 308) && headers.location !== undefined
 
-/** Header bytes arrive as Latin-1, but servers put raw UTF-8 in Location and browsers accept it. */
+/** Header bytes arrive as Latin-1. Raw ones, in whatever charset, are escaped as they are, as browsers do. */
 const locate = (location: string, base: string): URL | undefined => {
-  const bytes = Buffer.from(location, "latin1")
-  const isRawUtf8 = bytes.toString("latin1") === location && isUtf8(bytes)
-  return parseHttpUrl(isRawUtf8 ? bytes.toString("utf8") : location, base)
+  // Some stacks join a repeated field before it gets here.
+  const [first = "", ...others] = location.split(", ")
+  const single = others.every((it) => it === first) ? first : location
+  const isBytes = !/[^\0-\xff]/.test(single)
+  return parseHttpUrl(
+    isBytes ? single.replace(/[\x80-\xff]/g, (it) => `%${it.charCodeAt(0).toString(16).toUpperCase()}`) : single,
+    base
+  )
 }
 
 /** The Fetch standard's "HTTP-redirect fetch": the request that a redirect asks for. */

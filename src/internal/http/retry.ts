@@ -1,6 +1,9 @@
 import { parseDate, parseDeltaMillis } from "./dates.js"
 import type { Fields } from "./message.js"
 
+/** The code of a proxy's refusal that it would only repeat. */
+export const TUNNEL_REFUSED = "ERR_PROXY_TUNNEL_REFUSED"
+
 /** The statuses that say "not now" rather than "no". */
 export const isTransientStatus = (status: number): boolean =>
   status === 408 || status === 429 || (status >= 502 && status <= 504)

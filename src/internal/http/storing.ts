@@ -105,18 +105,21 @@ export const isStorable = (stored: StoredResponse, appetite: Appetite): boolean 
 export const capture = (message: Message, occasion: Occasion): StoredResponse =>
   toStored(message, occasion, occasion.method === "HEAD")
 
+/** Apache marks the ETag of a compressed 200 with the coding, but not that of the 304. */
+const opaqueTag = (etag: string): string => etag.replace(/^W\/|-(gzip|br|deflate|zstd)(?="?$)/g, "")
+
 /** RFC 9111 §3.2: a stored response under the headers of a 304 or a HEAD. */
 export const renew = (stored: StoredResponse, update: Head, occasion: Occasion): StoredResponse => {
   const fresh = storableHead(update)
   // Date and Age describe one transfer: the old ones would make the renewed response old.
   const headers = without(stored.headers, (name) => name === "date" || name === "age")
   for (const name in fresh.headers) if (!OF_THE_BODY.has(name)) headers[name] = fresh.headers[name] ?? ""
+  // The origin knows the stored bytes by the tag that came with them.
+  if (stored.headers.etag !== undefined && confirms(update, stored)) headers.etag = stored.headers.etag
   const setCookies = fresh.setCookies.length > 0 ? fresh.setCookies : stored.setCookies
   const { body, status, statusText } = stored
   return toStored({ status, statusText, headers, setCookies, body }, occasion, stored.headOnly)
 }
-
-const opaqueTag = (etag: string): string => etag.replace(/^W\//, "")
 
 /** RFC 9111 §4.3.4: a 304 that names another ETag is about some other response. */
 export const confirms = (notModified: Head, stored: StoredResponse): boolean =>

@@ -14,11 +14,16 @@ export const targetOf = (url: URL): string =>
     ? url.href
     : url.origin + url.pathname + url.search
 
+/** The host without the brackets of an IPv6 address. */
+export const addressOf = ({ hostname }: URL): string => (hostname.startsWith("[") ? hostname.slice(1, -1) : hostname)
+
+export const portOf = ({ port, protocol }: URL): number => Number(port || (protocol === "https:" ? 443 : 80))
+
 const percentDecode = (text: string): string =>
   text.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)))
 
 /** The Basic credentials that a URL's user and password stand for (RFC 7617). */
-export const basicCredentials = ({ password, username }: URL): string | undefined =>
+export const basicCredentials = ({ password, username }: Pick<URL, "password" | "username">): string | undefined =>
   username === "" && password === "" ? undefined : `Basic ${btoa(percentDecode(`${username}:${password}`))}`
 
 /** A URL that is safe to show: no user, password, query value or fragment. It need not be well formed. */

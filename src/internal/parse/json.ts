@@ -8,7 +8,7 @@ import { decodeText, explainMismatch } from "./text.js"
 const withoutExcerpt = (error: unknown): string => messageOf(error).replace(/(, |^)(\.\.\.)?".*/s, "")
 
 export const parseJson: Parse<unknown> = (input) =>
-  andThen(decodeText(input, "syntax"), (text) => {
+  andThen(decodeText(input, "json"), (text) => {
     try {
       return Exit.succeed<unknown>(JSON.parse(text))
     } catch (error) {

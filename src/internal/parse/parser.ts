@@ -50,13 +50,13 @@ export const refuse = ({ answer, request }: Input, reason: string, cause?: unkno
   )
 
 /** `what` ends where the limit follows: "the document nests deeper than". */
-export const overLimit = ({ answer, request }: Input, what: string, limit: string, max: number) =>
+export const overLimit = ({ answer, request }: Input, what: string, limit: string, max: number, canBeRaised = true) =>
   Exit.fail(
     new LimitError({
       request,
       limit,
       max,
-      reason: `${what} ${max}; raise the ${limit} option to accept it`,
+      reason: `${what} ${max}; ${canBeRaised ? `raise the ${limit} option to accept it` : "that limit is fixed"}`,
       networkTime: Duration.millis(answer.networkMillis)
     })
   )

@@ -5,13 +5,16 @@ import type { XmlElement } from "../../Parser.js"
 import type { VolleyError } from "../../VolleyError.js"
 import { andThen, lazyModule } from "../eager.js"
 import { messageOf } from "../messageOf.js"
+import { expandEntities, MAX_EXPANSION, Runaway } from "./entities.js"
 import { type Input, overLimit, type Parse, refuse } from "./parser.js"
 import { decodeText, explainMismatch } from "./text.js"
 
 const DEFAULT_MAX_DEPTH = 256
 
-// It never reads a DTD, so there are no external entities and nothing to expand.
-const library = lazyModule(() => import("@rgrove/parse-xml"))
+/** Deeper than this, the XML library would run out of stack. */
+export const MAX_XML_DEPTH = 1000
+
+const libraries = lazyModule(() => Promise.all([import("@rgrove/parse-xml"), import("entities/decode")]))
 
 /** The enclosing elements' attributes, innermost first, in which prefixes are looked up. */
 interface Scope {
@@ -52,16 +55,34 @@ const toTree = (xml: typeof Xml, element: Xml.XmlElement, outer: Scope, maxDepth
   return Object.defineProperty(tree, "content", { enumerable: false })
 }
 
-const parseText = (input: Input, text: string, xml: typeof Xml): Effect.Effect<XmlElement, VolleyError> => {
+const parseText = (
+  input: Input,
+  text: string,
+  xml: typeof Xml,
+  decodeHtml: (text: string) => string
+): Effect.Effect<XmlElement, VolleyError> => {
   const maxDepth = input.options.maxXmlDepth ?? DEFAULT_MAX_DEPTH
   try {
     // Strictly the prolog comes first, but templates and editors put a blank line before it.
-    const { root } = xml.parseXml(text.trimStart())
+    const { root } = xml.parseXml(expandEntities(text.trimStart()), {
+      // Feeds use HTML's entities without declaring them.
+      resolveUndefinedEntity: (entity) => (decodeHtml(entity) === entity ? undefined : decodeHtml(entity))
+    })
     if (root === null) throw new SyntaxError("it has no root element")
     return Exit.succeed(toTree(xml, root, documentScope, maxDepth))
   } catch (error) {
+    if (error instanceof Runaway) {
+      return overLimit(
+        input,
+        "the characters that the XML's entities expand to are more than",
+        "xmlEntities",
+        MAX_EXPANSION,
+        false
+      )
+    }
     // The library recurses, so a document far over the limit ends there, in a RangeError too.
-    if (error instanceof RangeError) return overLimit(input, "the XML nests deeper than", "maxXmlDepth", maxDepth)
+    if (error instanceof RangeError)
+      return overLimit(input, "the XML nests deeper than", "maxXmlDepth", maxDepth, maxDepth < MAX_XML_DEPTH)
     // Only the first line: the rest quotes the body.
     const [problem] = messageOf(error).split("\n")
     return refuse(input, explainMismatch(input, text, "XML") ?? `the body is not well-formed XML: ${problem}`)
@@ -69,4 +90,6 @@ const parseText = (input: Input, text: string, xml: typeof Xml): Effect.Effect<X
 }
 
 export const parseXml: Parse<XmlElement> = (input) =>
-  andThen(decodeText(input, "syntax"), (text) => andThen(library(), (xml) => parseText(input, text, xml)))
+  andThen(decodeText(input, "xml"), (text) =>
+    andThen(libraries(), ([xml, html]) => parseText(input, text, xml, html.decodeHTMLStrict))
+  )

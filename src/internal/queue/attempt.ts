@@ -136,6 +136,8 @@ export class Attempt implements Job {
       body: typeof content === "function" ? content() : content,
       streaming: flight.streams,
       maxBodyBytes: hop.plan.maxBodyBytes,
+      skipsRedirectBody: hop.plan.redirect !== "manual",
+      savedAs: hop.plan.savedAs,
       onActivity: () => void (this.activeAt = timers.now())
     }
     if (this.sentAt === undefined) {

@@ -21,6 +21,7 @@ export const transportError = ({ cause, kind, message }: TransportError, facts: 
 
 const adviceFor = (status: number): string => {
   if (status === 401 || status === 403) return "check the credentials"
+  if (status === 407) return "check the proxy's user and password"
   if (status === 429) return "slow down, with perOrigin.rate for one"
   if (status >= 500) return "try again later"
   return status >= 400 ? "check the request, and this error's response" : "it makes no sense for this request"

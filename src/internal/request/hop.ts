@@ -83,6 +83,10 @@ export class Hop implements Ask {
     return new Hop(this.settings, this.plan, { ...this.target, headers }, this.url)
   }
 
+  savedAs(path: string): Hop {
+    return new Hop(this.settings, { ...this.plan, savedAs: path }, this.target, this.url)
+  }
+
   withMode(mode: CacheMode): Hop {
     return new Hop(this.settings, { ...this.plan, mode }, this.target, this.url)
   }

@@ -23,6 +23,8 @@ export interface Plan {
   readonly urgency: number
   readonly redirect: NonNullable<Request.Options["redirect"]>
   readonly maxBodyBytes: number
+  /** The path of a download. */
+  readonly savedAs?: string
 }
 
 /** What a request asks of one URL, before the rewriter and the Authenticator have had their say. */
@@ -44,6 +46,7 @@ const checkType = (name: string, value: unknown, type: "boolean" | "string"): vo
 export const planOf = (request: Request.Any, intake: Intake, settings: Settings): Plan => {
   if (!isParser(request.parser)) throw check.invalid("the parser", "a Parser, such as Parser.json", request.parser)
   if (request.parser.problem !== undefined) throw request.parser.problem
+  if (request.problem !== undefined) throw request.problem
   checkType("merge", request.merge, "boolean")
   checkType("idempotent", request.idempotent, "boolean")
   checkType("cacheKey", request.cacheKey, "string")

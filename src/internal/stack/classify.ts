@@ -42,6 +42,7 @@ export const classify = (
   }
   if (/^UND_ERR_\w+_TIMEOUT$/.test(code))
     return fail("Timeout", `timed out (${detail}); check the host and the network`)
+  if (code.startsWith("ERR_PROXY_TUNNEL")) return fail("NoConnection", text)
   if (CERTIFICATE.test(code)) {
     return fail(
       "NoConnection",

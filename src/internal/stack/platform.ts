@@ -13,10 +13,10 @@ import * as Runtime from "effect/Runtime"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { Readable } from "node:stream"
+import { codingsOf } from "../http/codings.js"
 import { hasContent, noBytes, without } from "../http/message.js"
 import { targetOf } from "../http/url.js"
 import { classify } from "./classify.js"
-import { codingsOf } from "./decode.js"
 import { ignoreErrors, type Incoming, type Outgoing, type TransportError } from "./exchange.js"
 
 const toRequest = ({ body, headers, method, url }: Outgoing) => {

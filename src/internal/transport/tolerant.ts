@@ -1,0 +1,65 @@
+/** Three habits of real origins that undici's HTTP/1.1 client does not survive, met on the socket that it is given. */
+import type { Socket } from "node:net"
+
+const CONTENT_LENGTH = /\r\ncontent-length:([^\r\n]*)/gi
+const REPEATED_LENGTH = /\ncontent-length:(?:[^\r\n]*,|[^]*\ncontent-length:)/i
+
+/** RFC 9112 §6.3: a length that is repeated is that length. Lengths that differ are left for the parser to refuse. */
+const withOneLength = (head: string): string => {
+  const values = [...head.matchAll(CONTENT_LENGTH)].flatMap(([, list = ""]) => list.split(",").map((it) => it.trim()))
+  return new Set(values).size === 1 ? `${head.replace(CONTENT_LENGTH, "")}\r\ncontent-length: ${values[0]}` : head
+}
+
+/**
+ * Reads each response's head ahead of the parser, to pass over interim responses (RFC 9110 §15.2) and a repeated
+ * length. Call the result before each request.
+ */
+export const tidyHeads = (socket: Socket, maxHeaderBytes: number): (() => void) => {
+  const read = socket.read.bind(socket) as (size?: number) => Buffer | null
+  let expected = false
+  let held: Buffer | undefined
+
+  const tidy = (bytes: Buffer): Buffer | null => {
+    for (let end = bytes.indexOf("\r\n\r\n"); end >= 0; end = bytes.indexOf("\r\n\r\n")) {
+      const head = bytes.toString("latin1", 0, end)
+      if (!/^HTTP\/1\.\d 1(?!01)\d\d/.test(head)) {
+        expected = false
+        if (!REPEATED_LENGTH.test(head)) return bytes
+        return Buffer.concat([Buffer.from(withOneLength(head), "latin1"), bytes.subarray(end)])
+      }
+      bytes = bytes.subarray(end + 4)
+    }
+    // What will never be a head is the parser's to refuse.
+    expected = bytes.length <= maxHeaderBytes && "HTTP/".startsWith(bytes.toString("latin1", 0, 5))
+    if (!expected || bytes.includes("\n\n")) return bytes
+    held = bytes
+    return null
+  }
+
+  socket.read = (size?: number) => {
+    for (let chunk = read(size); chunk !== null; chunk = read(size)) {
+      if (!expected) return chunk
+      const bytes = held === undefined ? chunk : Buffer.concat([held, chunk])
+      held = undefined
+      const ready = tidy(bytes)
+      if (ready !== null) return ready
+    }
+    return null
+  }
+  return () => void (expected = true)
+}
+
+type Done = (error?: Error | null) => void
+
+/**
+ * An origin may answer an upload early and close, so that a write fails while the answer waits to be read. Such a write
+ * is left pending: the reading side then finds the answer, or the same break.
+ */
+export const readPastFailedWrites = (socket: Socket): void => {
+  const [write, writev] = [socket._write.bind(socket), socket._writev?.bind(socket)]
+  const unlessClosed = (done: Done) => (error?: NodeJS.ErrnoException | null) => {
+    if (error?.code !== "EPIPE" && error?.code !== "ECONNRESET") done(error)
+  }
+  socket._write = (chunk, encoding, done) => write(chunk, encoding, unlessClosed(done))
+  if (writev !== undefined) socket._writev = (chunks, done) => writev(chunks, unlessClosed(done))
+}

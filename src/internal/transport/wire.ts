@@ -1,0 +1,63 @@
+/** The terms in which HTTP/1.1 and HTTP/2 carry an exchange alike. */
+
+/** By lower-case name, with an array for a repeated field. */
+export type Lines = Readonly<Record<string, string | ReadonlyArray<string> | undefined>>
+
+export interface WireRequest {
+  readonly origin: string
+  readonly path: string
+  readonly method: string
+  readonly headers: Lines
+  readonly body: Uint8Array | AsyncIterable<Uint8Array> | undefined
+}
+
+/** Hears one response. `onEnd` or `onError` comes last, and nothing comes after an abort. */
+export interface Listener {
+  onHead(status: number, headers: Lines, statusText: string): void
+  /** False asks for no more until `resume`. */
+  onData(chunk: Uint8Array): boolean
+  onEnd(trailers: Lines): void
+  /** `sent` is false if the origin cannot have acted on the request. */
+  onError(error: unknown, sent: boolean): void
+}
+
+export interface Control {
+  resume(): void
+  abort(): void
+}
+
+/** A listener as a connection sees it. */
+export interface Recipient extends Listener {
+  /** The peer did not process it. `excused` if that was for the sake of earlier requests, which it did take. */
+  onUnprocessed(error: unknown, excused: boolean): void
+}
+
+export interface Connection {
+  /** Whether it can take a request: "soon" while it waits for the peer's settings, or for a sign of life. */
+  room(): "now" | "soon" | "none"
+  /** Calls the recipient only after it has returned, unless the request cannot be sent at all. */
+  send(request: WireRequest, recipient: Recipient): Control
+  readonly destroy: () => void
+}
+
+/** What a connection tells its pool. */
+export interface Owner {
+  readonly maxHeaderBytes: number
+  onRoom(connection: Connection): void
+  onClose(connection: Connection): void
+}
+
+/** Unless an HTTP/1.1 origin names a time of its own. Node's servers close after five seconds. */
+export const IDLE_MILLIS = 4000
+
+export const coded = (code: string, message: string): Error => Object.assign(new Error(message), { code })
+
+/** Gathers a flat list of names and values. */
+export const linesOf = (flat: ReadonlyArray<string>): Lines => {
+  const lines: Record<string, string | Array<string>> = {}
+  for (let at = 0; at < flat.length; at += 2) {
+    const [name = "", value = ""] = [flat[at]?.toLowerCase(), flat[at + 1]]
+    if (!name.startsWith(":")) lines[name] = Object.hasOwn(lines, name) ? [lines[name] ?? [], value].flat() : value
+  }
+  return lines
+}
