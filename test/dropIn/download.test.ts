@@ -118,3 +118,31 @@ it.scopedLive.each(["cancel", "interrupt"])("holds the origin back for a slow wr
     expect(holds("before")).toBe(true)
   })
 )
+
+it.scopedLive.each([
+  ["is labelled 200", 200, 0],
+  ["starts too early", 206, -1000],
+  ["starts too late", 206, 1000]
+])("saves the right bytes when a resumed piece %j", ([, status, shift]) =>
+  Effect.gen(function* () {
+    const { download, holds } = yield* open((hit, response) => {
+      if (hit.number !== 2) return send(hit, response, file, { upTo: hit.number === 1 ? 300_000 : Infinity })
+      const from = Number(/\d+/.exec(hit.headers.range)[0]) + shift
+      response
+        .writeHead(status, { etag: '"1"', "content-range": `bytes ${from}-999999/1000000` })
+        .end(file.subarray(from))
+    })
+    yield* download()
+    expect(holds(file)).toBe(true)
+  })
+)
+
+it.scopedLive("saves a gzip file as it was published, though it is labelled as a content coding", () =>
+  Effect.gen(function* () {
+    const archive = gzipSync("archive")
+    const headers = { "content-type": "application/x-gzip", "content-encoding": "gzip" }
+    const { download, holds } = yield* open((_, response) => response.writeHead(200, headers).end(archive))
+    yield* download()
+    expect(holds(archive)).toBe(true)
+  })
+)

@@ -162,3 +162,16 @@ describe("the services", () => {
     })
   )
 })
+
+it.scoped("every value in urlParams is sent, left out or refused", () =>
+  Effect.gen(function* () {
+    const { queue, sent } = yield* scripted({ "*": {} })
+    const urlParams = { a: [1, null, 2n], b: null, c: undefined, d: new Date(0), e: { f: false }, g: "" }
+    yield* queue.execute(get("/x", { urlParams }))
+    expect(decodeURIComponent(new URL(sent[0].url).search)).toBe("?a=1&a=2&d=1970-01-01T00:00:00.000Z&e[f]=false&g=")
+    for (const bad of [() => 1, Symbol(), new Date(NaN), [[1]], "\ud800"]) {
+      const error = yield* Effect.flip(queue.execute(get("/x", { urlParams: { bad } })))
+      expect(error).toMatchObject({ _tag: "InvalidRequestError", message: expect.stringContaining("bad") })
+    }
+  })
+)

@@ -27,7 +27,17 @@ export const serve = (handler, create = createServer, base = "http://127.0.0.1")
       const closed = new Promise((resolve) => response.once("close", resolve))
       const body = await buffer(request).catch(() => undefined)
       if (body === undefined) return
-      const hit = { method, path: url, headers, body, httpVersion, socket, closed, number: hits.length + 1 }
+      const hit = {
+        method,
+        path: url,
+        headers,
+        body,
+        httpVersion,
+        socket,
+        port: socket.remotePort,
+        closed,
+        number: hits.length + 1
+      }
       hits.push(hit)
       server.emit("hit")
       handler(hit, response)

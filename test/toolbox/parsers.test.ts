@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Context, Data, Effect, Option, Schema } from "effect"
 import { Body, Parser, Request } from "effect-volley"
-import { A, get, scripted } from "../support/queue.js"
+import { A, get, scripted, times } from "../support/queue.js"
 
 /** The value or error of a parser, which must be the same from the network and from the cache. */
 const parse = (parser, body, type = undefined, status = 200) =>
@@ -35,9 +35,22 @@ describe("text", () => {
     ["한글", hex("c7d1b1db"), "text/plain; charset=euc-kr"],
     ["€é", hex("80e9"), "text/plain; charset=windows-1252"],
     ["é", hex("e9"), "text/plain; charset=ISO-8859-1"],
+    ["北京", Buffer.from("北京"), "text/plain; charset=utf8mb4"],
+    ['"café"', Buffer.from('"café"'), "application/json; charset=iso-8859-1"],
+    ['"café"', Buffer.from('"café"', "latin1"), "application/json; charset=iso-8859-1"],
+    ["a😀", hex("fffe00006100000000f60100"), "text/plain"],
+    ["[1]", hex("0000005b000000310000005d"), "application/json"],
     ["<meta charset=gbk>北京", bytes("<meta charset=gbk>", BEIJING_GBK), "text/html"]
   ])("is decoded (%#)", ([expected, body, type]) =>
     Effect.map(parse(Parser.text, body, type), (text) => expect(text).toBe(expected))
+  )
+
+  it.scoped("takes the charset option over a byte-order mark that the bytes belie", () =>
+    Effect.gen(function* () {
+      const body = bytes("\ufeff", BEIJING_GBK)
+      expect(yield* parse(Parser.text, body)).toMatchObject(refusal("withOptions"))
+      expect(yield* parse(Parser.withOptions(Parser.text, { charset: "gbk" }), body)).toBe("北京")
+    })
   )
 
   it.scoped("takes the charset option over a server that misstates it", () =>
@@ -46,7 +59,7 @@ describe("text", () => {
       expect(yield* parse(Parser.text, BEIJING_GBK, type)).toMatchObject(refusal("not valid in the charset utf-8"))
       expect(yield* parse(Parser.withOptions(Parser.text, { charset: "gbk" }), BEIJING_GBK, type)).toBe("北京")
       expect(yield* parse(Parser.withOptions(Parser.text, { lossy: true }), hex("41ff"), type)).toBe("A\ufffd")
-      expect(yield* parse(Parser.text, "x", "text/plain; charset=klingon")).toMatchObject(refusal('"klingon"'))
+      expect(yield* parse(Parser.text, hex("ff"), "text/plain; charset=klingon")).toMatchObject(refusal('"klingon"'))
     })
   )
 })
@@ -122,9 +135,25 @@ describe("XML", () => {
     ["<a><b></a>"],
     ["<p:a/>"],
     ['<!DOCTYPE a [<!ENTITY x SYSTEM "secret.txt">]><a>&x;</a>'],
-    ['<!DOCTYPE a [<!ENTITY x "ha"><!ENTITY y "&x;&x;">]><a>&y;</a>']
+    ['<!DOCTYPE a [<!ENTITY x "&y;"><!ENTITY y "&x;">]><a>&y;</a>'],
+    ["<a>&nosuch;</a>"]
   ])("refuses %j", ([body]) =>
     Effect.map(parse(Parser.xml, body), (it) => expect(it).toMatchObject(refusal("well-formed")))
+  )
+
+  it.scoped.each([
+    ["<a>&eacute;&nbsp;&mdash;&amp;lt;</a>", "é\u00a0—&lt;"],
+    ['<!DOCTYPE a [<!ENTITY x "ha"><!ENTITY y "&x;&x;">]><a>&y;<![CDATA[&y;]]></a>', "haha&y;"]
+  ])("knows HTML's entities and the document's own: %j", ([body, text]) =>
+    Effect.map(parse(Parser.xml, body), (root) => expect(root.text).toBe(text))
+  )
+
+  it.scoped("bounds the expansion of entities", () =>
+    Effect.gen(function* () {
+      const laughs = times(9, (n) => `<!ENTITY e${n + 1} "${`&e${n};`.repeat(10)}">`).join("")
+      const error = yield* parse(Parser.xml, `<!DOCTYPE a [<!ENTITY e0 "ha">${laughs}]><a>&e9;</a>`)
+      expect(error).toMatchObject({ _tag: "LimitError", limit: "xmlEntities" })
+    })
   )
 
   it.scoped("has a depth limit", () =>

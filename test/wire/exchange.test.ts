@@ -6,15 +6,22 @@ import { randomBytes } from "node:crypto"
 import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from "node:zlib"
 import { freePort, pour, serve } from "../support/origin.js"
 import { get, openQueue, start, times } from "../support/queue.js"
-import { stacks } from "../support/stacks.js"
+import { configurableStacks, stacks } from "../support/stacks.js"
+import { serveHttp2, tls } from "../support/tls.js"
 
 const fresh = { "cache-control": "max-age=60" }
 
-describe.each(Object.entries(stacks))("on %s", (name, stack) => {
+const pairs = [
+  ...Object.entries(stacks).map(([name, stack]) => [name, "HTTP/1.1", stack, serve]),
+  ...configurableStacks.map(([name, stack]) => [name, "HTTP/2", stack, serveHttp2])
+]
+
+describe.each(pairs)("on %s over %s", (name, version, stack, serve) => {
+  const isHttp2 = version === "HTTP/2"
   const open = (handler, options = {}) =>
     Effect.zipWith(
       serve(handler),
-      openQueue({ stack: stack({}), retry: RetryPolicy.none, ...options }),
+      openQueue({ stack: stack({ tls }), retry: RetryPolicy.none, ...options }),
       (origin, it) => ({
         origin,
         queue: it.queue,
@@ -43,7 +50,7 @@ describe.each(Object.entries(stacks))("on %s", (name, stack) => {
         expect(origin.hits.map(({ method }) => method)).toEqual(methods)
         // That client's default agent keeps none.
         if (name.includes("node:http")) return
-        expect(new Set(origin.hits.map(({ socket }) => socket)).size).toBeLessThan(methods.length / 2)
+        expect(new Set(origin.hits.map(({ port }) => port)).size).toBeLessThan(methods.length / 2)
       })
     )
 
@@ -67,7 +74,7 @@ describe.each(Object.entries(stacks))("on %s", (name, stack) => {
           name.includes("fetch") ? [undefined, undefined] : ["300000", `${multipart.body.length}`]
         )
         const parsed = yield* Effect.promise(() =>
-          new Response(multipart.body, { headers: multipart.headers }).formData()
+          new Response(multipart.body, { headers: { "content-type": multipart.headers["content-type"] } }).formData()
         )
         expect([parsed.get("note"), parsed.get("file").name, parsed.get("file").size]).toEqual([
           "北京",
@@ -91,8 +98,9 @@ describe.each(Object.entries(stacks))("on %s", (name, stack) => {
     it.scopedLive("tells a refusal from a break, and stores no part of a body", () =>
       Effect.gen(function* () {
         const { ask, origin, queue } = yield* open(({ path, socket }, response) => {
-          if (path === "/reset") socket.resetAndDestroy()
-          else response.writeHead(200, { ...fresh, "content-length": 10 }).write("half", () => socket.end())
+          if (path === "/reset") return isHttp2 ? response.stream.session.destroy() : socket.resetAndDestroy()
+          const hangUp = () => (isHttp2 ? response.stream.session.destroy() : socket.end())
+          response.writeHead(200, { ...fresh, "content-length": 10 }).write("half", hangUp)
         })
         const refused = yield* Effect.flip(queue.execute(get(`http://127.0.0.1:${yield* freePort}/?k=SECRET`)))
         const errors = [refused, yield* ask("/reset"), yield* ask("/cut"), yield* ask("/cut")]
@@ -170,7 +178,8 @@ describe.each(Object.entries(stacks))("on %s", (name, stack) => {
 
   it.scopedLive("headers over the limit are a LimitError", () =>
     Effect.gen(function* () {
-      const { ask } = yield* open((_, response) => response.writeHead(200, { "x-big": "x".repeat(100_000) }).end())
+      const big = { "x-big": "x".repeat(50_000), "x-more": "x".repeat(50_000) }
+      const { ask } = yield* open((_, response) => response.writeHead(200, big).end())
       expect(yield* ask("/")).toMatchObject({ _tag: "LimitError", limit: "maxHeaderBytes" })
     })
   )
