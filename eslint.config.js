@@ -22,14 +22,5 @@ export default defineConfig(
         }))
       ]
     }
-  },
-  {
-    files: ["src/internal/http/**/*.ts"],
-    rules: {
-      "no-restricted-imports": [
-        "error",
-        { patterns: [{ group: ["effect", "effect/*", "@effect/*", "../*"], message: "HTTP's rules stay pure." }] }
-      ]
-    }
   }
 )

@@ -2,7 +2,7 @@
 import * as HttpBody from "@effect/platform/HttpBody"
 import type * as UrlParams from "@effect/platform/UrlParams"
 import * as Effect from "effect/Effect"
-import { checked, invalid, Invalid, params as pairsOf } from "./internal/check.js"
+import { checked, invalid, Invalid, params as pairsOf } from "./internal/description/check.js"
 import type { InvalidRequestError } from "./VolleyError.js"
 
 // The URL standard's application/x-www-form-urlencoded percent-encode set, beyond control and non-ASCII characters.

@@ -4,17 +4,11 @@ import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Queue from "effect/Queue"
-import * as check from "./internal/check.js"
-import { immediate, runDelivery } from "./internal/delivery.js"
+import * as check from "./internal/description/check.js"
+import { immediate, runDelivery, type Service } from "./internal/queue/delivery.js"
 import type { InvalidRequestError } from "./VolleyError.js"
 
-/** What a Delivery layer provides. */
-export interface Service {
-  /** Takes a delivery, and sees to it that it runs once. It calls a listener or wakes a waiting caller. */
-  readonly post: (delivery: Effect.Effect<void>) => Effect.Effect<void>
-  /** Run when the queue closes, so that it need not wait for deliveries that are being held back. */
-  readonly stopHolding?: Effect.Effect<void> | undefined
-}
+export type { Service }
 
 /** The tag of the Delivery service. */
 export class Delivery extends Context.Tag("effect-volley/Delivery")<Delivery, Service>() {}

@@ -1,25 +1,13 @@
 /** Requests for images, scaled to a box. They need the optional peer `sharp`. */
 import * as Exit from "effect/Exit"
-import * as check from "./internal/check.js"
+import * as check from "./internal/description/check.js"
 import { type Fit, FITS } from "./internal/http/imageSize.js"
-import { decodeImage, FORMATS, type Recipe } from "./internal/image/decode.js"
+import { decodeImage, type Format, FORMATS, type Image, type Recipe } from "./internal/image/decode.js"
 import { makeParser } from "./internal/parse/parser.js"
 import type { Parser } from "./Parser.js"
 import * as Request from "./Request.js"
 
-export type { Fit }
-
-/** A file format, or "raw" for rows of RGBA pixels at a byte for each channel. */
-export type Format = "jpeg" | "png" | "webp" | "gif" | "avif" | "tiff" | "raw"
-
-/** An image that is upright and at its final size. */
-export interface Image {
-  readonly width: number
-  readonly height: number
-  /** What `data` is in. */
-  readonly format: Format
-  readonly data: Uint8Array
-}
+export type { Fit, Format, Image }
 
 /** How to size an image. One that already fits is left alone. */
 export interface Options {

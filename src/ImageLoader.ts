@@ -6,17 +6,18 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
-import type * as Stream from "effect/Stream"
 import * as Delivery from "./Delivery.js"
 import * as Image from "./Image.js"
-import * as check from "./internal/check.js"
-import { deliver } from "./internal/delivery.js"
-import { makeSlot } from "./internal/image/slot.js"
-import { Lru } from "./internal/lru.js"
+import * as check from "./internal/description/check.js"
+import { deliver } from "./internal/queue/delivery.js"
+import { makeSlot, type Slot, type SlotState } from "./internal/image/slot.js"
+import { Lru } from "./internal/collections/lru.js"
 import { makeFork, stop } from "./internal/runtime/fork.js"
 import type * as Request from "./Request.js"
 import { RequestQueue } from "./RequestQueue.js"
 import type { InvalidRequestError, VolleyError } from "./VolleyError.js"
+
+export type { Slot, SlotState }
 
 /** What `layer` takes. */
 export interface Options {
@@ -26,21 +27,6 @@ export interface Options {
   readonly batchWindow?: Duration.DurationInput | undefined
   /** For every request that the loader makes, such as its headers or tag. */
   readonly request?: Request.Options | undefined
-}
-
-/** What a slot shows. A placeholder has no `url` while none is set. */
-export type SlotState =
-  | { readonly _tag: "Placeholder"; readonly url: string | undefined }
-  | { readonly _tag: "Loaded"; readonly url: string; readonly image: Image.Image }
-  | { readonly _tag: "Failed"; readonly url: string; readonly error: VolleyError }
-
-/** A place for one image at a time: Volley's NetworkImageView without the view. */
-export interface Slot {
-  /** Cancels what was loading, and returns at once. Undefined empties the slot. */
-  readonly set: (url: string | URL | undefined) => Effect.Effect<void>
-  readonly current: Effect.Effect<SlotState>
-  /** The present state, and then every change. */
-  readonly changes: Stream.Stream<SlotState>
 }
 
 /** What an ImageLoader layer provides. The functions of the same names describe its members. */
@@ -58,8 +44,10 @@ interface Load {
   callers: number
 }
 
-const keyOf = (url: string | URL, { fit = "inside", format, maxHeight = 0, maxWidth = 0 }: Image.Options = {}) =>
-  `${maxWidth} ${maxHeight} ${fit} ${format} ${String(url)}`
+const keyOf = (
+  url: string | URL,
+  { fit = "inside", format, maxHeight = 0, maxPixels, maxWidth = 0 }: Image.Options = {}
+) => `${maxWidth} ${maxHeight} ${maxPixels} ${fit} ${format} ${String(url)}`
 
 const make = (options: Options) =>
   Effect.gen(function* () {

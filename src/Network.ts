@@ -3,7 +3,6 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
-import type { Readable } from "node:stream"
 import { HttpStack } from "./HttpStack.js"
 import { ACCEPT_ENCODING, codingsOf, isGzipFile, MAX_CODINGS, undoable } from "./internal/http/codings.js"
 import { hasContent, type Head, noBytes, without } from "./internal/http/message.js"
@@ -11,32 +10,9 @@ import { isRedirect } from "./internal/http/redirect.js"
 import { discard, readWhole } from "./internal/stack/body.js"
 import { decodeInline, decodeStream, tooManyCodings } from "./internal/stack/decode.js"
 import type { Incoming, Outgoing, TransportError } from "./internal/stack/exchange.js"
+import type { Attempt, Reply, Service } from "./internal/stack/network.js"
 
-/** One attempt at one URL. */
-export interface Attempt extends Outgoing {
-  /** True hands the body over as it arrives. False waits for all of it, up to `maxBodyBytes`. */
-  readonly streaming: boolean
-  readonly maxBodyBytes: number
-  /** To be called whenever bytes move: the attempt's timeout measures the silence between calls. */
-  readonly onActivity: () => void
-  /** Nobody will read the body of a redirect, so it need not be waited for. */
-  readonly skipsRedirectBody?: boolean | undefined
-  /** Where a download is saved. A gzip file that is labelled as a content coding is then left as it is. */
-  readonly savedAs?: string | undefined
-}
-
-/** A response of any status. Once decoded it has no Content-Encoding or Content-Length. */
-export interface Reply extends Head {
-  /** A stream only for a streaming attempt, and even then the whole body if it is already there. */
-  readonly body: Uint8Array | Readable
-  /** A content coding was undone, so offsets in the body are not offsets on the wire. */
-  readonly decoded: boolean
-}
-
-/** What a Network layer provides. */
-export interface Service {
-  readonly perform: (attempt: Attempt) => Effect.Effect<Reply, TransportError>
-}
+export type { Attempt, Reply, Service }
 
 /** The tag of the Network service. */
 export class Network extends Context.Tag("effect-volley/Network")<Network, Service>() {}
@@ -44,11 +20,15 @@ export class Network extends Context.Tag("effect-volley/Network")<Network, Servi
 const UPLOAD_SLICE_BYTES = 64 * 1024
 
 /** Sends a large body in slices, so that a slow upload is not taken for silence. */
-async function* paced(body: Uint8Array | AsyncIterable<Uint8Array>, onActivity: () => void) {
+async function* paced(
+  body: Uint8Array | AsyncIterable<Uint8Array>,
+  { onActivity, onUpload = () => onActivity() }: Attempt
+) {
   for await (const chunk of body instanceof Uint8Array ? [body] : body) {
     for (let at = 0; at < chunk.length; at += UPLOAD_SLICE_BYTES) {
-      onActivity()
-      yield chunk.subarray(at, at + UPLOAD_SLICE_BYTES)
+      const slice = chunk.subarray(at, at + UPLOAD_SLICE_BYTES)
+      onUpload(slice.length)
+      yield slice
     }
   }
 }
@@ -65,14 +45,14 @@ const SINGLETONS = /^(content-(length|location|range|type)|date|etag|last-modifi
 const joined = (name: string, values: ReadonlyArray<string>): string =>
   (name === "location" ? values.slice(0, 1) : SINGLETONS.test(name) ? [...new Set(values)] : values).join(", ")
 
-const toOutgoing = ({ body, headers, method, onActivity, url }: Attempt): Outgoing => ({
+const toOutgoing = (attempt: Attempt, { body, headers, method, url } = attempt): Outgoing => ({
   method,
   url,
   headers: { accept: "*/*", ...headers, "accept-encoding": acceptEncoding(headers) },
   body:
     body === undefined || (body instanceof Uint8Array && body.length <= UPLOAD_SLICE_BYTES)
       ? body
-      : paced(body, onActivity)
+      : paced(body, attempt)
 })
 
 const toReply = ({ body, headers: lines, status, statusText = "" }: Incoming): Reply => {

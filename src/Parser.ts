@@ -3,64 +3,22 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { dual } from "effect/Function"
 import * as Option from "effect/Option"
-import type { Pipeable } from "effect/Pipeable"
 import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
-import type * as Types from "effect/Types"
-import { toRawResponse } from "./internal/answer.js"
-import * as check from "./internal/check.js"
-import { andThen } from "./internal/eager.js"
+import { toRawResponse } from "./internal/description/answer.js"
+import * as check from "./internal/description/check.js"
+import type { Options } from "./internal/description/parserOptions.js"
+import type { Parser } from "./internal/description/types.js"
+import { andThen } from "./internal/runtime/eager.js"
 import { parseJson, parseJsonOfKind } from "./internal/parse/json.js"
-import { type Input, makeParser, type OnStatusError, type Parse } from "./internal/parse/parser.js"
+import { type Input, makeParser } from "./internal/parse/parser.js"
 import { decodeWith } from "./internal/parse/schema.js"
 import { decodeText } from "./internal/parse/text.js"
-import { MAX_XML_DEPTH, parseXml } from "./internal/parse/xml.js"
+import { MAX_XML_DEPTH, parseXml, type XmlElement } from "./internal/parse/xml.js"
 import type { RawResponse } from "./Response.js"
 import type { StatusError, VolleyError } from "./VolleyError.js"
 
-declare const TypeId: unique symbol
-
-/** Reads a successful response as an `A`. Besides a `ParseError` it may fail with an `E`, and need an `R`. */
-export interface Parser<out A, out E = never, out R = never> extends Pipeable {
-  readonly [TypeId]: {
-    readonly _A: Types.Covariant<A>
-    readonly _E: Types.Covariant<E>
-    readonly _R: Types.Covariant<R>
-  }
-  /** @internal */
-  readonly parse: Parse<A, E, R>
-  /** @internal */
-  readonly onStatusError: OnStatusError<E, R>
-  /** @internal What is wrong with its options, which fails a request before it is sent. */
-  readonly problem: check.Invalid | undefined
-}
-
-/** An XML element as plain data, which a Schema can decode. */
-export interface XmlElement {
-  /** As written, with any prefix. */
-  readonly name: string
-  readonly localName: string
-  /** The URI that the element's prefix, or the default namespace, is bound to. */
-  readonly namespace: string | undefined
-  /** By name as written, `xmlns` declarations included. */
-  readonly attributes: Readonly<Record<string, string>>
-  /** The elements directly inside. */
-  readonly children: ReadonlyArray<XmlElement>
-  /** The text and CDATA directly inside, joined and untrimmed. */
-  readonly text: string
-  /** Text and elements in document order, for mixed content. Not enumerable, so a tree prints each element once. */
-  readonly content: ReadonlyArray<XmlElement | string>
-}
-
-/** Settings of the text, JSON and XML parsers. */
-export interface Options {
-  /** The charset of a server that omits or misstates it. Only a byte-order mark that the bytes bear out outranks it. */
-  readonly charset?: string | undefined
-  /** Lets `text` put U+FFFD for bytes that do not fit the charset, instead of failing. Default false. */
-  readonly lossy?: boolean | undefined
-  /** How deeply XML elements may nest, up to 1,000. Default 256. */
-  readonly maxXmlDepth?: number | undefined
-}
+export type { Options, Parser, XmlElement }
 
 /** A parser of your own. It sees successful responses only; `mapError` sees the others. */
 export const make = <A, E = never, R = never>(

@@ -1,83 +1,22 @@
 /** Immutable, reusable descriptions of a request and of how to read its answer. */
 import * as Headers from "@effect/platform/Headers"
-import type * as HttpBody from "@effect/platform/HttpBody"
 import type { HttpClientRequest } from "@effect/platform/HttpClientRequest"
 import * as UrlParams from "@effect/platform/UrlParams"
-import type * as Duration from "effect/Duration"
 import { dual } from "effect/Function"
 import * as Inspectable from "effect/Inspectable"
 import * as Pipeable from "effect/Pipeable"
 import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
-import * as check from "./internal/check.js"
-import type { CacheMode } from "./internal/http/reuse.js"
+import * as check from "./internal/description/check.js"
+import type { Any, Freshness, Options, Priority, Request } from "./internal/description/types.js"
+import type { CacheMode } from "./internal/http/freshness.js"
 import { redactUrl } from "./internal/http/url.js"
 import * as Parser from "./Parser.js"
-import type { RawResponse } from "./Response.js"
-import type { RetryPolicy } from "./RetryPolicy.js"
 
-export type { CacheMode }
-
-/** Requests go out in this order, first in first out within each. */
-export type Priority = "immediate" | "high" | "normal" | "low"
-
-/** Lifetimes counted from when a response arrived, in place of what its headers say. */
-export interface Freshness {
-  /** Until then the response is served with no request. */
-  readonly soft: Duration.DurationInput
-  /** Until then it is served at once and refreshed behind the caller. Default: the same as `soft`. */
-  readonly hard?: Duration.DurationInput | undefined
-}
+export type { Any, CacheMode, Freshness, Options, Priority, Request }
 
 /** Where a request goes. A platform request brings its method, headers, parameters and body along. */
 export type Input = string | URL | HttpClientRequest
-
-/** Everything about a request but its URL and parser. A bad value fails it with an `InvalidRequestError` when run. */
-export interface Options {
-  /** Any method token. Default GET. */
-  readonly method?: string | undefined
-  /** Merged over the headers that are already there. */
-  readonly headers?: Headers.Input | undefined
-  /** Appended to the query. Null and undefined values are left out. */
-  readonly urlParams?: UrlParams.Input | undefined
-  readonly body?: HttpBody.HttpBody | undefined
-  /** Default "normal". */
-  readonly priority?: Priority | undefined
-  /** Any value; `RequestQueue.cancel` matches it with `Equal.equals`. */
-  readonly tag?: unknown
-  /** Default "default". */
-  readonly cache?: CacheMode | undefined
-  /** Replaces the URL in the cache key. It is also how a POST opts into caching. */
-  readonly cacheKey?: string | undefined
-  /** Overrides the headers of any response below 400. A function may return undefined to let them decide. */
-  readonly freshness?: Freshness | ((response: RawResponse) => Freshness | undefined) | undefined
-  /** Shares a flight with equal requests. Default true for GET and HEAD. */
-  readonly merge?: boolean | undefined
-  /** Default: the queue's. */
-  readonly retry?: RetryPolicy | undefined
-  /** Allows resending. Default: by method, as RFC 9110 defines it. */
-  readonly idempotent?: boolean | undefined
-  /** "manual" hands a redirect to the parser, and "error" fails on one. Default "follow". */
-  readonly redirect?: "follow" | "manual" | "error" | undefined
-  /** The limit on a buffered body, after decompression. Default: the queue's. */
-  readonly maxBodyBytes?: number | undefined
-}
-
-/** A request whose answer is an `A`. Its parser may fail with an `E` and need an `R`. */
-export interface Request<out A, out E = never, out R = never> extends Options, Pipeable.Pipeable {
-  /** As it was given, without `urlParams`. */
-  readonly url: string
-  readonly method: string
-  readonly headers: Headers.Headers
-  readonly urlParams: UrlParams.UrlParams
-  readonly priority: Priority
-  readonly parser: Parser.Parser<A, E, R>
-  /** @internal What is wrong with its parameters, which fails it when it is run. */
-  readonly problem?: check.Invalid | undefined
-}
-
-/** A request of any type, as errors and filters see it. */
-export type Any = Request<unknown, unknown, unknown>
 
 type Base = Options & Pick<Any, "url" | "method" | "headers" | "urlParams" | "problem">
 
@@ -98,7 +37,7 @@ class RequestImpl<A, E, R> extends Pipeable.Class() implements Request<A, E, R> 
   readonly redirect: Options["redirect"]
   readonly maxBodyBytes: Options["maxBodyBytes"]
   readonly parser: Parser.Parser<A, E, R>
-  readonly problem: check.Invalid | undefined
+  readonly problem: Error | undefined
 
   constructor(base: Base, parser: Parser.Parser<A, E, R>, options: Options = {}) {
     super()

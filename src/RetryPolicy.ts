@@ -2,34 +2,12 @@
 import type * as Duration from "effect/Duration"
 import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
-import * as check from "./internal/check.js"
+import * as check from "./internal/description/check.js"
+import { PolicyTypeId, type RetryPolicy, type Rules, type VolleyError } from "./internal/description/types.js"
 import { isTransientStatus, TUNNEL_REFUSED } from "./internal/http/retry.js"
-import { identityOf } from "./internal/identity.js"
-import type { VolleyError } from "./VolleyError.js"
+import { identityOf } from "./internal/runtime/identity.js"
 
-const TypeId: unique symbol = Symbol.for("effect-volley/RetryPolicy")
-
-/** A stateless value, safe to share among requests. */
-export interface RetryPolicy {
-  readonly [TypeId]: typeof TypeId
-  /** Decides whether and when a retryable error is followed by another attempt. */
-  readonly schedule: Schedule.Schedule<unknown, VolleyError>
-  /** @internal The checked options, or what is wrong with them. */
-  readonly rules: Rules | check.Invalid
-}
-
-/** @internal */
-export interface Rules {
-  readonly timeoutMillis: number
-  readonly backoffMultiplier: number
-  readonly deadlineMillis: number
-  readonly maxRetryAfterMillis: number
-  readonly retryOn: (error: VolleyError) => boolean
-  readonly schedule: Schedule.Schedule<unknown, VolleyError>
-  readonly mayRetry: boolean
-  /** Equal for policies that behave alike, so that their requests can merge. */
-  readonly key: string
-}
+export type { RetryPolicy }
 
 /** What `make` takes. A bad value fails the request or layer that uses the policy with an `InvalidRequestError`. */
 export interface Options {
@@ -84,7 +62,11 @@ const rulesOf = (options: Options): Rules => {
 /** A policy with the given options and the defaults for the rest. */
 export const make = (options: Options = {}): RetryPolicy => {
   const rules = check.attempt(() => rulesOf(options))
-  return { [TypeId]: TypeId, schedule: rules instanceof check.Invalid ? Schedule.stop : rules.schedule, rules }
+  return {
+    [PolicyTypeId]: PolicyTypeId,
+    schedule: rules instanceof check.Invalid ? Schedule.stop : rules.schedule,
+    rules
+  }
 }
 
 /** One attempt and no timeout. */

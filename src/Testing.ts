@@ -3,11 +3,11 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { Delivery } from "./Delivery.js"
 import { HttpStack } from "./HttpStack.js"
-import { runDelivery } from "./internal/delivery.js"
-import { Signal } from "./internal/runtime/signal.js"
+import { runDelivery } from "./internal/queue/delivery.js"
+import { makeSignal } from "./internal/runtime/signal.js"
 import { type Outgoing, TransportError } from "./internal/stack/exchange.js"
 import { play, record, type Reply, type Sent } from "./internal/testing/reply.js"
-import { type Responder, Routes, type Script } from "./internal/testing/routes.js"
+import { makeRoutes, type Responder, type Script } from "./internal/testing/routes.js"
 
 export type { Reply, Responder, Script, Sent }
 
@@ -26,15 +26,15 @@ export interface ScriptedStack {
  * answers. A request that none answers fails with an `InvalidRequestError` that names it.
  */
 export const makeStack = (script: Script): ScriptedStack => {
-  const routes = new Routes(script)
+  const route = makeRoutes(script)
   const sent: Array<Sent> = []
-  const signal = new Signal()
+  const signal = makeSignal()
 
   const send = (outgoing: Outgoing) =>
     Effect.flatMap(record(outgoing), (request) => {
       sent.push(request)
       signal.notify()
-      const responder = routes.next(outgoing)
+      const responder = route(outgoing)
       if (typeof responder === "string") return Effect.fail(new TransportError({ kind: "Invalid", message: responder }))
       const reply = typeof responder === "function" ? responder(request) : responder
       return Effect.onInterrupt(Effect.isEffect(reply) ? Effect.flatMap(reply, play) : play(reply), () =>
@@ -60,7 +60,7 @@ export interface SteppedDelivery {
 /** A Delivery to step by hand. */
 export const makeDelivery = (): SteppedDelivery => {
   const held: Array<Effect.Effect<void>> = []
-  const signal = new Signal()
+  const signal = makeSignal()
   const awaitHeld = (count: number) => signal.until(() => held.length >= count)
   const run = (count: number) => Effect.suspend(() => Effect.forEach(held.splice(0, count), runDelivery))
   const flush = Effect.map(run(Infinity), (ran) => ran.length)

@@ -33,7 +33,7 @@ describe("what is stored", () => {
       })
       const first = yield* respond(cache, { "/x": reply })
       const { headers, setCookies, source, value } = yield* respond(cache, {})
-      expect([source, value, setCookies]).toEqual(["cache", "北京 é", ["a=1", "b=2, c"]])
+      expect([source, value, setCookies]).toEqual(["cache", "北京 é", []])
       expect({ ...headers }).toEqual({ ...first.headers, "x-many": "a, b", age: "0" })
     })
   )

@@ -21,7 +21,8 @@ const expectWhole = (cache) =>
       url: `${A}/plain`,
       source: "cache",
       headers: { etag: '"1"', "x-many": "a, b", age: "60" },
-      setCookies: ["a=1", "b=2"]
+      // The entry has two, which were for the caller who fetched it.
+      setCookies: []
     })
     expect(yield* queue.execute(Request.bytes(`${A}/binary`))).toEqual(Uint8Array.from(Array(256).keys()))
     const requests = [

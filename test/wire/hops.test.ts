@@ -57,7 +57,7 @@ describe("an Authenticator", () => {
     return { log, authenticator }
   }
 
-  it.scoped("refreshes once for fifty requests that meet a 401, and each is resent once", () =>
+  it.scoped("refreshes once for fifty requests, and only those that were sent meet the 401", () =>
     Effect.gen(function* () {
       const { authenticator, log } = tokens()
       const script = {
@@ -67,8 +67,10 @@ describe("an Authenticator", () => {
       const responses = yield* atOnce(
         times(50, (n) => queue.response(get(`/${n}`, { method: n % 2 ? "POST" : "GET" })))
       )
-      expect(responses).toMatchObject(times(50, () => ({ value: "ok", attempts: 2 })))
-      expect([log, sent.length]).toEqual([["get t1", "invalidate t1", "get t2"], 100])
+      expect(responses).toMatchObject(times(50, () => ({ value: "ok" })))
+      expect(log).toEqual(["get t1", "invalidate t1", "get t2"])
+      const resent = responses.filter(({ attempts }) => attempts === 2).length
+      expect([resent >= 1 && resent <= 5, sent.length]).toEqual([true, 50 + resent])
     })
   )
 

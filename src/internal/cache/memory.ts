@@ -1,9 +1,9 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { Instant } from "../eager.js"
+import { Instant } from "../runtime/eager.js"
 import type { StoredResponse } from "../http/message.js"
-import { Lru } from "../lru.js"
-import { MultiMap } from "../multiMap.js"
+import { Lru } from "../collections/lru.js"
+import { MultiMap } from "../collections/multiMap.js"
 import { covers, type Entry, idOf, type Key, type Selection, type Service } from "./store.js"
 
 export interface Held {
@@ -33,38 +33,33 @@ const compact = (entry: Entry): Entry =>
     : entry
 
 /** Entries in this process's memory, bounded in bytes. */
-export class MemoryStore {
-  private readonly byName = new MultiMap<string, Held>()
-  private readonly held: Lru<Held>
+export const makeMemoryStore = (maxBytes: number) => {
+  const byName = new MultiMap<string, Held>()
 
-  constructor(maxBytes: number) {
-    this.held = new Lru(maxBytes, (held) => this.byName.delete(held.key.name, held))
-  }
+  const lru = new Lru<Held>(maxBytes, (held) => byName.delete(held.key.name, held))
 
-  get(key: Key): Held | undefined {
-    return this.held.get(idOf(key))
-  }
+  const get = (key: Key): Held | undefined => lru.get(idOf(key))
 
-  set(key: Key, entry: Entry, trustedUntil: number): Held {
+  const set = (key: Key, entry: Entry, trustedUntil: number): Held => {
     const held = { key, entry: Option.some(compact(entry)), trustedUntil }
     const bytes = entry.responses.reduce((sum, response) => sum + sizeOf(response), key.name.length)
-    if (this.held.set(idOf(key), held, bytes)) this.byName.add(key.name, held)
+    if (lru.set(idOf(key), held, bytes)) byName.add(key.name, held)
     return held
   }
 
-  remove(selection: Selection): void {
-    if (selection._tag === "Prefix") return this.held.deleteWhere((held) => covers(selection, held.key))
-    const keys = selection._tag === "Key" ? [selection.key] : this.keys(selection.name)
-    for (const key of keys) this.held.delete(idOf(key))
+  const remove = (selection: Selection): void => {
+    if (selection._tag === "Prefix") return lru.deleteWhere((held) => covers(selection, held.key))
+    const covered = selection._tag === "Key" ? [selection.key] : keys(selection.name)
+    for (const key of covered) lru.delete(idOf(key))
   }
 
-  keys(name: string): Array<Key> {
-    return this.byName.get(name).map((held) => held.key)
-  }
+  const keys = (name: string): Array<Key> => byName.get(name).map((held) => held.key)
+
+  return { get, set, remove, keys }
 }
 
 export const makeMemory = (maxBytes: number): Service => {
-  const store = new MemoryStore(maxBytes)
+  const store = makeMemoryStore(maxBytes)
   const peek = (key: Key) => store.get(key)?.entry ?? Option.none()
   return {
     peek,

@@ -72,3 +72,6 @@ export const covers = (selection: Selection, key: Key): boolean => {
   if (selection._tag === "Name") return key.name === selection.name
   return key.name === selection.key.name && key.partition === selection.key.partition
 }
+
+export const nameOf = (selection: Exclude<Selection, { _tag: "Prefix" }>): string =>
+  selection._tag === "Key" ? selection.key.name : selection.name

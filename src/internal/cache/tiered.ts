@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import { MemoryStore } from "./memory.js"
+import { makeMemoryStore } from "./memory.js"
 import { covers, type Entry, everything, idOf, type Key, type Selection, type Service } from "./store.js"
 
 /** A read of the store below. If the key changes meanwhile, what it brings must not be kept in memory. */
@@ -16,7 +16,7 @@ export const makeTiered = (
 ): Effect.Effect<Service, never, Scope.Scope> =>
   Effect.gen(function* () {
     const clock = yield* Effect.clock
-    const memory = new MemoryStore(memoryBytes)
+    const memory = makeMemoryStore(memoryBytes)
     const reads = new Set<Read>()
     let connected = true
 

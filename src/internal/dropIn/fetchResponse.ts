@@ -1,6 +1,6 @@
 import { hash } from "node:crypto"
 import { isVolleyError } from "../../VolleyError.js"
-import { type Answer, type BodyReader, headersOf, readAll } from "../answer.js"
+import { type Answer, type BodyReader, headersOf, readAll } from "../description/answer.js"
 import { hasContent } from "../http/message.js"
 
 /** What fetch rejects with: the signal's reason as it is, and a TypeError for all that goes wrong on the way. */
@@ -48,7 +48,7 @@ const withFacts = (response: Response, answer: Answer): Response => {
   const { status } = answer.message
   return Object.defineProperties(response, {
     url: { value: answer.url },
-    redirected: { value: answer.redirected },
+    redirected: { value: answer.redirects > 0 },
     type: { value: "basic" },
     ...(status > 599 && { status: { value: status } }),
     clone: { value: () => withFacts(Response.prototype.clone.call(response), answer) }

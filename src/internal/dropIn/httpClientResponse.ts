@@ -9,7 +9,7 @@ import * as Effect from "effect/Effect"
 import * as Inspectable from "effect/Inspectable"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
-import { type Answer, type BodyReader, headersOf, readAll } from "../answer.js"
+import { type Answer, type BodyReader, headersOf, readAll } from "../description/answer.js"
 
 /** An answer as the platform's response. Its members behave as those of the platform's undici client do. */
 export class ClientResponse extends Inspectable.Class implements HttpClientResponse.HttpClientResponse {

@@ -1,6 +1,6 @@
 import { type Directives, parseCacheControl } from "./cacheControl.js"
 import { parseDate, parseDeltaMillis } from "./dates.js"
-import type { Head, StoredResponse } from "./message.js"
+import type { Fields, Head, StoredResponse } from "./message.js"
 
 /** How long a stored response may be used, in milliseconds of age. */
 export interface Lifetime {
@@ -16,6 +16,22 @@ export type Override = (
   stored: StoredResponse
 ) => { readonly softMillis: number; readonly hardMillis: number } | undefined
 
+export const CACHE_MODES = ["default", "no-store", "reload", "no-cache", "force-cache", "only-if-cached"] as const
+
+/** How a request uses the cache; the modes of the Fetch standard. */
+export type CacheMode = (typeof CACHE_MODES)[number]
+
+/** What the cache rules need to know of a request. */
+export interface Ask {
+  readonly method: string
+  readonly headers: Fields
+  readonly mode: CacheMode
+  readonly directives: Directives
+  readonly override: Override | undefined
+  /** Whether a lifetime may be guessed where none is stated. */
+  readonly guesses: boolean
+}
+
 // RFC 9110 §15.1
 const HEURISTIC_STATUSES = new Set([200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501])
 const HEURISTIC_FRACTION = 0.1
@@ -26,14 +42,14 @@ export const allowsHeuristic = (head: Head, directives: Directives): boolean =>
   HEURISTIC_STATUSES.has(head.status) || directives.markedCacheable
 
 /** RFC 9111 §4.2.1 and §4.2.2 */
-const freshMillisOf = (stored: StoredResponse, directives: Directives, dateAt: number): number => {
+const freshMillisOf = (stored: StoredResponse, directives: Directives, dateAt: number, guesses: boolean): number => {
   const { headers, receivedAt } = stored
   if (directives.noCache) return 0
   if (directives.maxAgeMillis !== undefined) return directives.maxAgeMillis
   // §5.3: an invalid date is in the past.
   if (headers.expires !== undefined) return Math.max(0, (parseDate(headers.expires, receivedAt) ?? dateAt) - dateAt)
   const modifiedAt = parseDate(headers["last-modified"], receivedAt)
-  if (modifiedAt === undefined || !allowsHeuristic(stored, directives)) return 0
+  if (!guesses || modifiedAt === undefined || !allowsHeuristic(stored, directives)) return 0
   return Math.min(Math.max(0, dateAt - modifiedAt) * HEURISTIC_FRACTION, MAX_HEURISTIC_MILLIS)
 }
 
@@ -42,21 +58,22 @@ const initialAgeOf = ({ headers, receivedAt, requestedAt }: StoredResponse, date
   // Date counts whole seconds, so a fraction of one is rounding, not age.
   const apparent = Math.floor((receivedAt - dateAt) / 1000) * 1000
   // §5.1: the first member counts, and an invalid one is ignored.
-  const stated = parseDeltaMillis(headers.age?.split(",")[0]?.trim()) ?? 0
-  return Math.max(0, apparent, stated + receivedAt - requestedAt)
+  const claimed = parseDeltaMillis(headers.age?.split(",")[0]?.trim()) ?? 0
+  return Math.max(0, apparent, claimed + receivedAt - requestedAt)
 }
 
 /** RFC 9111 §4.2.4 */
 export const forbidsStale = (directives: Directives): boolean => directives.noCache || directives.mustRevalidate
 
-const lifetimes = new WeakMap<StoredResponse, Lifetime>()
+const [guessed, stated] = [new WeakMap<StoredResponse, Lifetime>(), new WeakMap<StoredResponse, Lifetime>()]
 
-const fromHeaders = (stored: StoredResponse): Lifetime => {
+const fromHeaders = (stored: StoredResponse, guesses: boolean): Lifetime => {
+  const lifetimes = guesses ? guessed : stated
   let lifetime = lifetimes.get(stored)
   if (lifetime === undefined) {
     const directives = parseCacheControl(stored.headers["cache-control"])
     const dateAt = parseDate(stored.headers.date, stored.receivedAt) ?? stored.receivedAt
-    const freshMillis = freshMillisOf(stored, directives, dateAt)
+    const freshMillis = freshMillisOf(stored, directives, dateAt, guesses)
     const usableMillis = freshMillis + (forbidsStale(directives) ? 0 : (directives.whileRevalidateMillis ?? 0))
     lifetime = { initialAgeMillis: initialAgeOf(stored, dateAt), freshMillis, usableMillis, directives }
     lifetimes.set(stored, lifetime)
@@ -77,14 +94,14 @@ export const overridden = (stored: StoredResponse, override: Override | undefine
   }
 }
 
-export const lifetimeOf = (stored: StoredResponse, override: Override | undefined): Lifetime =>
-  overridden(stored, override) ?? fromHeaders(stored)
+export const lifetimeOf = (stored: StoredResponse, ask: Ask): Lifetime =>
+  overridden(stored, ask.override) ?? fromHeaders(stored, ask.guesses)
 
 export const ageMillisOf = (stored: StoredResponse, lifetime: Lifetime, now: number): number =>
   lifetime.initialAgeMillis + Math.max(0, now - stored.receivedAt)
 
 /** The moment after which a response is of no use without asking its origin. */
-export const usefulUntil = (stored: StoredResponse, override: Override | undefined): number => {
-  const { directives, freshMillis, initialAgeMillis, usableMillis } = lifetimeOf(stored, override)
+export const usefulUntil = (stored: StoredResponse, ask: Ask): number => {
+  const { directives, freshMillis, initialAgeMillis, usableMillis } = lifetimeOf(stored, ask)
   return stored.receivedAt - initialAgeMillis + Math.max(usableMillis, freshMillis + (directives.ifErrorMillis ?? 0))
 }

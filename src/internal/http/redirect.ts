@@ -13,9 +13,6 @@ export type Redirect =
 
 const BODY_HEADERS = ["content-encoding", "content-language", "content-length", "content-location", "content-type"]
 
-// Dropped across origins whatever the configured credential headers are.
-const OF_THE_ORIGIN = ["authorization", "cookie", "host", "proxy-authorization"]
-
 export const isRedirect = ({ headers, status }: Head): boolean =>
   ((status >= 301 && status <= 303) || status === 307 || status === 308) && headers.location !== undefined
 
@@ -44,9 +41,11 @@ export const follow = (
   return { _tag: "Follow", url, method: becomesGet ? "GET" : from.method, headers, keepsBody: !becomesGet }
 }
 
-/** The headers that may follow a redirect to another origin. */
-export const acrossOrigins = (headers: Fields, credentialHeaders: ReadonlyArray<string>): Fields =>
-  without(headers, (name) => OF_THE_ORIGIN.includes(name) || credentialHeaders.includes(name))
+/** Where a response to this URL redirects, if it does. */
+export const locationOf = (head: Head, url: string): string | undefined => {
+  const to = isRedirect(head) ? locate(head.headers.location ?? "", url) : undefined
+  return to && targetOf(to)
+}
 
 /** RFC 9111 §4.4: the URLs that a successful unsafe request outdates. Other origins are not its to touch. */
 export const outdatedBy = (url: URL, head: Head): Array<string> => {

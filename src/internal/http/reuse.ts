@@ -1,23 +1,9 @@
 import { type Directives, parseCacheControl } from "./cacheControl.js"
-import { ageMillisOf, forbidsStale, type Lifetime, lifetimeOf, type Override } from "./freshness.js"
+import { ageMillisOf, type Ask, type CacheMode, forbidsStale, type Lifetime, lifetimeOf } from "./freshness.js"
 import { type Fields, type Message, noBytes, type StoredResponse, tokens } from "./message.js"
 import { sliceRange } from "./range.js"
 import { forbidsStoring } from "./storing.js"
 import { matchesVariant } from "./vary.js"
-
-export const CACHE_MODES = ["default", "no-store", "reload", "no-cache", "force-cache", "only-if-cached"] as const
-
-/** How a request uses the cache; the modes of the Fetch standard. */
-export type CacheMode = (typeof CACHE_MODES)[number]
-
-/** What the cache rules need to know of a request. */
-export interface Ask {
-  readonly method: string
-  readonly headers: Fields
-  readonly mode: CacheMode
-  readonly directives: Directives
-  readonly override: Override | undefined
-}
 
 export interface Serve {
   readonly _tag: "Serve"
@@ -77,7 +63,7 @@ export const decide = (ask: Ask, responses: ReadonlyArray<StoredResponse>, now: 
   const stored = responses.find((it) => (!it.headOnly || ask.method === "HEAD") && matchesVariant(it, ask.headers))
   const message = stored && present(ask, stored)
   if (stored === undefined || message === undefined) return miss
-  const lifetime = lifetimeOf(stored, ask.override)
+  const lifetime = lifetimeOf(stored, ask)
   // Stored only because another request overrode its headers.
   if (forbidsStoring(stored, lifetime.directives)) return miss
   const ageMillis = ageMillisOf(stored, lifetime, now)
@@ -90,7 +76,7 @@ export const isOutage = (status: number): boolean => status === 500 || (status >
 
 /** RFC 5861 §4: the stale response that may stand in for an error, if any. */
 export const decideOnError = (ask: Ask, stored: StoredResponse, now: number): Serve | undefined => {
-  const lifetime = lifetimeOf(stored, ask.override)
+  const lifetime = lifetimeOf(stored, ask)
   const wantsValidation = ask.mode === "no-cache" || ask.directives.noCache
   const windowMillis = ask.directives.ifErrorMillis ?? (wantsValidation ? undefined : lifetime.directives.ifErrorMillis)
   if (windowMillis === undefined || forbidsStale(lifetime.directives)) return undefined

@@ -1,5 +1,5 @@
 import { type Directives, parseCacheControl } from "./cacheControl.js"
-import { allowsHeuristic, overridden, type Override } from "./freshness.js"
+import { allowsHeuristic, type Ask, overridden } from "./freshness.js"
 import { type Fields, type Head, type Message, type StoredResponse, tokens, without } from "./message.js"
 import { matchesVariant, variantOf, variesOnAnything } from "./vary.js"
 
@@ -45,21 +45,19 @@ export const forbidsStoring = (head: Head, directives: Directives): boolean =>
 const isAboutTheRequest = (status: number): boolean =>
   status === 206 || status === 304 || status === 412 || status === 416
 
-const storableHead = (head: Head): Pick<Head, "headers" | "setCookies"> => {
-  const named = [...tokens(head.headers.connection), ...parseCacheControl(head.headers["cache-control"]).noCacheFields]
-  return {
-    headers: without(head.headers, (name) => HOP_BY_HOP.has(name) || named.includes(name)),
-    setCookies: named.includes("set-cookie") ? [] : head.setCookies
-  }
+const storableHeaders = ({ headers }: Head): Fields => {
+  const named = [...tokens(headers.connection), ...parseCacheControl(headers["cache-control"]).noCacheFields]
+  return without(headers, (name) => HOP_BY_HOP.has(name) || named.includes(name))
 }
 
 const toStored = (message: Message, occasion: Occasion, headOnly: boolean): StoredResponse => {
-  const { headers, setCookies } = storableHead(message)
+  const headers = storableHeaders(message)
   return {
     status: message.status,
     statusText: message.statusText,
     headers,
-    setCookies,
+    // They are for the caller whose exchange brought them.
+    setCookies: [],
     body: message.body,
     requestedAt: occasion.requestedAt,
     receivedAt: occasion.receivedAt,
@@ -69,21 +67,21 @@ const toStored = (message: Message, occasion: Occasion, headOnly: boolean): Stor
   }
 }
 
-/** How much a request wants kept. */
-export interface Appetite {
-  readonly override: Override | undefined
-  /** It accepts any stale response, so even one with no lifetime and no validator is of use. */
-  readonly takesAnything: boolean
-}
+/** It accepts any stale response, so even one with no lifetime and no validator is of use. */
+const takesAnything = ({ directives, mode }: Ask): boolean =>
+  mode === "force-cache" || directives.maxStaleMillis !== undefined
 
 /** RFC 9111 §3 */
-const headersAllowStoring = (head: Head, takesAnything: boolean): boolean => {
+const headersAllowStoring = (head: Head, ask: Ask): boolean => {
   const { headers } = head
   const directives = parseCacheControl(headers["cache-control"])
   if (forbidsStoring(head, directives)) return false
   if (directives.maxAgeMillis !== undefined || headers.expires !== undefined) return true
   const useful =
-    takesAnything ||
+    takesAnything(ask) ||
+    // For offline use, and so that the entry behind it can be found.
+    head.status === 301 ||
+    head.status === 308 ||
     headers.etag !== undefined ||
     headers["last-modified"] !== undefined ||
     directives.whileRevalidateMillis !== undefined ||
@@ -92,14 +90,13 @@ const headersAllowStoring = (head: Head, takesAnything: boolean): boolean => {
 }
 
 /** Whether a response might be stored, judged before its body has come. */
-export const mayBeStored = (head: Head, appetite: Appetite): boolean =>
+export const mayBeStored = (head: Head, ask: Ask): boolean =>
   !isAboutTheRequest(head.status) &&
-  (appetite.override !== undefined || headersAllowStoring(head, appetite.takesAnything)) &&
+  (ask.override !== undefined || headersAllowStoring(head, ask)) &&
   !variesOnAnything(head.headers)
 
-export const isStorable = (stored: StoredResponse, appetite: Appetite): boolean =>
-  mayBeStored(stored, appetite) &&
-  (overridden(stored, appetite.override) !== undefined || headersAllowStoring(stored, appetite.takesAnything))
+export const isStorable = (stored: StoredResponse, ask: Ask): boolean =>
+  mayBeStored(stored, ask) && (overridden(stored, ask.override) !== undefined || headersAllowStoring(stored, ask))
 
 /** A response from the network in its stored form. */
 export const capture = (message: Message, occasion: Occasion): StoredResponse =>
@@ -110,15 +107,14 @@ const opaqueTag = (etag: string): string => etag.replace(/^W\/|-(gzip|br|deflate
 
 /** RFC 9111 §3.2: a stored response under the headers of a 304 or a HEAD. */
 export const renew = (stored: StoredResponse, update: Head, occasion: Occasion): StoredResponse => {
-  const fresh = storableHead(update)
+  const fresh = storableHeaders(update)
   // Date and Age describe one transfer: the old ones would make the renewed response old.
   const headers = without(stored.headers, (name) => name === "date" || name === "age")
-  for (const name in fresh.headers) if (!OF_THE_BODY.has(name)) headers[name] = fresh.headers[name] ?? ""
+  for (const name in fresh) if (!OF_THE_BODY.has(name)) headers[name] = fresh[name] ?? ""
   // The origin knows the stored bytes by the tag that came with them.
   if (stored.headers.etag !== undefined && confirms(update, stored)) headers.etag = stored.headers.etag
-  const setCookies = fresh.setCookies.length > 0 ? fresh.setCookies : stored.setCookies
   const { body, status, statusText } = stored
-  return toStored({ status, statusText, headers, setCookies, body }, occasion, stored.headOnly)
+  return toStored({ status, statusText, headers, setCookies: [], body }, occasion, stored.headOnly)
 }
 
 /** RFC 9111 §4.3.4: a 304 that names another ETag is about some other response. */
@@ -136,10 +132,10 @@ const describes = (head: Head, stored: StoredResponse): boolean => {
 }
 
 /** An origin's passing trouble, which says nothing against what is stored. */
-export const isSetback = (status: number): boolean => status >= 500 || status === 408 || status === 429
+export const isSetback = ({ status }: Head): boolean => status >= 500 || status === 408 || status === 429
 
 /** Whether a response that is not itself stored shows that the stored one is out of date. */
-export const displaces = (status: number): boolean => !isSetback(status) && !isAboutTheRequest(status)
+export const displaces = (head: Head): boolean => !isSetback(head) && !isAboutTheRequest(head.status)
 
 /** A URL's responses without those that would answer this request. */
 export const withoutVariant = (responses: ReadonlyArray<StoredResponse>, request: Fields): Array<StoredResponse> =>
@@ -156,9 +152,3 @@ export const withVariant = (
   const others = next.headers.vary === undefined ? [] : withoutVariant(responses, occasion.headers)
   return [newest, ...others].slice(0, MAX_VARIANTS)
 }
-
-/** Whether callers who merely asked the same thing may be given this response too. */
-export const isShareable = (head: Head): boolean =>
-  head.setCookies.length === 0 &&
-  !parseCacheControl(head.headers["cache-control"]).noStore &&
-  !variesOnAnything(head.headers)

@@ -1,13 +1,24 @@
 import * as Effect from "effect/Effect"
 import type Sharp from "sharp"
-import type { Format, Image } from "../../Image.js"
 import { InvalidRequestError, type VolleyError } from "../../VolleyError.js"
-import { lazyModule } from "../eager.js"
-import { makeGate } from "../gate.js"
+import { lazyModule } from "../runtime/eager.js"
+import { makeGate } from "../runtime/gate.js"
 import { type Fit, fitted, type Size } from "../http/imageSize.js"
 import { mediaType } from "../http/message.js"
-import { messageOf } from "../messageOf.js"
+import { messageOf } from "../runtime/messageOf.js"
 import { type Input, overLimit, refuse } from "../parse/parser.js"
+
+/** A file format, or "raw" for rows of RGBA pixels at a byte for each channel. */
+export type Format = "jpeg" | "png" | "webp" | "gif" | "avif" | "tiff" | "raw"
+
+/** An image that is upright and at its final size. */
+export interface Image {
+  readonly width: number
+  readonly height: number
+  /** What `data` is in. */
+  readonly format: Format
+  readonly data: Uint8Array
+}
 
 export const FORMATS = ["jpeg", "png", "webp", "gif", "avif", "tiff", "raw"] as const
 

@@ -1,14 +1,29 @@
 import * as Effect from "effect/Effect"
 import * as FiberHandle from "effect/FiberHandle"
 import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
 import * as SubscriptionRef from "effect/SubscriptionRef"
-import type { Image } from "../../Image.js"
-import type { Slot, SlotState } from "../../ImageLoader.js"
 import type { VolleyError } from "../../VolleyError.js"
+import type * as Image from "./decode.js"
+
+/** What a slot shows. A placeholder has no `url` while none is set. */
+export type SlotState =
+  | { readonly _tag: "Placeholder"; readonly url: string | undefined }
+  | { readonly _tag: "Loaded"; readonly url: string; readonly image: Image.Image }
+  | { readonly _tag: "Failed"; readonly url: string; readonly error: VolleyError }
+
+/** A place for one image at a time: Volley's NetworkImageView without the view. */
+export interface Slot {
+  /** Cancels what was loading, and returns at once. Undefined empties the slot. */
+  readonly set: (url: string | URL | undefined) => Effect.Effect<void>
+  readonly current: Effect.Effect<SlotState>
+  /** The present state, and then every change. */
+  readonly changes: Stream.Stream<SlotState>
+}
 
 export const makeSlot = (
-  peek: (url: string) => Image | undefined,
-  load: (url: string) => Effect.Effect<Image, VolleyError>
+  peek: (url: string) => Image.Image | undefined,
+  load: (url: string) => Effect.Effect<Image.Image, VolleyError>
 ): Effect.Effect<Slot, never, Scope.Scope> =>
   Effect.gen(function* () {
     const state = yield* SubscriptionRef.make<SlotState>({ _tag: "Placeholder", url: undefined })

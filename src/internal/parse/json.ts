@@ -1,6 +1,6 @@
 import * as Exit from "effect/Exit"
-import { andThen } from "../eager.js"
-import { messageOf } from "../messageOf.js"
+import { andThen } from "../runtime/eager.js"
+import { messageOf } from "../runtime/messageOf.js"
 import { type Parse, refuse } from "./parser.js"
 import { decodeText, explainMismatch } from "./text.js"
 

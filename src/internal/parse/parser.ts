@@ -1,29 +1,17 @@
 import * as Duration from "effect/Duration"
-import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Pipeable from "effect/Pipeable"
-import type { Options, Parser } from "../../Parser.js"
-import type * as Request from "../../Request.js"
-import { LimitError, ParseError, type StatusError, type VolleyError } from "../../VolleyError.js"
-import { type Answer, toRawResponse } from "../answer.js"
-import type { Invalid } from "../check.js"
+import { LimitError, ParseError } from "../../VolleyError.js"
+import { toRawResponse } from "../description/answer.js"
+import type { Input, OnStatusError, Parse, Parser } from "../description/types.js"
 
-/** What a parser works on. Built-in parsers read the shared bytes in place, and must not hand them out. */
-export interface Input {
-  readonly request: Request.Any
-  readonly answer: Answer
-  readonly options: Options
-}
-
-export type Parse<A, E = never, R = never> = (input: Input) => Effect.Effect<A, E | VolleyError, R>
-
-export type OnStatusError<E, R> = (error: StatusError) => Effect.Effect<never, E | VolleyError, R>
+export type { Input, Parse }
 
 class ParserImpl<A, E, R> extends Pipeable.Class() {
   constructor(
     readonly parse: Parse<A, E, R>,
     readonly onStatusError: OnStatusError<E, R>,
-    readonly problem: Invalid | undefined
+    readonly problem: Error | undefined
   ) {
     super()
   }

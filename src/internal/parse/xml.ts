@@ -1,13 +1,29 @@
 import type * as Xml from "@rgrove/parse-xml"
 import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type { XmlElement } from "../../Parser.js"
 import type { VolleyError } from "../../VolleyError.js"
-import { andThen, lazyModule } from "../eager.js"
-import { messageOf } from "../messageOf.js"
+import { andThen, lazyModule } from "../runtime/eager.js"
+import { messageOf } from "../runtime/messageOf.js"
 import { expandEntities, MAX_EXPANSION, Runaway } from "./entities.js"
 import { type Input, overLimit, type Parse, refuse } from "./parser.js"
 import { decodeText, explainMismatch } from "./text.js"
+
+/** An XML element as plain data, which a Schema can decode. */
+export interface XmlElement {
+  /** As written, with any prefix. */
+  readonly name: string
+  readonly localName: string
+  /** The URI that the element's prefix, or the default namespace, is bound to. */
+  readonly namespace: string | undefined
+  /** By name as written, `xmlns` declarations included. */
+  readonly attributes: Readonly<Record<string, string>>
+  /** The elements directly inside. */
+  readonly children: ReadonlyArray<XmlElement>
+  /** The text and CDATA directly inside, joined and untrimmed. */
+  readonly text: string
+  /** Text and elements in document order, for mixed content. Not enumerable, so a tree prints each element once. */
+  readonly content: ReadonlyArray<XmlElement | string>
+}
 
 const DEFAULT_MAX_DEPTH = 256
 

@@ -1,15 +1,9 @@
 /** Turns what happened on the wire into one caller's error. */
-import type * as Duration from "effect/Duration"
 import { STATUS_CODES } from "node:http"
-import type * as Request from "../../Request.js"
 import * as E from "../../VolleyError.js"
-import { type Answer, toRawResponse } from "../answer.js"
+import { type Answer, toRawResponse } from "../description/answer.js"
 import type { TransportError } from "../stack/exchange.js"
-
-interface Facts {
-  readonly request: Request.Any
-  readonly networkTime: Duration.Duration
-}
+import type { Facts } from "./caller.js"
 
 export const transportError = ({ cause, kind, message }: TransportError, facts: Facts): E.VolleyError => {
   const explained = { ...facts, reason: message, cause }

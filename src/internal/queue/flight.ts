@@ -1,201 +1,202 @@
+/** The attempts at one hop, for all the callers who wait for it. It ends with its answer, or when the last has left. */
 import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
-import type * as Fiber from "effect/Fiber"
+import type * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import type { VolleyError } from "../../VolleyError.js"
-import { makeAnswer } from "../answer.js"
+import type { Answer } from "../description/answer.js"
 import type { Fields } from "../http/message.js"
-import type { Hop } from "../request/hop.js"
+import { type Departure, isShareable } from "../http/sharing.js"
+import { type Hop, mayResend } from "../request/hop.js"
 import { type Fork, stop } from "../runtime/fork.js"
-import type { Timer } from "../runtime/timers.js"
-import type { Slot } from "../shelf/slot.js"
+import type { Timers } from "../runtime/timers.js"
 import { TransportError } from "../stack/exchange.js"
 import type { Step } from "../telemetry/events.js"
 import * as metrics from "../telemetry/metrics.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
-import { Attempt, type Brief, type Services } from "./attempt.js"
-import type { Call, Place } from "./call.js"
+import { type Caller, factsOf, withTally } from "./caller.js"
 import { statusError, transportError } from "./errors.js"
-import { hasSucceeded, type Result } from "./result.js"
-import { Retries } from "./retry.js"
+import type { Job, Outcome, Turn } from "./job.js"
+import type { Dispatchers } from "./networkDispatchers.js"
+import { isBounded, relay } from "./relay.js"
+import { firstTerms, nextTerms, type Terms } from "./retry.js"
 
-/** What a flight needs of the queue. */
-export interface Airport extends Services {
-  readonly telemetry: Telemetry
-  readonly fork: Fork
-  readonly closing: () => boolean
-  /** Called once, with no result if everybody left. */
-  readonly onEnd: (flight: Flight, result: Result | undefined) => void
+/** One try at one hop, as the stages on a dispatcher see it. */
+export interface Attempt extends Turn {
+  readonly hop: Hop
+  /** The hop's, with those that stages have added. */
+  readonly headers: Fields
+  readonly timeoutMillis: number
+  /** That of the caller who began the flight. */
+  readonly runtime: Caller["runtime"]
+  readonly onSent: () => void
+  /** Whenever bytes move, with their number if they are part of the upload. */
+  readonly onHeard: (at: number, sentBytes?: number) => void
 }
 
-/** Bounds a refresh that nobody waits for, where the policy sets no bound at all. */
-const MAX_UNTIMED_REFRESH_MILLIS = 60_000
+export type Exchange = (attempt: Attempt) => Effect.Effect<Answer, TransportError>
 
-/** The attempts at one hop, shared by all the calls that ask the same thing. */
-export class Flight implements Brief, Place {
-  readonly calls = new Set<Call>()
-  readonly hop: Hop
-  readonly traceHeaders: Fields | undefined
-  rank: number
-  timeoutMillis: number
-  attempts = 0
-  /** Set while it refreshes the cache, which it does with or without callers: the call that set it off. */
-  refreshFor: Call | undefined
-  private spentMillis = 0
-  private attempt: Attempt | undefined
-  private queued = false
-  private retries: Retries | undefined
-  private deciding: Fiber.RuntimeFiber<unknown> | undefined
-  private pause: Timer | undefined
-  private refreshLimit: Timer | undefined
+/** Undefined for a caller who may not have the response, and has to ask for itself. */
+export type Landing = Exit.Exit<Answer | undefined, VolleyError>
 
-  constructor(
-    private readonly airport: Airport,
-    first: Call,
-    readonly slot: Slot | undefined,
-    /** Undefined if nobody may join. */
-    readonly mergeKey: string | undefined
-  ) {
-    this.hop = first.hop
-    this.rank = first.rank
-    this.traceHeaders = first.trace?.headers
-    this.timeoutMillis = first.hop.plan.rules.timeoutMillis
+export interface Flight {
+  /** Gives what leaves it again. */
+  readonly join: (caller: Caller, land: (landing: Landing) => void) => () => void
+  /** Undefined while it is queued or pausing. */
+  readonly departure: () => Departure | undefined
+}
+
+/** Starts a flight when its first caller joins. `onEnd` is called once, before any caller hears. */
+export type Launch = (hop: Hop, onEnd: () => void) => Flight
+
+interface Parts {
+  readonly dispatchers: Dispatchers
+  readonly telemetry: Telemetry
+  readonly timers: Timers
+  readonly fork: Fork
+}
+
+/** The error to put to the policy, if a resend is possible at all. */
+const retryableError = (hop: Hop, outcome: Outcome, networkMillis: number): VolleyError | undefined => {
+  if (Exit.isSuccess(outcome) && (outcome.value.wire === undefined || outcome.value.message.status < 400)) return
+  if (!hop.plan.rules.mayRetry || !mayResend(hop)) return
+  const facts = factsOf({ request: hop.plan.request, networkMillis })
+  if (Exit.isFailure(outcome)) {
+    const error = Cause.squash(outcome.cause)
+    return error instanceof TransportError ? transportError(error, facts) : undefined
   }
+  // The same token would only be refused again; the callers get a new one.
+  return outcome.value.message.status === 401 && hop.token ? undefined : statusError(outcome.value, facts)
+}
 
-  get streams(): boolean {
-    return this.hop.plan.intake !== "whole" && this.calls.size > 0
+/** What an outcome is to each of its callers in turn. */
+const landingsOf = (hop: Hop, outcome: Outcome): ((caller: Caller) => Landing) => {
+  if (Exit.isFailure(outcome)) {
+    const error = Cause.squash(outcome.cause)
+    return (caller) =>
+      error instanceof TransportError ? Exit.fail(transportError(error, factsOf(caller))) : Exit.die(error)
   }
-
-  get leases(): boolean {
-    const { mode, usesCache } = this.hop
-    return usesCache && this.mergeKey !== undefined && (mode === "default" || mode === "force-cache")
+  const answer = outcome.value
+  const { maxBodyBytes } = hop.plan
+  const branch = answer.stream && relay(answer.stream, maxBodyBytes)
+  let isTaken = false
+  return (caller) => {
+    const { wire } = answer
+    if (isTaken && wire && !(isShareable(wire) && (!branch || isBounded(wire, maxBodyBytes))))
+      return Exit.succeed(undefined)
+    isTaken = true
+    const stream = (caller.body = branch?.((error) => transportError(error, factsOf(caller))))
+    return Exit.succeed(withTally(stream ? { ...answer, stream } : answer, caller))
   }
+}
 
-  get joinable(): boolean {
-    return this.attempt?.outdated !== true
-  }
+export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, exchange: Exchange) => {
+  /** For each flight that is between attempts, what ends it with the last one's outcome. */
+  const pausing = new Set<() => void>()
+  let isClosing = false
 
-  get networkMillis(): number {
-    const sentAt = this.attempt?.sentAt
-    return this.spentMillis + (sentAt === undefined ? 0 : this.airport.timers.now() - sentAt)
-  }
+  const launch: Launch = (hop, onEnd) => {
+    const members = new Map<Caller, (landing: Landing) => void>()
+    let [rank, attempts, spentMillis] = [Infinity, 0, 0]
+    let founder: Pick<Caller, "runtime"> & { readonly headers: Fields }
+    let job: Job | undefined
+    let heardAt: number | undefined
+    let sentAt: number | undefined
+    let endPause: (() => void) | undefined
 
-  /** Whether it can get any further without a retry or a resumed queue. */
-  get underWay(): boolean {
-    return this.attempt !== undefined && !(this.queued && this.airport.dispatchers.paused)
-  }
+    const mark = (step: Step) => members.forEach((_, caller) => telemetry.mark(caller, step))
+    const networkMillis = () => spentMillis + (sentAt === undefined ? 0 : timers.now() - sentAt)
 
-  start(): void {
-    this.pause = undefined
-    this.attempt = new Attempt(this.airport, this)
-    this.setQueued(true)
-    this.airport.dispatchers.submit(this.attempt)
-  }
-
-  join(call: Call): void {
-    call.place = this
-    this.calls.add(call)
-    if (this.attempts > 0) call.sentAt ??= this.airport.timers.now()
-    this.promote(call.rank)
-  }
-
-  /** Makes it go on without callers. */
-  refresh(call: Call): void {
-    this.promote(call.rank)
-    if (this.refreshFor !== undefined) return
-    const { deadlineMillis, timeoutMillis } = this.hop.plan.rules
-    const { timers } = this.airport
-    const untimed = deadlineMillis === Infinity && timeoutMillis === Infinity
-    this.refreshFor = call
-    this.refreshLimit = timers.at(timers.now() + (untimed ? MAX_UNTIMED_REFRESH_MILLIS : deadlineMillis), () => {
-      this.refreshFor = undefined
-      if (this.calls.size === 0) this.end(undefined)
-    })
-  }
-
-  leave(call: Call, keepRefreshing: boolean): void {
-    this.calls.delete(call)
-    if (keepRefreshing) this.refresh(call)
-    if (this.calls.size === 0 && this.refreshFor === undefined) this.end(undefined)
-  }
-
-  end(result: Result | undefined): void {
-    const { attempt, deciding } = this
-    this.attempt = this.deciding = undefined
-    this.setQueued(false)
-    attempt?.abort()
-    stop(deciding)
-    this.airport.timers.cancel(this.pause)
-    this.airport.timers.cancel(this.refreshLimit)
-    this.airport.onEnd(this, result)
-  }
-
-  onDispatched(): void {
-    this.setQueued(false)
-  }
-
-  onSent(): void {
-    const attempt = ++this.attempts
-    for (const call of this.calls) call.sentAt ??= this.attempt?.sentAt
-    this.mark({ _tag: "Sent", attempt })
-  }
-
-  onResult(result: Result): void {
-    this.spentMillis = this.networkMillis
-    this.attempt = undefined
-    if (result._tag === "Response") {
-      this.mark({ _tag: "Received", status: result.source === "revalidated" ? 304 : result.message.status })
+    const tally = (caller: Caller) => {
+      // A redirect is no resend.
+      caller.attempts += caller.attempts > 0 && attempts > 0 ? attempts - 1 : attempts
+      caller.networkMillis += networkMillis()
     }
-    const error = this.retryableError(result)
-    if (error === undefined) return this.end(result)
-    const { fork, timers } = this.airport
-    const deciding = (this.deciding = fork(
-      (this.retries ??= new Retries(this.hop.plan.rules)).next(error, timers.now())
-    ))
-    deciding.addObserver((exit) => {
-      if (this.deciding !== deciding) return
-      this.deciding = undefined
-      if (exit._tag === "Failure") this.end({ _tag: "Failure", cause: exit.cause })
-      else if (exit.value === undefined) this.end(result)
-      else this.retryAfter(exit.value, error)
-    })
-  }
 
-  /** The error to put to the policy, if a resend is possible at all. */
-  private retryableError(result: Result): VolleyError | undefined {
-    const { hop } = this
-    if (hasSucceeded(result)) return undefined
-    if (!hop.plan.rules.mayRetry || !hop.mayResend || this.airport.closing()) return undefined
-    const facts = { request: hop.plan.request, networkTime: Duration.millis(this.spentMillis) }
-    if (result._tag === "Failure") {
-      const error = Cause.isFailType(result.cause) ? result.cause.error : undefined
-      return error instanceof TransportError ? transportError(error, facts) : undefined
+    const end = (outcome: Outcome | undefined) => {
+      endPause?.()
+      onEnd()
+      if (outcome === undefined) return job && dispatchers.withdraw(job)
+      const landingOf = landingsOf(hop, outcome)
+      const landings = [...members].map(([caller, land]) => (tally(caller), [land, landingOf(caller)] as const))
+      members.clear()
+      for (const [land, landing] of landings) land(landing)
     }
-    // The same token would only be refused again; the callers get a new one.
-    if (result.message.status === 401 && hop.token !== undefined) return undefined
-    return statusError(makeAnswer(result.message, hop.href, "network"), facts)
+
+    const onSent = () => {
+      if (sentAt !== undefined) return
+      sentAt = timers.now()
+      for (const caller of members.keys()) caller.sentAt ??= sentAt
+      mark({ _tag: "Sent", attempt: ++attempts })
+    }
+
+    const attempt = (terms: Terms) => {
+      const run = ({ abort, defer }: Turn) => {
+        const { headers, runtime } = founder
+        const onHeard = (at: number) => void (heardAt = at)
+        heardAt = timers.now()
+        return exchange({ hop, headers, runtime, timeoutMillis: terms.timeoutMillis, onSent, onHeard, abort, defer })
+      }
+      job = { hop, rank, heapIndex: -1, outdated: false, run, done: (outcome) => conclude(terms, outcome) }
+      dispatchers.submit(job)
+    }
+
+    const conclude = (terms: Terms, outcome: Outcome) => {
+      spentMillis = networkMillis()
+      job = sentAt = heardAt = undefined
+      if (Exit.isSuccess(outcome) && outcome.value.wire) mark({ _tag: "Received", status: outcome.value.wire.status })
+      const error = isClosing ? undefined : retryableError(hop, outcome, spentMillis)
+      if (error === undefined) return end(outcome)
+      const giveUp = () => end(outcome)
+      const deciding = fork(nextTerms(hop.plan.rules, terms, error, timers.now()))
+      let timer: ReturnType<Timers["at"]>
+      pausing.add(giveUp)
+      endPause = () => {
+        endPause = undefined
+        pausing.delete(giveUp)
+        timers.cancel(timer)
+        stop(deciding)
+      }
+      deciding.addObserver((decided) => {
+        if (!pausing.has(giveUp)) return
+        if (Exit.isFailure(decided)) return end(Exit.failCause(decided.cause))
+        const next = decided.value
+        if (next === undefined) return giveUp()
+        metrics.countRetry()
+        mark({ _tag: "Retrying", after: error._tag, pause: Duration.millis(next.pauseMillis) })
+        const again = () => (endPause?.(), attempt(next))
+        if (next.pauseMillis === 0) again()
+        else timer = timers.at(timers.now() + next.pauseMillis, again)
+      })
+    }
+
+    const join: Flight["join"] = (caller, land) => {
+      const isFirst = members.size === 0
+      members.set(caller, land)
+      if (attempts > 0) caller.sentAt ??= timers.now()
+      if (caller.rank < rank) {
+        rank = caller.rank
+        if (job !== undefined) dispatchers.promote(job, rank)
+      }
+      if (isFirst) {
+        const traceHeaders = caller.trace?.headers
+        founder = { runtime: caller.runtime, headers: traceHeaders ? { ...traceHeaders, ...hop.headers } : hop.headers }
+        attempt(firstTerms(hop.plan.rules))
+      }
+      return () => {
+        if (!members.delete(caller)) return
+        tally(caller)
+        if (members.size === 0) end(undefined)
+      }
+    }
+
+    return { join, departure: () => (job && heardAt !== undefined ? { outdated: job.outdated, heardAt } : undefined) }
   }
 
-  private retryAfter(pauseMillis: number, error: VolleyError): void {
-    const { timers } = this.airport
-    metrics.countRetry()
-    this.mark({ _tag: "Retrying", after: error._tag, pause: Duration.millis(pauseMillis) })
-    this.timeoutMillis *= 1 + this.hop.plan.rules.backoffMultiplier
-    if (pauseMillis === 0) this.start()
-    else this.pause = timers.at(timers.now() + pauseMillis, () => this.start())
+  const stopRetrying = (): void => {
+    isClosing = true
+    for (const giveUp of pausing) giveUp()
   }
 
-  private promote(rank: number): void {
-    if (rank >= this.rank) return
-    this.rank = rank
-    if (this.attempt !== undefined) this.airport.dispatchers.promote(this.attempt, rank)
-  }
-
-  private setQueued(queued: boolean): void {
-    if (queued !== this.queued) metrics.changeQueueDepth(queued ? 1 : -1)
-    this.queued = queued
-  }
-
-  private mark(step: Step): void {
-    for (const call of this.calls) this.airport.telemetry.of(call)?.mark(step)
-  }
+  return { launch, stopRetrying }
 }

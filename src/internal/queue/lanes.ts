@@ -1,109 +1,57 @@
-import { Heap, type Ranked } from "../heap.js"
-import type { OriginLimits } from "../request/settings.js"
+/** A tree of lines. What goes next is the lowest rank whose lanes are all open, from its own up to the root. */
+import { Heap, type Ranked } from "../collections/heap.js"
 import type { Timer, Timers } from "../runtime/timers.js"
 
-/** Something that waits its turn at an origin. A lower rank goes first. */
-export interface Waiting extends Ranked {
-  readonly origin: string
+export interface Lane<T extends Ranked> extends Ranked {
+  readonly parent: Lane<T> | undefined
+  readonly waiting: Heap<T | Lane<T>>
+  /** When an item of this rank may pass: by now, at a later time, or at Infinity, which waits for an `update`. */
+  readonly opensAt: (rank: number) => number
+  /** Added to its first item's rank, to put the whole lane behind others. */
+  readonly handicap: ((rank: number) => number) | undefined
+  timer: Timer | undefined
 }
 
-/** One origin's line. Its rank is that of its first item. */
-class Lane<T extends Waiting> implements Ranked {
-  rank = 0
-  heapIndex = -1
-  readonly waiting = new Heap<T>()
-  active = 0
-  /** When the last `rate.limit` items started, as a ring whose oldest is at `started % limit`. */
-  readonly startedAt: Array<number> = []
-  started = 0
-  throttle: Timer | undefined
-}
+export const makeLane = <T extends Ranked>(
+  parent: Lane<T> | undefined,
+  opensAt: Lane<T>["opensAt"],
+  handicap?: Lane<T>["handicap"]
+): Lane<T> => ({ rank: 0, heapIndex: -1, parent, waiting: new Heap(), opensAt, handicap, timer: undefined })
 
-/** Decides what goes out next: the lowest rank among the origins that are under their limits. */
-export class Lanes<T extends Waiting> {
-  private readonly lanes = new Map<string, Lane<T>>()
-  private readonly open = new Heap<Lane<T>>()
-  private sweepAt = 64
-
-  constructor(
-    private readonly limits: OriginLimits,
-    private readonly timers: Timers,
-    /** Called when a rate limit lets an origin go on. */
-    private readonly onOpen: () => void
-  ) {}
-
-  add(item: T): void {
-    let lane = this.lanes.get(item.origin)
-    if (lane === undefined) {
-      if (this.lanes.size >= this.sweepAt) this.sweep()
-      this.lanes.set(item.origin, (lane = new Lane()))
+/** `onOpen` is called when time alone has opened a lane. */
+export const makeLanes = <T extends Ranked>(timers: Timers, onOpen: () => void) => {
+  /** The one place where a lane opens or closes. To be called after any change in it, or in what it depends on. */
+  const update = (lane: Lane<T>): void => {
+    const { parent, waiting } = lane
+    if (parent === undefined) return
+    parent.waiting.remove(lane)
+    const rank = waiting.first?.rank
+    const opensAt = rank === undefined ? Infinity : lane.opensAt(rank)
+    const isOpen = opensAt <= 0 || (opensAt < Infinity && opensAt <= timers.now())
+    if (isOpen || lane.timer?.rank !== opensAt) {
+      timers.cancel(lane.timer)
+      lane.timer = isOpen || opensAt === Infinity ? undefined : timers.at(opensAt, () => reopen(lane))
     }
-    lane.waiting.add(item)
-    this.update(lane)
-  }
-
-  /** False if the item was not waiting. */
-  remove(item: T): boolean {
-    const lane = this.lanes.get(item.origin)
-    if (lane?.waiting.remove(item) !== true) return false
-    this.update(lane)
-    return true
-  }
-
-  /** The next item, which counts against its origin until it is released. */
-  take(): T | undefined {
-    const lane = this.open.first
-    if (lane === undefined) return undefined
-    const item = lane.waiting.pop()
-    lane.active++
-    if (this.limits.rate) lane.startedAt[lane.started++ % this.limits.rate.limit] = this.timers.now()
-    this.update(lane)
-    return item
-  }
-
-  release(item: T): void {
-    const lane = this.lanes.get(item.origin)
-    if (lane === undefined) return
-    lane.active--
-    this.update(lane)
-  }
-
-  /** The one place where a lane opens or closes. */
-  private update(lane: Lane<T>): void {
-    this.open.remove(lane)
-    const first = lane.waiting.first
-    if (first === undefined) {
-      this.timers.cancel(lane.throttle)
-      lane.throttle = undefined
-    } else if (lane.active < this.limits.concurrency && !this.throttles(lane)) {
-      lane.rank = first.rank
-      this.open.add(lane)
+    if (isOpen && rank !== undefined) {
+      lane.rank = rank + (lane.handicap?.(rank) ?? 0)
+      parent.waiting.add(lane)
     }
+    update(parent)
   }
 
-  private throttles(lane: Lane<T>): boolean {
-    const { rate } = this.limits
-    if (rate === undefined) return false
-    const allowedAt = (lane.startedAt[lane.started % rate.limit] ?? -Infinity) + rate.intervalMillis
-    if (allowedAt <= this.timers.now()) return false
-    lane.throttle ??= this.timers.at(allowedAt, () => {
-      lane.throttle = undefined
-      this.update(lane)
-      this.onOpen()
-    })
-    return true
+  const reopen = (lane: Lane<T>) => {
+    lane.timer = undefined
+    update(lane)
+    onOpen()
   }
 
-  /** Forgets idle origins, but not while a rate limit still counts their last request. */
-  private sweep(): void {
-    const { rate } = this.limits
-    const now = this.timers.now()
-    for (const [origin, lane] of this.lanes) {
-      const countsUntil = rate
-        ? (lane.startedAt[(lane.started - 1) % rate.limit] ?? -Infinity) + rate.intervalMillis
-        : now
-      if (lane.active === 0 && lane.waiting.size === 0 && countsUntil <= now) this.lanes.delete(origin)
-    }
-    this.sweepAt = Math.max(64, 2 * this.lanes.size)
+  /** The item that may go next, which stays in its lane. */
+  const first = (root: Lane<T>): T | undefined => {
+    let next = root.waiting.first
+    if (next === undefined || root.opensAt(next.rank) > 0) return undefined
+    while (next !== undefined && "waiting" in next) next = next.waiting.first
+    return next
   }
+
+  return { update, first }
 }

@@ -1,78 +1,77 @@
+/** Holds the Authenticator's token. However many callers wait for a new one, it is fetched once. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
+import * as FiberRef from "effect/FiberRef"
 import * as Redacted from "effect/Redacted"
 import { isFieldValue } from "../http/message.js"
-import type { Auth } from "../request/auth.js"
+import type { Auth, Token } from "../request/auth.js"
 import { type Fork, stop } from "../runtime/fork.js"
-import type { Call, Place } from "./call.js"
 
-const checkToken = (given: string | Redacted.Redacted) => {
-  const token: unknown = Redacted.isRedacted(given) ? Redacted.value(given) : given
-  return typeof token === "string" && token !== "" && isFieldValue(token)
-    ? Effect.succeed(token)
+/** True inside `getToken`, whose own requests cannot wait for the token. */
+export const fetchesToken = FiberRef.unsafeMake(false)
+
+const checkToken = (given: string | Redacted.Redacted): Effect.Effect<Token, Error> => {
+  const value: unknown = Redacted.isRedacted(given) ? Redacted.value(given) : given
+  return typeof value === "string" && value !== "" && isFieldValue(value)
+    ? Effect.succeed({ value })
     : Effect.fail(new Error("the token is not one line of text"))
 }
 
-/** Holds the Authenticator's token. However many calls wait for a new one, it is fetched once. */
-export class Tokens implements Place {
-  current: string | undefined
-  private refused: string | undefined
-  private readonly waiting = new Set<Call>()
-  private fetching: Fiber.RuntimeFiber<string, unknown> | undefined
+type Waiter = (result: Token | { readonly cause: unknown }) => void
 
-  constructor(
-    private readonly auth: Auth,
-    private readonly fork: Fork,
-    private readonly onToken: (call: Call, token: string) => void,
-    private readonly onFailure: (call: Call, cause: unknown) => void
-  ) {}
+export const makeTokens = ({ getToken, invalidateToken }: Auth, fork: Fork) => {
+  const waiters = new Set<Waiter>()
+  const accepted = new WeakSet<Token>()
+  let current: Token | undefined
+  let refused: Token | undefined
+  let fetching: Fiber.RuntimeFiber<Token, unknown> | undefined
 
-  wait(call: Call): void {
-    call.place = this
-    this.waiting.add(call)
-    if (this.fetching !== undefined) return
-    const fiber = (this.fetching = this.fork(this.renew()))
+  const renew = Effect.gen(function* () {
+    const old = refused
+    refused = undefined
+    if (old !== undefined && invalidateToken !== undefined) yield* invalidateToken(old.value)
+    return yield* checkToken(yield* getToken)
+  }).pipe(Effect.locally(fetchesToken, true))
+
+  /** Gives up the fetch under way, if any, and starts another for those who still wait. */
+  const restart = (): void => {
+    const abandoned = fetching
+    fetching = undefined
+    stop(abandoned)
+    if (waiters.size === 0) return
+    const fiber = (fetching = fork(Effect.zipRight(Effect.yieldNow(), renew)))
     fiber.addObserver((exit) => {
-      if (this.fetching === fiber) this.settle(exit)
+      if (fetching !== fiber) return
+      const all = [...waiters]
+      waiters.clear()
+      fetching = undefined
+      if (Exit.isSuccess(exit)) current = exit.value
+      for (const waiter of all) waiter(Exit.isSuccess(exit) ? exit.value : { cause: Cause.squash(exit.cause) })
     })
   }
 
-  leave(call: Call): void {
-    this.waiting.delete(call)
-    if (this.waiting.size > 0) return
-    // A fetch that hangs must not hold up the calls of the future too.
-    stop(this.fetching)
-    this.fetching = undefined
-  }
-
-  /** A 401 for a token that has been replaced since says nothing about the present one. */
-  refuse(token: string): void {
-    if (token !== this.current) return
-    this.refused = token
-    this.current = undefined
-  }
-
-  private renew(): Effect.Effect<string, unknown> {
-    const { getToken, invalidateToken } = this.auth
-    const invalidate = Effect.suspend(() => {
-      const { refused } = this
-      this.refused = undefined
-      return refused === undefined || invalidateToken === undefined ? Effect.void : invalidateToken(refused)
-    })
-    return Effect.flatMap(Effect.zipRight(invalidate, getToken), checkToken)
-  }
-
-  private settle(exit: Exit.Exit<string, unknown>): void {
-    const calls = [...this.waiting]
-    this.waiting.clear()
-    this.fetching = undefined
-    if (Exit.isSuccess(exit)) this.current = exit.value
-    for (const call of calls) call.place = undefined
-    for (const call of calls) {
-      if (Exit.isSuccess(exit)) this.onToken(call, exit.value)
-      else this.onFailure(call, Cause.squash(exit.cause))
+  return {
+    current: (): Token | undefined => current,
+    /** Waits for the next token. Gives what stops waiting, and is told whether the fetch has taken too long. */
+    await: (waiter: Waiter) => {
+      waiters.add(waiter)
+      if (fetching === undefined) restart()
+      const awaited = fetching
+      return (isOverdue: boolean): void => {
+        if (waiters.delete(waiter) && (waiters.size === 0 || (isOverdue && fetching === awaited))) restart()
+      }
+    },
+    accept: (token: Token): void => void accepted.add(token),
+    wasAccepted: (token: Token): boolean => accepted.has(token),
+    /** A 401 for a token that has been replaced since says nothing about the present one. */
+    refuse: (token: Token): void => {
+      if (token !== current) return
+      refused = token
+      current = undefined
     }
   }
 }
+
+export type Tokens = ReturnType<typeof makeTokens>

@@ -22,75 +22,69 @@ const listOf = (reply: unknown): Array<unknown> => (Array.isArray(reply) ? reply
 const texts = (reply: unknown): Array<string> => listOf(reply).map(String)
 
 /** Reads, writes and removes entries in Redis, and tells the other processes. */
-export class Entries {
-  constructor(
-    private readonly link: Link,
-    private readonly layout: Layout,
-    private readonly policy: Policy
-  ) {}
-
-  async get(key: Key): Promise<Option.Option<Entry>> {
-    const bytes = await readEntry(this.link, this.layout.of(key), key.partition)
+export const makeEntries = (link: Link, layout: Layout, policy: Policy) => {
+  const get = async (key: Key): Promise<Option.Option<Entry>> => {
+    const bytes = await readEntry(link, layout.of(key), key.partition)
     return Option.fromNullable(Buffer.isBuffer(bytes) ? decodeEntry(key, bytes) : undefined)
   }
 
   /** False if Redis knows of something newer. */
-  async set(key: Key, entry: Entry): Promise<boolean> {
-    const { keepStaleMillis, maxEntryBytes, now } = this.policy
+  const set = async (key: Key, entry: Entry): Promise<boolean> => {
+    const { keepStaleMillis, maxEntryBytes, now } = policy
     const bytes = encodeEntry(key, entry)
-    if (bytes.length > maxEntryBytes) return this.remove({ _tag: "Key", key }).then(() => true)
+    if (bytes.length > maxEntryBytes) return remove({ _tag: "Key", key }).then(() => true)
     const keepMillis = Math.min(Math.max(0, entry.usefulUntil - now()) + keepStaleMillis, MAX_KEEP_MILLIS)
     const facts = [key.partition, key.name, String(entry.asOf), String(Math.ceil(keepMillis) || 1)]
-    const notice = this.notice({ _tag: "Key", key })
-    return (await writeEntry(this.link, this.layout.of(key), ...facts, bytes, ...notice)) === 1
+    const told = notice({ _tag: "Key", key })
+    return (await writeEntry(link, layout.of(key), ...facts, bytes, ...told)) === 1
   }
 
-  async remove(selection: Selection): Promise<void> {
-    if (selection._tag === "Key") await removeEntry(this.link, this.layout.of(selection.key), selection.key.partition)
-    else if (selection._tag === "Name") await this.removeName(selection.name)
-    else await this.removePrefix(selection.prefix)
-    await this.link.send("PUBLISH", ...this.notice(selection))
+  const remove = async (selection: Selection): Promise<void> => {
+    if (selection._tag === "Key") await removeEntry(link, layout.of(selection.key), selection.key.partition)
+    else if (selection._tag === "Name") await removeName(selection.name)
+    else await removePrefix(selection.prefix)
+    await link.send("PUBLISH", ...notice(selection))
   }
 
-  async keys(name: string): Promise<Array<Key>> {
+  const keys = async (name: string): Promise<Array<Key>> => {
     const found = new Set<string>()
-    for await (const batch of this.scan(["ZSCAN", this.layout.of({ name, partition: "" }).partitions])) {
+    for await (const batch of scan(["ZSCAN", layout.of({ name, partition: "" }).partitions])) {
       // Members alternate with their scores.
       for (const partition of batch.filter((_, index) => index % 2 === 0)) found.add(partition)
     }
     return [...found].map((partition) => ({ name, partition }))
   }
 
-  private async removeName(name: string): Promise<void> {
-    const keys = this.layout.of({ name, partition: "" })
+  const removeName = async (name: string): Promise<void> => {
+    const keys = layout.of({ name, partition: "" })
     for (let more = true; more;) {
-      const partitions = texts(await unlist(this.link, keys, String(this.policy.now()), String(BATCH)))
-      const entries = partitions.map((partition) => this.layout.of({ name, partition }).entry)
-      if (entries.length > 0) await this.link.send("UNLINK", ...entries)
+      const partitions = texts(await unlist(link, keys, String(policy.now()), String(BATCH)))
+      const entries = partitions.map((partition) => layout.of({ name, partition }).entry)
+      if (entries.length > 0) await link.send("UNLINK", ...entries)
       more = entries.length === BATCH
     }
   }
 
-  private async removePrefix(prefix: string): Promise<void> {
+  const removePrefix = async (prefix: string): Promise<void> => {
     const removeIfCovered = async (record: string) => {
-      const name = await this.link.send("HGET", record, "name")
-      if (Buffer.isBuffer(name) && String(name).startsWith(prefix)) await this.removeName(String(name))
+      const name = await link.send("HGET", record, "name")
+      if (Buffer.isBuffer(name) && String(name).startsWith(prefix)) await removeName(String(name))
     }
-    for await (const records of this.scan(["SCAN"], ["MATCH", this.layout.recordPattern])) {
+    for await (const records of scan(["SCAN"], ["MATCH", layout.recordPattern])) {
       await Promise.all(records.map(removeIfCovered))
     }
   }
 
-  private async *scan(command: Array<string>, filter: Array<string> = []) {
+  async function* scan(command: Array<string>, filter: Array<string> = []) {
     let cursor = "0"
     do {
-      const reply = await this.link.send(...command, cursor, ...filter, "COUNT", String(BATCH))
+      const reply = await link.send(...command, cursor, ...filter, "COUNT", String(BATCH))
       cursor = texts(reply)[0] ?? "0"
       yield texts(listOf(reply)[1])
     } while (cursor !== "0")
   }
 
-  private notice(changed: Selection): Array<string> {
-    return [this.layout.channel, encodeMessage({ from: this.policy.self, changed })]
-  }
+  const notice = (changed: Selection): Array<string> => [layout.channel, encodeMessage({ from: policy.self, changed })]
+
+  return { get, set, remove, keys }
 }

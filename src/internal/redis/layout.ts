@@ -3,19 +3,14 @@ import { hash } from "node:crypto"
 import type { Key } from "../cache/store.js"
 import type { Link } from "./link.js"
 
-export class Layout {
-  readonly channel: string
+export const makeLayout = (prefix: string) => {
+  const channel = `${prefix}:v1:changes`
   /** Matches the record of every name under this prefix, and under no other. */
-  readonly recordPattern: string
-
-  constructor(private readonly prefix: string) {
-    this.channel = `${prefix}:v1:changes`
-    this.recordPattern = `${prefix.replace(/[\\*?[\]]/g, "\\$&")}:v1:{*}:name`
-  }
+  const recordPattern = `${prefix.replace(/[\\*?[\]]/g, "\\$&")}:v1:{*}:name`
 
   /** A digest, since a URL may hold a secret, and in braces, so that Redis Cluster keeps a name's keys together. */
-  of({ name, partition }: Key) {
-    const stem = `${this.prefix}:v1:{${hash("sha256", name).slice(0, 32)}}`
+  const of = ({ name, partition }: Key) => {
+    const stem = `${prefix}:v1:{${hash("sha256", name).slice(0, 32)}}`
     return {
       record: `${stem}:name`,
       partitions: `${stem}:partitions`,
@@ -23,7 +18,11 @@ export class Layout {
       lease: `${stem}:lease:${partition}`
     }
   }
+
+  return { channel, recordPattern, of }
 }
+
+export type Layout = ReturnType<typeof makeLayout>
 
 export type Keys = ReturnType<Layout["of"]>
 

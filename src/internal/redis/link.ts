@@ -47,81 +47,74 @@ const destroy = (connection: Connection): void => {
  * Two connections, for commands and for messages, that are up or down together. Any sign of trouble takes them down,
  * and commands then fail at once until new ones have answered in time. An idle link does not keep the process alive.
  */
-export class Link {
-  connected = false
-  private session: Session | undefined
-  private problem: unknown = new Error("not connected yet")
-  private timer: NodeJS.Timeout | undefined
-
-  constructor(
-    private readonly source: Source,
-    private readonly channel: string,
-    private readonly timeoutMillis: number,
-    private readonly listener: Listener
-  ) {}
+export const makeLink = (source: Source, channel: string, timeoutMillis: number, listener: Listener) => {
+  let connected = false
+  let current: Session | undefined
+  let problem: unknown = new Error("not connected yet")
+  let timer: NodeJS.Timeout | undefined
 
   /** Ends when the first try has succeeded or failed. */
-  async start(): Promise<void> {
+  const start = async (): Promise<void> => {
     const keepAlive = setInterval(() => {}, HEARTBEAT_MILLIS)
-    await this.connect().finally(() => clearInterval(keepAlive))
+    await connect().finally(() => clearInterval(keepAlive))
   }
 
   /** Strings in the reply are Buffers. */
-  async send(...args: Array<string | Buffer>): Promise<unknown> {
-    const { session } = this
-    if (!this.connected || session === undefined) throw this.problem
-    return this.inTime(session, session.commands.sendCommand(args, asBytes), { keepsAlive: true })
+  const send = async (...args: Array<string | Buffer>): Promise<unknown> => {
+    const session = current
+    if (!connected || session === undefined) throw problem
+    return inTime(session, session.commands.sendCommand(args, asBytes), { keepsAlive: true })
   }
 
-  close(): void {
-    this.drop(this.session, new Error("the cache is closed"))
-    clearTimeout(this.timer)
+  const close = (): void => {
+    drop(current, new Error("the cache is closed"))
+    clearTimeout(timer)
   }
 
-  private async connect(): Promise<void> {
-    const { create, shared } = this.source
-    const session = (this.session = { commands: shared ?? create(), subscriber: create() })
+  const connect = async (): Promise<void> => {
+    const { create, shared } = source
+    const session = (current = { commands: shared ?? create(), subscriber: create() })
     const { commands, subscriber } = session
     const open = async (connection: Connection) => {
-      connection.on("error", (error) => this.drop(session, error))
+      connection.on("error", (error) => drop(session, error))
       connection.unref()
       // Given up while it was connecting, when there was no socket to destroy yet.
-      await connection.connect().finally(() => this.session !== session && destroy(connection))
+      await connection.connect().finally(() => current !== session && destroy(connection))
     }
     try {
       // A handshake takes several round trips.
-      await this.inTime(session, Promise.all(this.ownedBy(session).map(open)), { patience: 2 })
-      const subscribed = subscriber.subscribe(this.channel, (message) => this.listener.onMessage(message))
-      await this.inTime(session, Promise.all([subscribed, commands.sendCommand(["PING"])]))
-      if (this.session !== session) return
-      this.connected = true
-      this.listener.onState(true)
-      this.beat(session)
+      await inTime(session, Promise.all(ownedBy(session).map(open)), { patience: 2 })
+      const subscribed = subscriber.subscribe(channel, (message) => listener.onMessage(message))
+      await inTime(session, Promise.all([subscribed, commands.sendCommand(["PING"])]))
+      if (current !== session) return
+      connected = true
+      listener.onState(true)
+      beat(session)
     } catch (error) {
-      this.drop(session, error)
+      drop(session, error)
     }
   }
 
   /** A subscriber whose connection died in silence would otherwise look like one that has nothing to hear. */
-  private beat(session: Session): void {
-    if (this.session !== session) return
-    this.timer = setTimeout(() => {
-      this.inTime(session, session.subscriber.sendCommand(["PING"])).then(
-        () => this.beat(session),
-        (error: unknown) => this.drop(session, error)
+  const beat = (session: Session): void => {
+    if (current !== session) return
+    timer = setTimeout(() => {
+      inTime(session, session.subscriber.sendCommand(["PING"])).then(
+        () => beat(session),
+        (error: unknown) => drop(session, error)
       )
     }, HEARTBEAT_MILLIS).unref()
   }
 
-  private inTime<A>(session: Session, reply: Promise<A>, { keepsAlive = false, patience = 1 } = {}): Promise<A> {
-    const millis = patience * this.timeoutMillis
+  const inTime = <A>(session: Session, reply: Promise<A>, { keepsAlive = false, patience = 1 } = {}): Promise<A> => {
+    const millis = patience * timeoutMillis
     return new Promise((resolve, reject) => {
       let settled = false
       const expire = () => {
         if (settled) return
         const error = new Error(`no reply within ${millis} ms`)
         reject(error)
-        this.drop(session, error)
+        drop(session, error)
       }
       // Timers run before I/O, so after a stall of this process the reply may be waiting to be read.
       const timer = setTimeout(() => setImmediate(expire), millis)
@@ -133,20 +126,23 @@ export class Link {
     })
   }
 
-  private drop(session: Session | undefined, problem: unknown): void {
-    if (session === undefined || session !== this.session) return
-    const wasConnected = this.connected
-    this.session = undefined
-    this.connected = false
-    this.problem = problem
-    this.ownedBy(session).forEach(destroy)
-    clearTimeout(this.timer)
+  const drop = (session: Session | undefined, reason: unknown): void => {
+    if (session === undefined || session !== current) return
+    const wasConnected = connected
+    current = undefined
+    connected = false
+    problem = reason
+    ownedBy(session).forEach(destroy)
+    clearTimeout(timer)
     // Jittered, so that a fleet does not return all at once.
-    this.timer = setTimeout(() => void this.connect(), RECONNECT_MILLIS * (0.5 + Math.random())).unref()
-    if (wasConnected) this.listener.onState(false)
+    timer = setTimeout(() => void connect(), RECONNECT_MILLIS * (0.5 + Math.random())).unref()
+    if (wasConnected) listener.onState(false)
   }
 
-  private ownedBy({ commands, subscriber }: Session): Array<Connection> {
-    return commands === this.source.shared ? [subscriber] : [commands, subscriber]
-  }
+  const ownedBy = ({ commands, subscriber }: Session): Array<Connection> =>
+    commands === source.shared ? [subscriber] : [commands, subscriber]
+
+  return { start, send, close, isConnected: () => connected }
 }
+
+export type Link = ReturnType<typeof makeLink>

@@ -2,11 +2,11 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { randomUUID } from "node:crypto"
 import { CacheError, type Change, type Service } from "../cache/store.js"
-import { messageOf } from "../messageOf.js"
-import { Entries } from "./entries.js"
-import { Layout } from "./layout.js"
-import { Leases } from "./leases.js"
-import { Link, type Source } from "./link.js"
+import { messageOf } from "../runtime/messageOf.js"
+import { makeEntries } from "./entries.js"
+import { makeLayout } from "./layout.js"
+import { type Leases, makeLeases } from "./leases.js"
+import { makeLink, type Source } from "./link.js"
 import { decodeMessage } from "./messages.js"
 
 export interface Settings {
@@ -37,8 +37,8 @@ export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Ser
     const watchers = new Set<(change: Change) => void>()
     const report = (change: Change) => watchers.forEach((watcher) => watcher(change))
 
-    const layout = new Layout(settings.prefix)
-    const link = new Link(source, layout.channel, settings.timeoutMillis, {
+    const layout = makeLayout(settings.prefix)
+    const link = makeLink(source, layout.channel, settings.timeoutMillis, {
       onState: (connected) => {
         report({ _tag: connected ? "Connected" : "Disconnected" })
         leases.onReleased(undefined)
@@ -50,8 +50,8 @@ export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Ser
         else if (message.from !== self) report({ _tag: "Changed", selection: message.changed })
       }
     })
-    const leases: Leases = new Leases(link, layout, settings.maxLeaseWaitMillis)
-    const entries = new Entries(link, layout, { ...settings, self, now: () => clock.unsafeCurrentTimeMillis() })
+    const leases: Leases = makeLeases(link, layout, settings.maxLeaseWaitMillis)
+    const entries = makeEntries(link, layout, { ...settings, self, now: () => clock.unsafeCurrentTimeMillis() })
 
     yield* Effect.addFinalizer(() => Effect.sync(() => link.close()))
     yield* Effect.promise(() => link.start())
@@ -77,7 +77,7 @@ export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Ser
         Effect.acquireRelease(
           Effect.sync(() => {
             watchers.add(watcher)
-            watcher({ _tag: link.connected ? "Connected" : "Disconnected" })
+            watcher({ _tag: link.isConnected() ? "Connected" : "Disconnected" })
           }),
           () => Effect.sync(() => watchers.delete(watcher))
         )

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { Authenticator } from "../../Authenticator.js"
-import * as check from "../check.js"
+import * as check from "../description/check.js"
 import { isToken } from "../http/message.js"
 import { parseHttpUrl, redactUrl } from "../http/url.js"
 
@@ -10,6 +10,11 @@ export interface Auth extends Pick<Authenticator, "getToken" | "invalidateToken"
   readonly header: string
   /** What goes before the token in the header. */
   readonly prefix: string
+}
+
+/** One fetch's result. Two are the same token only if they are the same object. */
+export interface Token {
+  readonly value: string
 }
 
 const originOf = (text: string): string => {

@@ -1,15 +1,37 @@
+/** One request to one URL, as the cache and the flights see it. */
 import { hash } from "node:crypto"
 import type { Key } from "../cache/store.js"
-import { Invalid } from "../check.js"
-import type { Directives } from "../http/cacheControl.js"
-import type { Override } from "../http/freshness.js"
+import { Invalid } from "../description/check.js"
+import type { Ask } from "../http/freshness.js"
 import { type Fields, isIdempotent, isRead } from "../http/message.js"
-import { type Ask, type CacheMode, isConditional, requestDirectives } from "../http/reuse.js"
+import { isConditional, requestDirectives } from "../http/reuse.js"
+import { credentialsOf, isCredential, mayGuessLifetime } from "../http/sharing.js"
 import { basicCredentials, redactUrl, targetOf } from "../http/url.js"
+import type { Token } from "./auth.js"
 import { overrideKey, overrideOf } from "./override.js"
 import { isComparable } from "./payload.js"
 import { checkUrl, type Plan, type Target } from "./plan.js"
 import type { Settings } from "./settings.js"
+
+export interface Hop extends Ask {
+  readonly plan: Plan
+  readonly target: Target
+  /** After rewriting. */
+  readonly url: URL
+  /** `url` as the origin sees it. */
+  readonly href: string
+  readonly origin: string
+  readonly key: Key
+  /** It may be answered from the cache, and its response may be stored. */
+  readonly usesCache: boolean
+  readonly merges: boolean
+  /** The Authenticator's, if it is among the headers. */
+  readonly token?: Token | undefined
+  /** Enough tokens have failed this request that it will not have an untried one replaced. */
+  readonly isLastToken?: boolean | undefined
+  /** The store had an entry for it when it was queued. */
+  readonly wasStored?: boolean | undefined
+}
 
 const TRACE_HEADER = /^(traceparent|tracestate|b3|x-b3-.*)$/
 
@@ -22,105 +44,84 @@ export const rewrite = (url: URL, { rewriteUrl }: Settings): URL => {
   return checkUrl("the result of rewriteUrl", String(rewritten))
 }
 
-/** One request to one URL, as the cache and the flights see it. */
-export class Hop implements Ask {
-  readonly method: string
-  /** `url` as the origin sees it. */
-  readonly href: string
-  readonly headers: Fields
-  readonly directives: Directives
-  readonly override: Override | undefined
-  readonly mode: CacheMode
-  readonly key: Key
-  /** It may be answered from the cache, and its response may be stored. */
-  readonly usesCache: boolean
-  readonly merges: boolean
-  /** The Authenticator has a token to add. */
-  readonly wantsToken: boolean
+const digest = (facts: string): string => facts && hash("sha256", facts, "base64url")
 
-  constructor(
-    private readonly settings: Settings,
-    readonly plan: Plan,
-    readonly target: Target,
-    /** After rewriting. */
-    readonly url: URL = rewrite(target.url, settings),
-    readonly token?: string
-  ) {
-    const { cacheKey, method, payload } = target
-    const { auth } = settings
-    const { freshness, merge } = plan.request
-    const basic = url === target.url ? undefined : basicCredentials(url)
-    let headers = basic === undefined ? target.headers : { ...target.headers, authorization: basic }
-    if (auth !== undefined && token !== undefined) headers = { ...headers, [auth.header]: auth.prefix + token }
+const credentialsIn = (headers: Fields, settings: Settings): string =>
+  headers === settings.headers ? "" : credentialsOf(headers, settings.credentialHeaders)
 
-    this.method = method
-    this.href = targetOf(url)
-    this.headers = headers
-    this.directives = requestDirectives(headers)
-    this.override = freshness === undefined ? undefined : overrideOf(freshness, url)
+/** A digest of all that makes this another resource, or another person's view of it, under the same name. */
+const partitionOf = (settings: Settings, method: string, rewritten: string | undefined, headers: Fields): string => {
+  let facts = settings.identity && `identity ${settings.identity}\n`
+  if (!isRead(method)) facts += `method ${method}\n`
+  if (rewritten !== undefined) facts += `url ${rewritten}\n`
+  if (headers.host !== undefined) facts += `host:${headers.host}\n`
+  return digest(facts + credentialsIn(headers, settings))
+}
+
+const headersFor = (target: Target, url: URL): Fields => {
+  const basic = url === target.url ? undefined : basicCredentials(url)
+  return basic === undefined ? target.headers : { ...target.headers, authorization: basic }
+}
+
+/** Throws what is wrong with it. */
+export const makeHop = (
+  plan: Plan,
+  target: Target,
+  url = rewrite(target.url, plan.settings),
+  headers = headersFor(target, url)
+): Hop => {
+  const { cacheKey, method, payload } = target
+  const { freshness, merge } = plan.request
+  const href = targetOf(url)
+  const asked = url === target.url ? href : targetOf(target.url)
+  const rewritten = href !== asked && cacheKey === undefined ? href : undefined
+  const directives = requestDirectives(headers)
+  const isCacheable = cacheKey !== undefined || (isRead(method) && payload === undefined)
+  return {
+    plan,
+    target,
+    url,
+    href,
+    origin: url.origin,
+    method,
+    headers,
+    directives,
+    override: freshness === undefined ? undefined : overrideOf(freshness, href),
+    guesses: mayGuessLifetime(url),
     // The caller's own precondition is for the origin to judge.
-    this.mode = isConditional(headers) && plan.mode !== "only-if-cached" ? "reload" : plan.mode
-    this.usesCache =
-      (cacheKey !== undefined || (isRead(method) && payload === undefined)) &&
-      plan.mode !== "no-store" &&
-      plan.intake !== "download" &&
-      !this.directives.noStore
-    this.merges = (merge ?? isRead(method)) && plan.intake !== "download" && isComparable(payload)
-    this.wantsToken = auth !== undefined && headers[auth.header] === undefined && auth.origins.has(url.origin)
-    const asked = url === target.url ? this.href : targetOf(target.url)
-    this.key = { name: cacheKey ?? asked, partition: this.partition(asked) }
+    mode: isConditional(headers) && plan.mode !== "only-if-cached" ? "reload" : plan.mode,
+    key: { name: cacheKey ?? asked, partition: partitionOf(plan.settings, method, rewritten, headers) },
+    usesCache: isCacheable && plan.mode !== "no-store" && plan.intake !== "download" && !directives.noStore,
+    merges: (merge ?? isRead(method)) && plan.intake !== "download" && isComparable(payload)
   }
+}
 
-  get mayResend(): boolean {
-    return (this.plan.request.idempotent ?? isIdempotent(this.method)) && this.target.payload?.oneShot !== true
-  }
+/** With a credential that holds for this hop alone. */
+export const withHeader = ({ headers, plan, target, url }: Hop, name: string, value: string): Hop =>
+  makeHop(plan, target, url, { ...headers, [name]: value })
 
-  withToken(token: string | undefined): Hop {
-    return new Hop(this.settings, this.plan, this.target, this.url, token)
-  }
+export const withPlan = (hop: Hop, changes: Partial<Plan>): Hop => ({
+  ...hop,
+  ...makeHop({ ...hop.plan, ...changes }, hop.target, hop.url, hop.headers)
+})
 
-  withHeaders(headers: Fields): Hop {
-    return new Hop(this.settings, this.plan, { ...this.target, headers }, this.url)
-  }
+export const mayResend = ({ method, plan, target }: Hop): boolean =>
+  (plan.request.idempotent ?? isIdempotent(method)) && target.payload?.oneShot !== true
 
-  savedAs(path: string): Hop {
-    return new Hop(this.settings, { ...this.plan, savedAs: path }, this.target, this.url)
+/** Equal for requests that would put the same thing on the wire under the same policy. */
+export const mergeKeyOf = (hop: Hop): string => {
+  const { headers, key, plan, target } = hop
+  const { request, rules, settings } = plan
+  const policy = rules === settings.rules || rules.key === settings.rules.key ? "" : rules.key
+  let text = `${hop.method} ${hop.href} ${key.partition} ${plan.mode} ${plan.intake} ${plan.redirect} `
+  text += `${plan.maxBodyBytes} ${mayResend(hop)} ${policy} ${request.freshness ? overrideKey(request.freshness) : ""}`
+  if (target.payload?.content instanceof Uint8Array) text += `\nbody ${hash("sha256", target.payload.content)}`
+  if (target.cacheKey !== undefined) text += `\nkey ${JSON.stringify(target.cacheKey)}`
+  if (headers === settings.headers) return text
+  for (const name of Object.keys(headers).sort()) {
+    // The partition stands for the credentials.
+    if (headers[name] === settings.headers[name] || isCredential(name, settings.credentialHeaders)) continue
+    if (!TRACE_HEADER.test(name)) text += `\n${name}:${headers[name]}`
   }
-
-  withMode(mode: CacheMode): Hop {
-    return new Hop(this.settings, { ...this.plan, mode }, this.target, this.url)
-  }
-
-  /** Equal for requests that would put the same thing on the wire under the same policy. */
-  mergeKey(): string {
-    const { headers, key, plan, settings, target } = this
-    const { freshness } = plan.request
-    const policy = plan.rules === settings.rules || plan.rules.key === settings.rules.key ? "" : plan.rules.key
-    let text = `${this.method} ${this.href} ${key.partition} ${plan.mode} ${plan.intake} ${plan.redirect} `
-    text += `${plan.maxBodyBytes} ${this.mayResend} ${policy} ${freshness === undefined ? "" : overrideKey(freshness)}`
-    if (target.payload?.content instanceof Uint8Array) text += `\nbody ${hash("sha256", target.payload.content)}`
-    if (target.cacheKey !== undefined) text += `\nkey ${JSON.stringify(target.cacheKey)}`
-    if (headers === settings.headers) return text
-    for (const name of Object.keys(headers).sort()) {
-      // The partition stands for the credentials.
-      if (headers[name] === settings.headers[name] || settings.credentialHeaders.includes(name)) continue
-      if (!TRACE_HEADER.test(name)) text += `\n${name}:${headers[name]}`
-    }
-    return text
-  }
-
-  /** A digest of all that makes this another resource, or another person's view of it, under the same name. */
-  private partition(asked: string): string {
-    const { headers, settings, target } = this
-    let facts = settings.identity && `identity ${settings.identity}\n`
-    if (!isRead(this.method)) facts += `method ${this.method}\n`
-    if (this.href !== asked && target.cacheKey === undefined) facts += `url ${this.href}\n`
-    if (headers.host !== undefined) facts += `host:${headers.host}\n`
-    if (headers !== settings.headers) {
-      for (const name of settings.credentialHeaders) {
-        if (headers[name] !== undefined) facts += `${name}:${headers[name]}\n`
-      }
-    }
-    return facts && hash("sha256", facts, "base64url")
-  }
+  return text
 }

@@ -1,10 +1,11 @@
 import * as Predicate from "effect/Predicate"
 import type { Freshness, Options } from "../../Request.js"
-import { makeAnswer, toRawResponse } from "../answer.js"
-import * as check from "../check.js"
+import { toRawResponse } from "../description/answer.js"
+import * as check from "../description/check.js"
 import type { Override } from "../http/freshness.js"
 import type { StoredResponse } from "../http/message.js"
-import { identityOf } from "../identity.js"
+import { withoutCookies } from "../http/sharing.js"
+import { identityOf } from "../runtime/identity.js"
 
 type Given = NonNullable<Options["freshness"]>
 type Lifetimes = ReturnType<Override>
@@ -18,7 +19,7 @@ const lifetimesOf = (freshness: Freshness): NonNullable<Lifetimes> => {
 }
 
 /** The `freshness` option as the cache rules take it. A function is asked once for each response. */
-export const overrideOf = (freshness: Given, url: URL): Override => {
+export const overrideOf = (freshness: Given, url: string): Override => {
   if (typeof freshness !== "function") {
     const lifetimes = lifetimesOf(freshness)
     return () => lifetimes
@@ -27,7 +28,7 @@ export const overrideOf = (freshness: Given, url: URL): Override => {
   let lifetimes: Lifetimes
   return (stored) => {
     if (stored !== asked) {
-      const given = freshness(toRawResponse(makeAnswer(stored, url.href, "cache")))
+      const given = freshness(toRawResponse({ message: withoutCookies(stored), url }))
       lifetimes = given && lifetimesOf(given)
       asked = stored
     }

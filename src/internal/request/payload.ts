@@ -1,13 +1,23 @@
 import type { HttpBody } from "@effect/platform/HttpBody"
 import * as Predicate from "effect/Predicate"
+import * as Runtime from "effect/Runtime"
 import * as Stream from "effect/Stream"
 import { randomUUID } from "node:crypto"
-import { Invalid } from "../check.js"
+import { Readable } from "node:stream"
+import { Invalid } from "../description/check.js"
+
+/** One reading of a body. `close` lets go of its source, however far it has been read. */
+export interface Upload {
+  readonly chunks: AsyncIterable<Uint8Array>
+  readonly close: () => void
+}
+
+type CallerRuntime = Runtime.Runtime<never> | undefined
 
 /** A request body, ready to be sent. */
 export interface Payload {
   /** The bytes, or a way to read them from the start. */
-  readonly content: Uint8Array | (() => AsyncIterable<Uint8Array>)
+  readonly content: Uint8Array | ((runtime: CallerRuntime) => Upload)
   readonly type: string | undefined
   readonly length: number | undefined
   /** It can be read only once, so it is never resent. */
@@ -26,23 +36,49 @@ const ofBytes = (content: Uint8Array, type: string | undefined): Payload => ({
 })
 
 const ofBlob = (blob: Blob, type: string | undefined): Payload => ({
-  content: () => blob.stream(),
+  content: () => uploadOf(blob.stream()),
   type: type || blob.type || undefined,
   length: blob.size,
   oneShot: false
 })
 
-async function* asBytes(chunks: AsyncIterable<unknown>) {
-  for await (const chunk of chunks) {
+async function* asBytes(source: AsyncIterator<unknown>) {
+  for (let step = await source.next(); step.done !== true; step = await source.next()) {
+    const chunk: unknown = step.value
     if (typeof chunk !== "string" && !(chunk instanceof Uint8Array)) throw new TypeError("a body chunk is not bytes")
     yield typeof chunk === "string" ? Buffer.from(chunk) : chunk
   }
 }
 
-const ofStream = (open: () => AsyncIterable<unknown>, { contentLength, contentType }: HttpBody): Payload => ({
-  content: () => asBytes(open()),
-  type: contentType,
-  length: contentLength,
+/** An iterator's own `return` would wait behind a read that may never end, so streams are closed directly. */
+const iteratorOf = (source: AsyncIterable<unknown>): AsyncIterator<unknown> => {
+  if (!(source instanceof ReadableStream)) return source[Symbol.asyncIterator]()
+  const reader = source.getReader()
+  const ended = { done: true, value: undefined } as const
+  return {
+    next: () => reader.read() as Promise<IteratorResult<unknown>>,
+    return: () => reader.cancel().then(() => ended)
+  }
+}
+
+const uploadOf = (source: AsyncIterable<unknown>): Upload => {
+  const iterator = iteratorOf(source)
+  let isClosed = false
+  // A source that was closed early must not look as if it had come to its end.
+  const next = () =>
+    iterator.next().then((step) => (isClosed ? Promise.reject(new Error("the upload was given up")) : step))
+  const close = () => {
+    isClosed = true
+    if (source instanceof Readable) source.destroy()
+    Promise.resolve(iterator.return?.()).catch(() => {})
+  }
+  return { chunks: asBytes({ next }), close }
+}
+
+const ofStream = (open: (runtime: CallerRuntime) => AsyncIterable<unknown>, body: HttpBody): Payload => ({
+  content: (runtime) => uploadOf(open(runtime)),
+  type: body.contentType,
+  length: body.contentLength,
   oneShot: true
 })
 
@@ -87,6 +123,8 @@ export const payloadOf = (body: HttpBody | undefined): Payload | undefined => {
   }
   if (body._tag === "Empty") return undefined
   if (body._tag === "FormData") return ofForm(body.formData)
-  if (body._tag === "Stream") return ofStream(() => Stream.toReadableStream(body.stream), body)
+  if (body._tag === "Stream") {
+    return ofStream((runtime = Runtime.defaultRuntime) => Stream.toReadableStreamRuntime(body.stream, runtime), body)
+  }
   return ofRaw(body.body, body)
 }

@@ -1,10 +1,12 @@
 /** Checks a request, before anything is sent. */
 import * as Headers from "@effect/platform/Headers"
 import type * as Request from "../../Request.js"
-import type { Rules } from "../../RetryPolicy.js"
-import * as check from "../check.js"
+import type { Refresh } from "../description/answer.js"
+import * as check from "../description/check.js"
+import type { Rules } from "../description/types.js"
 import { type Fields, isFieldValue, isToken } from "../http/message.js"
-import { CACHE_MODES, type CacheMode } from "../http/reuse.js"
+import { CACHE_MODES, type CacheMode } from "../http/freshness.js"
+import { isCredential } from "../http/sharing.js"
 import { basicCredentials, parseHttpUrl, redactUrl } from "../http/url.js"
 import { isParser } from "../parse/parser.js"
 import { type Payload, payloadOf } from "./payload.js"
@@ -15,6 +17,7 @@ export type Intake = "whole" | "stream" | "download"
 
 /** What holds for a request through all its redirects. */
 export interface Plan {
+  readonly settings: Settings
   readonly request: Request.Any
   readonly intake: Intake
   readonly rules: Rules
@@ -23,6 +26,10 @@ export interface Plan {
   readonly urgency: number
   readonly redirect: NonNullable<Request.Options["redirect"]>
   readonly maxBodyBytes: number
+  /** After a soft-expired response, its caller wants the refreshed one too. */
+  readonly follows: boolean
+  /** Set when it comes back for that: the refreshes that it set off. */
+  readonly awaits?: ReadonlyArray<Refresh> | undefined
   /** The path of a download. */
   readonly savedAs?: string
 }
@@ -43,7 +50,7 @@ const checkType = (name: string, value: unknown, type: "boolean" | "string"): vo
   if (value !== undefined && typeof value !== type) throw check.invalid(name, `a ${type}`, value)
 }
 
-export const planOf = (request: Request.Any, intake: Intake, settings: Settings): Plan => {
+export const planOf = (request: Request.Any, intake: Intake, follows: boolean, settings: Settings): Plan => {
   if (!isParser(request.parser)) throw check.invalid("the parser", "a Parser, such as Parser.json", request.parser)
   if (request.parser.problem !== undefined) throw request.parser.problem
   if (request.problem !== undefined) throw request.problem
@@ -51,8 +58,10 @@ export const planOf = (request: Request.Any, intake: Intake, settings: Settings)
   checkType("idempotent", request.idempotent, "boolean")
   checkType("cacheKey", request.cacheKey, "string")
   return {
+    settings,
     request,
     intake,
+    follows,
     rules: request.retry === undefined ? settings.rules : rulesOf(request.retry),
     mode: check.oneOf("cache", request.cache ?? "default", CACHE_MODES),
     urgency: PRIORITIES.indexOf(check.oneOf("priority", request.priority, PRIORITIES)),
@@ -82,7 +91,7 @@ const checkHeader = (name: string, value: unknown, { credentialHeaders }: Settin
   const text = typeof value === "number" ? String(value) : value
   if (typeof text === "string" && isFieldValue(text)) return text
   const expected = "one line of Latin-1 text"
-  throw credentialHeaders.includes(name) || name === "proxy-authorization"
+  throw isCredential(name, credentialHeaders)
     ? new check.Invalid(`the header "${name}" must be ${expected}; look for a line break at its end`)
     : check.invalid(`the header "${name}"`, expected, value)
 }

@@ -1,21 +1,28 @@
 import * as Predicate from "effect/Predicate"
-import type { Options, Rate } from "../../RequestQueue.js"
 import * as RetryPolicy from "../../RetryPolicy.js"
-import { defaultUserAgent } from "../application.js"
-import * as check from "../check.js"
+import { defaultUserAgent } from "../runtime/application.js"
+import * as check from "../description/check.js"
+import type { Rules } from "../description/types.js"
 import { type Fields, isFieldValue, isToken } from "../http/message.js"
 import { type Auth, checkAuthenticator } from "./auth.js"
+import type { Options, Rate } from "./options.js"
+
+/** A limit that the user names is strict. A default gives way to slow exchanges. */
+export interface Concurrency {
+  readonly limit: number
+  readonly isStrict: boolean
+}
 
 export interface OriginLimits {
-  readonly concurrency: number
+  readonly concurrency: Concurrency
   readonly rate: { readonly limit: number; readonly intervalMillis: number } | undefined
 }
 
 /** A queue's options, checked and with their defaults. */
 export interface Settings {
-  readonly concurrency: number
+  readonly concurrency: Concurrency
   readonly perOrigin: OriginLimits
-  readonly rules: RetryPolicy.Rules
+  readonly rules: Rules
   readonly headers: Fields
   readonly maxBodyBytes: number
   readonly maxPending: number
@@ -26,13 +33,11 @@ export interface Settings {
   readonly identity: string
 }
 
-const CREDENTIAL_HEADERS = ["authorization", "cookie", "x-api-key"]
-
 const defaultPolicy = RetryPolicy.make()
 
-export const rulesOf = (policy: RetryPolicy.RetryPolicy): RetryPolicy.Rules => {
+export const rulesOf = (policy: RetryPolicy.RetryPolicy): Rules => {
   if (!Predicate.hasProperty(policy, "rules")) throw check.invalid("retry", "made by RetryPolicy.make", policy)
-  if (policy.rules instanceof check.Invalid) throw policy.rules
+  if (policy.rules instanceof Error) throw policy.rules
   return policy.rules
 }
 
@@ -48,6 +53,11 @@ const rateOf = (rate: Rate | undefined): OriginLimits["rate"] => {
   const limit = Math.max(1, Math.floor(rate))
   return { limit, intervalMillis: (1000 * limit) / rate }
 }
+
+const concurrencyOf = (name: string, given: number | undefined, usual: number): Concurrency => ({
+  limit: check.count(name, given ?? usual, 1),
+  isStrict: given !== undefined
+})
 
 const headerNames = (names: ReadonlyArray<string>): Array<string> => {
   if (Array.isArray(names) && names.every((name) => Predicate.isString(name) && isToken(name))) {
@@ -66,11 +76,11 @@ export const settingsOf = (options: Options): Settings => {
     throw check.invalid("rewriteUrl", "a function", rewriteUrl)
   }
   const auth = options.authenticator && checkAuthenticator(options.authenticator)
-  const credentials = [...CREDENTIAL_HEADERS, ...headerNames(options.credentialHeaders ?? [])]
+  const credentials = headerNames(options.credentialHeaders ?? [])
   return {
-    concurrency: check.count("concurrency", options.concurrency ?? 64, 1),
+    concurrency: concurrencyOf("concurrency", options.concurrency, 64),
     perOrigin: {
-      concurrency: check.count("perOrigin.concurrency", perOrigin.concurrency ?? 32, 1),
+      concurrency: concurrencyOf("perOrigin.concurrency", perOrigin.concurrency, 32),
       rate: rateOf(perOrigin.rate)
     },
     rules: rulesOf(options.retry ?? defaultPolicy),
@@ -80,8 +90,7 @@ export const settingsOf = (options: Options): Settings => {
     shutdownGraceMillis: check.millis("shutdownGrace", options.shutdownGrace ?? "5 seconds"),
     rewriteUrl,
     auth,
-    // Sorted, since the order takes part in the cache partition.
-    credentialHeaders: [...new Set(auth ? [...credentials, auth.header] : credentials)].sort(),
+    credentialHeaders: auth ? [...credentials, auth.header] : credentials,
     identity: options.identity ?? ""
   }
 }

@@ -18,8 +18,12 @@ export const stop = (fiber: Fiber.RuntimeFiber<unknown, unknown> | undefined): v
   fiber?.unsafeInterruptAsFork(FiberId.none)
 
 /** Ends after real time has passed, whatever the Clock is: for waits on I/O that a TestClock must not prolong. */
-export const realSleep = (millis: number): Effect.Effect<void> =>
+const realSleep = (millis: number): Effect.Effect<void> =>
   Effect.async((resume) => {
     const timer = setTimeout(() => resume(Effect.void), Math.min(millis, 2 ** 31 - 1))
     return Effect.sync(() => clearTimeout(timer))
   })
+
+/** Waits for an effect, but no longer than this in real time. */
+export const atMost = (effect: Effect.Effect<unknown>, millis: number): Effect.Effect<void> =>
+  Effect.asVoid(Effect.race(Effect.interruptible(effect), Effect.interruptible(realSleep(millis))))

@@ -2,7 +2,7 @@ import type * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
-import { Heap, type Ranked } from "../heap.js"
+import { Heap, type Ranked } from "../collections/heap.js"
 import { type Fork, stop } from "./fork.js"
 
 /** Its rank is the time when it is due. */
@@ -14,60 +14,56 @@ export interface Timer extends Ranked {
 const MAX_SLEEP_MILLIS = 2 ** 31 - 1
 
 /** All of a queue's timeouts on one sleeping fiber: `Effect.timeout` for each attempt halved the throughput. */
-export class Timers {
-  private readonly heap = new Heap<Timer>()
-  private sleeper: Fiber.RuntimeFiber<void> | undefined
-  private wakeAt = Infinity
-  private tidying = false
+export const makeTimers = (clock: Clock.Clock, fork: Fork) => {
+  const heap = new Heap<Timer>()
+  let sleeper: Fiber.RuntimeFiber<void> | undefined
+  let wakeAt = Infinity
+  let tidying = false
 
-  constructor(
-    private readonly clock: Clock.Clock,
-    private readonly fork: Fork
-  ) {}
+  const now = (): number => clock.unsafeCurrentTimeMillis()
 
-  now(): number {
-    return this.clock.unsafeCurrentTimeMillis()
+  const close = (): void => {
+    stop(sleeper)
+    sleeper = undefined
+    wakeAt = Infinity
   }
 
-  at(dueAt: number, action: () => void): Timer | undefined {
+  const sleepUntil = (dueAt: number) => {
+    stop(sleeper)
+    wakeAt = dueAt
+    const millis = Math.min(dueAt - now(), MAX_SLEEP_MILLIS)
+    sleeper = fork(Effect.map(millis > 0 ? clock.sleep(Duration.millis(Math.ceil(millis))) : Effect.yieldNow(), fire))
+  }
+
+  const fire = () => {
+    sleeper = undefined
+    // Timers that the actions add are left to the line below the loop.
+    wakeAt = -Infinity
+    const firedAt = now()
+    while ((heap.first?.rank ?? Infinity) <= firedAt) heap.pop()?.action()
+    wakeAt = Infinity
+    if (heap.first !== undefined) sleepUntil(heap.first.rank)
+  }
+
+  const at = (dueAt: number, action: () => void): Timer | undefined => {
     if (dueAt === Infinity) return undefined
     const timer = { rank: dueAt, heapIndex: -1, action }
-    this.heap.add(timer)
-    if (dueAt < this.wakeAt) this.sleepUntil(dueAt)
+    heap.add(timer)
+    if (dueAt < wakeAt) sleepUntil(dueAt)
     return timer
   }
 
-  cancel(timer: Timer | undefined): void {
-    if (timer === undefined || !this.heap.remove(timer) || this.heap.size > 0 || this.tidying) return
+  const cancel = (timer: Timer | undefined): void => {
+    if (timer === undefined || !heap.remove(timer) || heap.size > 0 || tidying) return
     // A sleeper keeps the process alive, but the next request of a loop can still use it.
-    this.tidying = true
+    tidying = true
     setImmediate(() => {
-      this.tidying = false
-      if (this.heap.size === 0) this.close()
+      tidying = false
+      if (heap.size === 0) close()
     })
   }
 
-  close(): void {
-    stop(this.sleeper)
-    this.sleeper = undefined
-    this.wakeAt = Infinity
-  }
-
-  private sleepUntil(wakeAt: number): void {
-    stop(this.sleeper)
-    this.wakeAt = wakeAt
-    const millis = Math.min(wakeAt - this.now(), MAX_SLEEP_MILLIS)
-    const sleep = millis > 0 ? this.clock.sleep(Duration.millis(Math.ceil(millis))) : Effect.yieldNow()
-    this.sleeper = this.fork(Effect.map(sleep, () => this.fire()))
-  }
-
-  private fire(): void {
-    this.sleeper = undefined
-    // Timers that the actions add are left to the line below the loop.
-    this.wakeAt = -Infinity
-    const now = this.now()
-    while ((this.heap.first?.rank ?? Infinity) <= now) this.heap.pop()?.action()
-    this.wakeAt = Infinity
-    if (this.heap.first !== undefined) this.sleepUntil(this.heap.first.rank)
-  }
+  return { now, at, cancel, close }
 }
+
+export type Timers = ReturnType<typeof makeTimers>

@@ -1,9 +1,9 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { finished, type Readable } from "node:stream"
-import type { Attempt, Reply } from "../../Network.js"
 import { classify } from "./classify.js"
 import { ignoreErrors, overLimit, type TransportError } from "./exchange.js"
+import type { Attempt, Reply } from "./network.js"
 
 export const discard = (body: Uint8Array | Readable | undefined): void => {
   if (body !== undefined && !(body instanceof Uint8Array)) ignoreErrors(body).destroy()

@@ -38,29 +38,24 @@ export type Event = Step & {
 // A listener that has stalled loses the oldest events, instead of exhausting the heap.
 const MAX_BACKLOG = 2 ** 20
 
-export class Events {
-  private readonly mailboxes = new Set<Mailbox.Mailbox<Event>>()
-  private closed = false
+export const makeEvents = () => {
+  const mailboxes = new Set<Mailbox.Mailbox<Event>>()
+  let closed = false
 
-  readonly stream: Stream.Stream<Event> = Stream.unwrapScoped(
-    Effect.acquireRelease(
-      Effect.tap(Mailbox.make<Event>({ capacity: MAX_BACKLOG, strategy: "sliding" }), (mailbox) =>
-        this.closed ? mailbox.end : void this.mailboxes.add(mailbox)
-      ),
-      (mailbox) => Effect.sync(() => this.mailboxes.delete(mailbox))
-    ).pipe(Effect.map(Mailbox.toStream))
+  const subscribe = Effect.acquireRelease(
+    Effect.tap(Mailbox.make<Event>({ capacity: MAX_BACKLOG, strategy: "sliding" }), (mailbox) =>
+      closed ? mailbox.end : Effect.sync(() => mailboxes.add(mailbox))
+    ),
+    (mailbox) => Effect.sync(() => mailboxes.delete(mailbox))
   )
 
-  get heard(): boolean {
-    return this.mailboxes.size > 0
+  return {
+    stream: Stream.unwrapScoped(Effect.map(subscribe, Mailbox.toStream)),
+    isHeard: (): boolean => mailboxes.size > 0,
+    publish: (event: Event): void => mailboxes.forEach((mailbox) => mailbox.unsafeOffer(event)),
+    close: Effect.suspend(() => {
+      closed = true
+      return Effect.forEach([...mailboxes], (mailbox) => mailbox.end, { discard: true })
+    })
   }
-
-  publish(event: Event): void {
-    for (const mailbox of this.mailboxes) mailbox.unsafeOffer(event)
-  }
-
-  readonly close: Effect.Effect<void> = Effect.suspend(() => {
-    this.closed = true
-    return Effect.forEach([...this.mailboxes], (mailbox) => mailbox.end, { discard: true })
-  })
 }

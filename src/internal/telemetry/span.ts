@@ -4,8 +4,8 @@ import * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
 import type { Fields } from "../http/message.js"
 import { redactUrl } from "../http/url.js"
-import type { Call } from "../queue/call.js"
 import type { Hop } from "../request/hop.js"
+import type { Observed } from "./trace.js"
 
 export const startSpan = ({ href, method, plan, url }: Hop): Effect.Effect<Tracer.Span> =>
   Effect.makeSpan(`http.client ${method}`, {
@@ -28,9 +28,9 @@ export const traceHeaders = ({ sampled, spanId, traceId }: Tracer.Span): Fields 
   b3: `${traceId}-${spanId}-${Number(sampled)}`
 })
 
-export const endSpan = (span: Tracer.Span, call: Call, exit: Exit.Exit<unknown, unknown>, outcome: string) =>
+export const endSpan = (span: Tracer.Span, caller: Observed, exit: Exit.Exit<unknown, unknown>, outcome: string) =>
   Effect.clockWith((clock) => {
-    const { answer, attempts, sentAt, startedAt } = call
+    const { answer, attempts, sentAt, startedAt } = caller
     span.attribute("volley.attempts", attempts)
     span.attribute("volley.queue_wait_ms", sentAt === undefined ? 0 : sentAt - startedAt)
     if (attempts > 1) span.attribute("http.request.resend_count", attempts - 1)

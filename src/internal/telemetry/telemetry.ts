@@ -1,3 +1,4 @@
+/** Events, spans, logs and metrics. A request that nobody watches pays for the metrics only. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -7,12 +8,11 @@ import * as LogLevel from "effect/LogLevel"
 import type * as Tracer from "effect/Tracer"
 import { isVolleyError } from "../../VolleyError.js"
 import { redactUrl } from "../http/url.js"
-import type { Call } from "../queue/call.js"
 import type { Timers } from "../runtime/timers.js"
-import { Events, type Step } from "./events.js"
+import { makeEvents, type Step } from "./events.js"
 import * as metrics from "./metrics.js"
 import { endSpan, traceHeaders } from "./span.js"
-import { Trace } from "./trace.js"
+import type { Observed, Trace } from "./trace.js"
 
 export type AnyFiber = Fiber.RuntimeFiber<unknown, unknown>
 type Outcome = Extract<Step, { _tag: "Finished" }>["outcome"]
@@ -29,57 +29,62 @@ export const isTraced = (fiber: AnyFiber): boolean =>
 const wantsMarkers = (fiber: AnyFiber): boolean =>
   fiber.getFiberRef(FiberRef.currentMinimumLogLevel).ordinal <= LogLevel.Debug.ordinal
 
-const outcomeOf = (call: Call, exit: Exit.Exit<unknown, unknown>): Outcome => {
-  if (Exit.isSuccess(exit)) return call.answer?.source ?? "Interrupted"
+const outcomeOf = ({ answer }: Observed, exit: Exit.Exit<unknown, unknown>): Outcome => {
+  if (Exit.isSuccess(exit)) return answer?.source ?? "Interrupted"
   if (Cause.isInterruptedOnly(exit.cause)) return "Interrupted"
   const error = Cause.squash(exit.cause)
   return isVolleyError(error) ? error._tag : "Failed"
 }
 
-/** Events, spans, logs and metrics. A call that nobody watches pays for the metrics only. */
-export class Telemetry {
-  readonly events = new Events()
+const describe = ({ _tag, ...facts }: Step): string =>
+  [_tag, ...Object.entries(facts).map(([name, value]) => `${name}=${String(value)}`)].join(" ")
 
-  constructor(private readonly timers: Timers) {}
+export const makeTelemetry = (timers: Timers) => {
+  const events = makeEvents()
 
-  watches(fiber: AnyFiber): boolean {
-    return this.events.heard || isTraced(fiber) || wantsMarkers(fiber)
+  const mark = (caller: Observed, step: Step): void => {
+    const { id, request, trace } = caller
+    if (trace?.isSilent || (trace?.markers === undefined && !events.isHeard())) return
+    const at = timers.now()
+    trace?.markers?.push({ at, text: describe(step) })
+    if (!events.isHeard()) return
+    const event = { ...step, id, at, method: request.method, url: trace?.url ?? redactUrl(request.url), request }
+    events.publish(Object.defineProperty(event, "request", { enumerable: false }))
   }
 
-  of(call: Call): Trace | undefined {
-    return call.trace ?? (this.events.heard ? this.trace(call) : undefined)
-  }
+  const watches = (fiber: AnyFiber): boolean => events.isHeard() || isTraced(fiber) || wantsMarkers(fiber)
 
-  begin(call: Call, fiber: AnyFiber, span: Tracer.Span | undefined): void {
-    if (wantsMarkers(fiber)) this.trace(call).markers = []
-    if (span !== undefined) {
-      const trace = this.trace(call)
-      trace.span = span
-      trace.headers = fiber.getFiberRef(propagatesTrace) ? traceHeaders(span) : undefined
-    }
-    this.of(call)?.mark({ _tag: "Queued" })
+  const begin = (caller: Observed, href: string, fiber: AnyFiber, span: Tracer.Span | undefined): void => {
+    if (!watches(fiber)) return
+    const headers = span && fiber.getFiberRef(propagatesTrace) ? traceHeaders(span) : undefined
+    caller.trace = { url: redactUrl(href), span, headers, markers: wantsMarkers(fiber) ? [] : undefined }
+    mark(caller, { _tag: "Queued" })
   }
 
   /** Gives what is left to do on the caller's fiber, whose loggers are the ones to use. */
-  end(call: Call, exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> {
-    const now = this.timers.now()
-    metrics.countRequest(call.answer?.source, now - call.startedAt)
+  const end = (caller: Observed, exit: Exit.Exit<unknown, unknown>, mayBeSlow: boolean): Effect.Effect<void> => {
+    const { answer, request, sentAt, startedAt, trace } = caller
+    const now = timers.now()
+    metrics.countRequest(answer?.source, now - startedAt)
     // From the first send: in a long queue every request would count as slow.
-    const activeMillis = now - (call.sentAt ?? now)
-    const isSlow = activeMillis > SLOW_MILLIS && call.hop.plan.intake !== "download"
-    const trace = this.of(call)
-    if (trace === undefined && !isSlow) return Effect.void
-    const outcome = outcomeOf(call, exit)
-    const name = `${call.request.method} ${redactUrl(call.request.url)}`
-    trace?.mark({ _tag: "Finished", outcome })
+    const activeMillis = now - (sentAt ?? now)
+    const isSlow = activeMillis > SLOW_MILLIS && !mayBeSlow
+    if (trace === undefined && !isSlow && !events.isHeard()) return Exit.void
+    const outcome = outcomeOf(caller, exit)
+    const name = `${request.method} ${redactUrl(request.url)}`
+    mark(caller, { _tag: "Finished", outcome })
+    const markers = trace?.markers?.map(({ at, text }, n, all) => `(+${at - (all[n - 1]?.at ?? startedAt)} ms) ${text}`)
     return Effect.gen(function* () {
-      if (trace?.span) yield* endSpan(trace.span, call, exit, outcome)
-      if (trace?.markers) yield* Effect.logDebug([`(${now - call.startedAt} ms) ${name}`, ...trace.markers].join("\n"))
+      if (trace?.span) yield* endSpan(trace.span, caller, exit, outcome)
+      if (markers) yield* Effect.logDebug([`(${now - startedAt} ms) ${name}`, ...markers].join("\n"))
       if (isSlow) yield* Effect.logWarning(`Slow request: ${name} took ${activeMillis} ms (${outcome})`)
     })
   }
 
-  private trace(call: Call): Trace {
-    return (call.trace ??= new Trace(call, this.events, this.timers))
-  }
+  /** For work behind a caller's back, which the origin may still see as part of its trace. */
+  const silenced = ({ trace }: Observed): Trace => ({ url: "", headers: trace?.headers, isSilent: true })
+
+  return { events, mark, watches, begin, end, silenced }
 }
+
+export type Telemetry = ReturnType<typeof makeTelemetry>

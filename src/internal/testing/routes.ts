@@ -17,21 +17,17 @@ const matches = (route: string, { method, url }: Outgoing): boolean => {
 
 const isList = (value: Script[string]): value is ReadonlyArray<Responder> => Array.isArray(value)
 
-/** A script, and how far each of its lists has been played. */
-export class Routes {
-  private readonly played = new Map<string, number>()
-
-  constructor(private readonly script: Script) {}
-
-  /** Who answers a request, or why nobody does. */
-  next(request: Outgoing): Responder | string {
-    const [route, answers] = Object.entries(this.script).find(([it]) => matches(it, request)) ?? []
+/** Plays a script: gives who answers each request, or why nobody does. */
+export const makeRoutes = (script: Script) => {
+  const plays = new Map<string, number>()
+  return (request: Outgoing): Responder | string => {
+    const [route, answers] = Object.entries(script).find(([it]) => matches(it, request)) ?? []
     if (route === undefined || answers === undefined) {
-      return `no reply is scripted for it; the routes are ${JSON.stringify(Object.keys(this.script))}`
+      return `no reply is scripted for it; the routes are ${JSON.stringify(Object.keys(script))}`
     }
     if (!isList(answers)) return answers
-    const played = this.played.get(route) ?? 0
-    this.played.set(route, played + 1)
+    const played = plays.get(route) ?? 0
+    plays.set(route, played + 1)
     return answers[played] ?? `no reply is scripted for it; the ${answers.length} of "${route}" are used up`
   }
 }

@@ -1,4 +1,4 @@
-import * as check from "../check.js"
+import * as check from "../description/check.js"
 import { parseNoProxy } from "../http/noProxy.js"
 import { basicCredentials, parseHttpUrl, redactUrl } from "../http/url.js"
 import { coded } from "./wire.js"

@@ -1,7 +1,7 @@
 import { hash } from "node:crypto"
 import { createSecureContext, type SecureContextOptions } from "node:tls"
-import * as check from "../check.js"
-import { messageOf } from "../messageOf.js"
+import * as check from "../description/check.js"
+import { messageOf } from "../runtime/messageOf.js"
 
 /** Certificates and keys, as `tls.connect` takes them. `ca` replaces Node's own list of authorities. */
 export interface Tls extends Pick<SecureContextOptions, "ca" | "cert" | "key" | "pfx" | "passphrase" | "minVersion"> {

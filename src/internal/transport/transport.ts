@@ -1,8 +1,8 @@
 /** HTTP/1.1 on undici and HTTP/2 on `node:http2`, as each origin chooses by ALPN. */
 import type { Socket } from "node:net"
-import * as check from "../check.js"
+import * as check from "../description/check.js"
 import { addressOf, parseHttpUrl } from "../http/url.js"
-import { Lru } from "../lru.js"
+import { Lru } from "../collections/lru.js"
 import { makeDial } from "./dial.js"
 import { type KnownRoute, makePool, type Pool } from "./pool.js"
 import { type Proxies, proxiesOf } from "./proxy.js"

@@ -1,5 +1,6 @@
 import { hash, randomBytes } from "node:crypto"
 import { join, resolve, sep } from "node:path"
+import { isRunning } from "../../runtime/processes.js"
 import type { Key } from "../store.js"
 import * as files from "./files.js"
 
@@ -12,71 +13,57 @@ const MAX_TEMPORARY_AGE_MILLIS = 10 * 60 * 1000
 
 const digest = (text: string): string => hash("sha256", text).slice(0, 32)
 
-const isRunning = (pid: number): boolean => {
-  try {
-    // Signal 0 only asks.
-    return process.kill(pid, 0)
-  } catch (error) {
-    return files.codeOf(error) === "EPERM"
-  }
-}
-
 /** Where the store's files are. Only names of the forms above, in its own subfolder, are ever listed or deleted. */
-export class Folder {
-  readonly root: string
-  readonly ledger: string
-  private readonly temporaries: string
-  private readonly writer = `${process.pid}-${randomBytes(8).toString("hex")}`
-  private written = 0
+export const makeFolder = (directory: string) => {
+  const writer = `${process.pid}-${randomBytes(8).toString("hex")}`
+  let written = 0
 
-  constructor(directory: string) {
-    this.root = resolve(directory, "effect-volley-v1")
-    this.ledger = join(this.root, "usage")
-    this.temporaries = join(this.root, "tmp")
-  }
+  const root = resolve(directory, "effect-volley-v1")
+  const ledger = join(root, "usage")
+  const temporaries = join(root, "tmp")
 
-  pathOf({ name, partition }: Key): string {
+  const pathOf = ({ name, partition }: Key): string => {
     const stem = digest(name)
     const suffix = partition === "" ? "" : `-${digest(partition)}`
-    return `${this.root}${sep}${stem.slice(0, 2)}${sep}${stem}${suffix}.entry`
+    return `${root}${sep}${stem.slice(0, 2)}${sep}${stem}${suffix}.entry`
   }
 
   /** The files of a name, one for each partition. */
-  async pathsOf(name: string): Promise<Array<string>> {
+  const pathsOf = async (name: string): Promise<Array<string>> => {
     const stem = digest(name)
-    return this.entriesIn(stem.slice(0, 2), stem)
+    return entriesIn(stem.slice(0, 2), stem)
   }
 
-  async allPaths(): Promise<Array<string>> {
-    const shards = (await files.list(this.root)).filter((name) => SHARD.test(name))
+  const allPaths = async (): Promise<Array<string>> => {
+    const shards = (await files.list(root)).filter((name) => SHARD.test(name))
     const paths: Array<Array<string>> = []
-    await files.forEach(shards, async (shard) => paths.push(await this.entriesIn(shard, shard)))
+    await files.forEach(shards, async (shard) => paths.push(await entriesIn(shard, shard)))
     return paths.flat()
   }
 
-  write(path: string, content: Buffer | string): Promise<void> {
-    return files.replace(path, this.newTemporary(), content)
-  }
+  const write = (path: string, content: Buffer | string): Promise<void> => files.replace(path, newTemporary(), content)
 
-  newTemporary(): string {
-    return `${this.temporaries}${sep}${this.writer}-${this.written++}.tmp`
-  }
+  const newTemporary = (): string => `${temporaries}${sep}${writer}-${written++}.tmp`
 
   /** Removes what a killed writer left behind. */
-  async removeLeftovers(): Promise<void> {
-    await files.forEach(await files.list(this.temporaries), async (name) => {
+  const removeLeftovers = async (): Promise<void> => {
+    await files.forEach(await files.list(temporaries), async (name) => {
       const pid = TEMPORARY.exec(name)?.[1]
-      const path = join(this.temporaries, name)
+      const path = join(temporaries, name)
       const stat = pid === undefined ? undefined : await files.statOf(path)
       if (stat === undefined) return
       if (!isRunning(Number(pid)) || Date.now() - stat.mtimeMs > MAX_TEMPORARY_AGE_MILLIS) await files.unlink(path)
     })
   }
 
-  private async entriesIn(shard: string, stem: string): Promise<Array<string>> {
-    const names = await files.list(join(this.root, shard))
+  const entriesIn = async (shard: string, stem: string): Promise<Array<string>> => {
+    const names = await files.list(join(root, shard))
     return names
       .filter((name) => name.startsWith(stem) && ENTRY.test(name))
-      .map((name) => `${this.root}${sep}${shard}${sep}${name}`)
+      .map((name) => `${root}${sep}${shard}${sep}${name}`)
   }
+
+  return { ledger, pathOf, pathsOf, allPaths, write, newTemporary, removeLeftovers }
 }
+
+export type Folder = ReturnType<typeof makeFolder>

@@ -10,39 +10,43 @@ const SLOW_MILLIS = 0.5
  * Decides which small file operations run on the spot. A trip to the thread pool costs several times a read from the
  * page cache, so they do for as long as they prove quick. A slow disk gets the pool.
  */
-export class Pace {
-  private averageMillis = 0
-  private slowUntil = 0
-  private spentMillis = 0
-  private turn: Promise<void> | undefined
+export const makePace = () => {
+  let averageMillis = 0
+  let slowUntil = 0
+  let spentMillis = 0
+  let turn: Promise<void> | undefined
 
   /** Undefined if now is not the time. */
-  tryNow<A>(operation: () => A): A | undefined {
+  const tryNow = <A>(operation: () => A): A | undefined => {
     const startedAt = performance.now()
-    if (startedAt < this.slowUntil || this.spentMillis > BUDGET_MILLIS) return undefined
+    if (startedAt < slowUntil || spentMillis > BUDGET_MILLIS) return undefined
     try {
       return operation()
     } finally {
-      this.account(startedAt, performance.now() - startedAt)
+      account(startedAt, performance.now() - startedAt)
     }
   }
 
   /** Waits for a turn with time to spare. Undefined if the disk is slow. */
-  async trySoon<A>(operation: () => A): Promise<A | undefined> {
-    while (this.spentMillis > BUDGET_MILLIS) await this.turn
-    return this.tryNow(operation)
+  const trySoon = async <A>(operation: () => A): Promise<A | undefined> => {
+    while (spentMillis > BUDGET_MILLIS) await turn
+    return tryNow(operation)
   }
 
-  private account(startedAt: number, millis: number): void {
-    this.spentMillis += millis
-    this.turn ??= nextTurn().then(() => {
-      this.turn = undefined
-      this.spentMillis = 0
+  const account = (startedAt: number, millis: number): void => {
+    spentMillis += millis
+    turn ??= nextTurn().then(() => {
+      turn = undefined
+      spentMillis = 0
     })
-    this.averageMillis += (millis - this.averageMillis) / 16
-    if (this.averageMillis < SLOW_MILLIS) return
+    averageMillis += (millis - averageMillis) / 16
+    if (averageMillis < SLOW_MILLIS) return
     // Long enough that the probes of a disk which stays slow take a few percent of the time.
-    this.slowUntil = startedAt + 30 * millis
-    this.averageMillis = 0.9 * SLOW_MILLIS
+    slowUntil = startedAt + 30 * millis
+    averageMillis = 0.9 * SLOW_MILLIS
   }
+
+  return { tryNow, trySoon }
 }
+
+export type Pace = ReturnType<typeof makePace>

@@ -1,0 +1,41 @@
+import * as Effect from "effect/Effect"
+import type * as Fiber from "effect/Fiber"
+import { atMost } from "../runtime/fork.js"
+import { makeSignal } from "../runtime/signal.js"
+
+const MAX_UNWRITTEN = 256
+
+/** A store that finishes no write in this much real time is not slow but stuck. */
+const PATIENCE_MILLIS = 1000
+
+/** Keeps unwritten responses from piling up: a slow store slows the requests, and a stuck one is passed over. */
+export const makeBacklog = () => {
+  const signal = makeSignal()
+  let [unwritten, written] = [0, 0]
+  let stuck = false
+
+  const isFull = () => unwritten >= MAX_UNWRITTEN
+
+  const awaitRoom: Effect.Effect<void> = Effect.suspend(() => {
+    const before = written
+    const hasRoom = signal.until(() => !isFull())
+    return Effect.flatMap(atMost(hasRoom, PATIENCE_MILLIS), () => {
+      if (isFull() && written === before) stuck = true
+      return room() ?? Effect.void
+    })
+  })
+
+  /** What to wait for before fetching more, if anything. */
+  const room = (): Effect.Effect<void> | undefined => (isFull() && !stuck ? awaitRoom : undefined)
+
+  const add = (write: Fiber.RuntimeFiber<void>): void => {
+    unwritten++
+    write.addObserver(() => {
+      written++
+      if (--unwritten === 0) stuck = false
+      signal.notify()
+    })
+  }
+
+  return { add, room, isStuck: (): boolean => stuck && isFull() }
+}

@@ -1,0 +1,103 @@
+/** The changes that a store has yet to carry out. Those of one name run in the order in which they were made. */
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import { MultiMap } from "../collections/multiMap.js"
+import { type Fork } from "../runtime/fork.js"
+import type { Work } from "../runtime/work.js"
+import type { Ending } from "./guard.js"
+import { covers, type Entry, everything, type Key, nameOf, type Selection } from "./store.js"
+
+export interface Change {
+  readonly selection: Selection
+  /** What it makes of an entry. */
+  readonly apply: (entry: Entry | undefined) => Entry | undefined
+  /** Set if it stores a response, rather than taking something away. */
+  readonly stores?: Entry | undefined
+}
+
+interface Pending extends Change {
+  readonly order: number
+  fiber?: Fiber.RuntimeFiber<void>
+}
+
+/** Past this, the changes that failed are taken to cover everything. */
+const MAX_FAILED = 64
+
+export const removal = (selection: Selection): Change => ({ selection, apply: () => undefined })
+
+export const applyAll = (changes: ReadonlyArray<Change>, entry: Entry | undefined): Entry | undefined =>
+  changes.reduce((result, change) => change.apply(result), entry)
+
+/** A change that the store did not make still holds here, for the entries that it was meant for. */
+const upTo = (until: number, { apply, selection }: Change): Change => ({
+  selection,
+  apply: (entry) => (entry !== undefined && entry.asOf <= until ? apply(entry) : entry)
+})
+
+const none: ReadonlyArray<Change> = []
+
+export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
+  const byName = new MultiMap<string, Pending>()
+  const byPrefix = new Set<Pending>()
+  const latest = new Map<string, Pending>()
+  let failed: Array<Change> = []
+  let [made, count] = [0, 0]
+
+  const prefixesOf = (name: string) => [...byPrefix].filter((it) => covers(it.selection, { name, partition: "" }))
+
+  const predecessorsOf = (selection: Selection): Array<Pending> =>
+    selection._tag === "Prefix"
+      ? [...latest].flatMap(([name, it]) => (name.startsWith(selection.prefix) ? [it] : []))
+      : [latest.get(nameOf(selection)) ?? [], prefixesOf(nameOf(selection))].flat()
+
+  const finish = (change: Pending, ending: Ending<unknown>) => {
+    const { selection, stores } = change
+    // A write that hung may yet land, and after whatever was to remove it.
+    if (stores !== undefined && ending === "hung") giveUp(removal(selection))
+    else if (stores === undefined && typeof ending === "string") giveUp(change)
+    count--
+    if (selection._tag === "Prefix") return void byPrefix.delete(change)
+    byName.delete(nameOf(selection), change)
+    if (latest.get(nameOf(selection)) === change) latest.delete(nameOf(selection))
+  }
+
+  const giveUp = (change: Change): void => {
+    failed = failed.length < MAX_FAILED ? [...failed, upTo(now(), change)] : [upTo(now(), removal(everything))]
+  }
+
+  /** The fiber ends when the store has followed, or has failed to. */
+  const submit = (given: Change, carryOut: Effect.Effect<Ending<unknown>>): Fiber.RuntimeFiber<void> => {
+    const change: Pending = { ...given, order: made++ }
+    const { selection } = change
+    const before = predecessorsOf(selection).flatMap((it) => it.fiber ?? [])
+    if (selection._tag === "Prefix") byPrefix.add(change)
+    else {
+      byName.add(nameOf(selection), change)
+      latest.set(nameOf(selection), change)
+    }
+    count++
+    work.begin()
+    // The yield keeps a long line of them off the call stack.
+    const turn = before.length === 0 ? Effect.void : Effect.zipRight(Fiber.awaitAll(before), Effect.yieldNow())
+    change.fiber = fork(Effect.map(Effect.zipRight(turn, carryOut), (ending) => finish(change, ending)))
+    change.fiber.addObserver(work.end)
+    return change.fiber
+  }
+
+  /** What to apply to the store's entry, oldest first, to see it as it should be. */
+  const covering = (key: Key): ReadonlyArray<Change> => {
+    if (count === 0 && failed.length === 0) return none
+    const pending = [...byName.get(key.name), ...byPrefix].sort((a, b) => a.order - b.order)
+    return [...failed, ...pending].filter((it) => covers(it.selection, key))
+  }
+
+  return {
+    submit,
+    giveUp,
+    covering,
+    isPending: (key: Key): boolean => byPrefix.size > 0 || latest.has(key.name),
+    lastOf: (key: Key): Fiber.RuntimeFiber<void> | undefined => latest.get(key.name)?.fiber,
+    pendingKeys: (): Array<Key> =>
+      byName.values().flatMap(({ selection }) => (selection._tag === "Key" ? [selection.key] : []))
+  }
+}

@@ -1,0 +1,55 @@
+/** Makes a store's operations safe to rely on: each one ends, and a failure is only a warning. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import { type Fork, stop } from "../runtime/fork.js"
+import { messageOf } from "../runtime/messageOf.js"
+import type { CacheError } from "./store.js"
+
+// A store that is down fails on every request, and one warning says as much as a thousand.
+const QUIET_MILLIS = 60_000
+
+/** In real time, whatever the Clock is, since a store does real I/O under a TestClock too. */
+export const MAX_OPERATION_MILLIS = 5000
+
+export type Ending<A> = { readonly value: A } | "failed" | "hung"
+
+type Operation<A> = () => Effect.Effect<A, CacheError>
+
+export const makeGuard = (fork: Fork, now: () => number) => {
+  let failedAt = -Infinity
+
+  const warn = (problem: unknown): void => {
+    const isNews = now() - failedAt >= QUIET_MILLIS
+    failedAt = now()
+    if (isNews) fork(Effect.logWarning(`The cache failed, and requests go on without it: ${messageOf(problem)}`))
+  }
+
+  /** Runs it on a fiber of its own, so that one which cannot be interrupted holds nobody. Gives what stops it. */
+  const start = <A>(operation: Operation<A>, done: (ending: Ending<A>) => void, millis = MAX_OPERATION_MILLIS) => {
+    const fiber = fork(Effect.suspend(operation))
+    let timer: NodeJS.Timeout | undefined = setTimeout(() => {
+      warn(`an operation took more than ${millis} ms`)
+      cancel()
+      done("hung")
+    }, millis)
+    const cancel = () => {
+      clearTimeout(timer)
+      timer = undefined
+      stop(fiber)
+    }
+    fiber.addObserver((exit) => {
+      if (timer === undefined) return
+      clearTimeout(timer)
+      if (exit._tag === "Failure") warn(Cause.squash(exit.cause))
+      done(exit._tag === "Success" ? exit : "failed")
+    })
+    return cancel
+  }
+
+  const run = <A>(operation: Operation<A>, millis?: number): Effect.Effect<Ending<A>> =>
+    Effect.async((resume) => Effect.sync(start(operation, (ending) => resume(Effect.succeed(ending)), millis)))
+
+  return { warn, start, run }
+}
+
+export type Guard = ReturnType<typeof makeGuard>

@@ -1,0 +1,173 @@
+/**
+ * The Cache as the queue sees it. It never fails or hangs, and a change shows at once and in the order in which it was
+ * made, however slow the store is to follow.
+ */
+import * as Effect from "effect/Effect"
+import type * as Fiber from "effect/Fiber"
+import * as Option from "effect/Option"
+import { Lru } from "../collections/lru.js"
+import { MultiMap } from "../collections/multiMap.js"
+import type { Fields, StoredResponse } from "../http/message.js"
+import { matchesVariant } from "../http/vary.js"
+import { Instant } from "../runtime/eager.js"
+import type { Fork } from "../runtime/fork.js"
+import type { Work } from "../runtime/work.js"
+import { makeBacklog } from "./backlog.js"
+import { applyAll, type Change, makeChanges, removal } from "./changes.js"
+import { makeGuard, MAX_OPERATION_MILLIS } from "./guard.js"
+import { type CacheError, covers, type Entry, idOf, type Key, nameOf, type Selection, type Service } from "./store.js"
+
+/** A read or an attempt, which hears of every change to its key while it lasts. */
+interface Witness {
+  readonly key: Key
+  readonly seen: Array<Change>
+}
+
+/** An attempt's right to store its response. An invalidation, or a response to a later attempt, takes it away. */
+export interface Claim extends Witness {
+  readonly order: number
+  readonly headers: Fields
+  outdated: boolean
+}
+
+/** Removing by prefix visits every entry. */
+const MAX_SWEEP_MILLIS = 120_000
+
+const MAX_LATELY = 4096
+
+export const makeView = (cache: Service, fork: Fork, work: Work, now: () => number) => {
+  const guard = makeGuard(fork, now)
+  const changes = makeChanges(fork, work, now)
+  const backlog = makeBacklog()
+  const witnesses = new MultiMap<string, Witness | Claim>()
+  const reads = new Map<string, Array<(entry: Entry | undefined) => void>>()
+  const lately = new Lru<true>(MAX_LATELY)
+  let claimed = 0
+  /** After a read has hung, the next ones would only wait as long in vain. */
+  let restsUntil = 0
+
+  const announce = (change: Change, outdates: (claim: Claim) => boolean) => {
+    const { selection } = change
+    for (const it of selection._tag === "Prefix" ? witnesses.values() : witnesses.get(nameOf(selection))) {
+      if (!covers(selection, it.key)) continue
+      it.seen.push(change)
+      if ("outdated" in it) it.outdated ||= outdates(it)
+    }
+  }
+
+  /** A key's entry, null for none, or undefined if only `read` can tell. */
+  const peek = (key: Key): Entry | null | undefined => {
+    const pending = changes.covering(key)
+    if (pending.at(-1)?.stores !== undefined) return applyAll(pending, undefined)
+    try {
+      const found = cache.peek?.(key)
+      return found && (applyAll(pending, Option.getOrUndefined(found)) ?? null)
+    } catch (error) {
+      guard.warn(error)
+      return null
+    }
+  }
+
+  /** Those who ask during a read share it. */
+  const read = (key: Key, done: (entry: Entry | undefined) => void): void => {
+    const id = idOf(key)
+    const sharing = reads.get(id)
+    if (sharing !== undefined) return void sharing.push(done)
+    const witness = { key, seen: [...changes.covering(key)] }
+    if (performance.now() < restsUntil) return done(applyAll(witness.seen, undefined))
+    const readers = [done]
+    reads.set(id, readers)
+    witnesses.add(key.name, witness)
+    guard.start(
+      () => cache.get(key),
+      (ending) => {
+        reads.delete(id)
+        witnesses.delete(key.name, witness)
+        if (ending === "hung") restsUntil = performance.now() + 2 * MAX_OPERATION_MILLIS
+        const entry = applyAll(
+          witness.seen,
+          typeof ending === "string" ? undefined : Option.getOrUndefined(ending.value)
+        )
+        for (const reader of readers) reader(entry)
+      }
+    )
+  }
+
+  const get = (key: Key): Effect.Effect<Entry | undefined> =>
+    Effect.suspend(() => {
+      const found = peek(key)
+      if (found !== undefined) return Effect.succeed(found ?? undefined)
+      return Effect.async((resume) => read(key, (entry) => resume(Effect.succeed(entry))))
+    })
+
+  /** The entry, if this process has lately stored one and it is at hand. */
+  const justStored = (key: Key): Entry | undefined => (lately.has(idOf(key)) ? (peek(key) ?? undefined) : undefined)
+
+  const claim = (key: Key, headers: Fields): Claim => {
+    const made = { key, headers, seen: [], order: claimed++, outdated: false }
+    witnesses.add(key.name, made)
+    return made
+  }
+
+  const writeOf = (key: Key, entry: Entry | undefined): Effect.Effect<void, CacheError> => {
+    try {
+      return entry === undefined ? cache.remove({ _tag: "Key", key }) : cache.set(key, entry)
+    } catch (defect) {
+      return Effect.die(defect)
+    }
+  }
+
+  /** Stores what an attempt brought, unless something newer has happened since it set out. */
+  const put = (
+    { key, order, outdated }: Claim,
+    entry: Entry | undefined,
+    brought: StoredResponse,
+    replaces: boolean
+  ) => {
+    if (outdated) return
+    const change: Change = { selection: { _tag: "Key", key }, apply: () => entry, stores: entry }
+    announce(change, (other) => other.order < order && matchesVariant(brought, other.headers))
+    lately.set(idOf(key), true, 1)
+    if (backlog.isStuck()) return replaces ? changes.giveUp(removal(change.selection)) : undefined
+    const write = changes.isPending(key) ? undefined : writeOf(key, entry)
+    if (write instanceof Instant) return void write.run()
+    backlog.add(
+      changes.submit(
+        change,
+        guard.run(() => write ?? writeOf(key, entry))
+      )
+    )
+  }
+
+  /** Takes effect now. The fiber ends when the store has followed. */
+  const invalidate = (
+    change: Change,
+    carryOut = (): Effect.Effect<unknown, CacheError> => cache.remove(change.selection)
+  ): Fiber.RuntimeFiber<void> => {
+    announce(change, () => true)
+    return changes.submit(
+      change,
+      guard.run(carryOut, change.selection._tag === "Prefix" ? MAX_SWEEP_MILLIS : undefined)
+    )
+  }
+
+  return {
+    cache,
+    guard,
+    peek,
+    justStored,
+    read,
+    get,
+    claim,
+    release: (it: Claim): void => witnesses.delete(it.key.name, it),
+    put,
+    invalidate,
+    /** Another process has already changed the store. */
+    outdate: (selection: Selection): void => announce(removal(selection), () => true),
+    room: backlog.room,
+    lastChangeOf: changes.lastOf,
+    pendingKeys: changes.pendingKeys
+  }
+}
+
+export type View = ReturnType<typeof makeView>

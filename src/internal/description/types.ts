@@ -1,0 +1,229 @@
+/** A request has a parser and a policy, those know its errors, and an error has its request: so they share a file. */
+import type * as Headers from "@effect/platform/Headers"
+import type * as HttpBody from "@effect/platform/HttpBody"
+import type * as UrlParams from "@effect/platform/UrlParams"
+import type * as Cause from "effect/Cause"
+import * as Data from "effect/Data"
+import * as Duration from "effect/Duration"
+import type * as Effect from "effect/Effect"
+import type * as Pipeable from "effect/Pipeable"
+import * as Predicate from "effect/Predicate"
+import type * as Schedule from "effect/Schedule"
+import type * as Types from "effect/Types"
+import type { RawResponse } from "../../Response.js"
+import type { CacheMode } from "../http/freshness.js"
+import { redactUrl } from "../http/url.js"
+import type { Answer } from "./answer.js"
+import type { Options as ParserOptions } from "./parserOptions.js"
+
+/** Requests go out in this order, first in first out within each. */
+export type Priority = "immediate" | "high" | "normal" | "low"
+
+/** Lifetimes counted from when a response arrived, in place of what its headers say. */
+export interface Freshness {
+  /** Until then the response is served with no request. */
+  readonly soft: Duration.DurationInput
+  /** Until then it is served at once and refreshed behind the caller. Default: the same as `soft`. */
+  readonly hard?: Duration.DurationInput | undefined
+}
+
+/** Everything about a request but its URL and parser. A bad value fails it with an `InvalidRequestError` when run. */
+export interface Options {
+  /** Any method token. Default GET. */
+  readonly method?: string | undefined
+  /** Merged over the headers that are already there. */
+  readonly headers?: Headers.Input | undefined
+  /** Appended to the query. Null and undefined values are left out. */
+  readonly urlParams?: UrlParams.Input | undefined
+  readonly body?: HttpBody.HttpBody | undefined
+  /** Default "normal". */
+  readonly priority?: Priority | undefined
+  /** Any value; `RequestQueue.cancel` matches it with `Equal.equals`. */
+  readonly tag?: unknown
+  /** Default "default". */
+  readonly cache?: CacheMode | undefined
+  /** Replaces the URL in the cache key. It is also how a POST opts into caching. */
+  readonly cacheKey?: string | undefined
+  /** Overrides the headers of any response below 400. A function may return undefined to let them decide. */
+  readonly freshness?: Freshness | ((response: RawResponse) => Freshness | undefined) | undefined
+  /** Shares a flight with equal requests. Default true for GET and HEAD. */
+  readonly merge?: boolean | undefined
+  /** Default: the queue's. */
+  readonly retry?: RetryPolicy | undefined
+  /** Allows resending. Default: by method, as RFC 9110 defines it. */
+  readonly idempotent?: boolean | undefined
+  /** "manual" hands a redirect to the parser, and "error" fails on one. Default "follow". */
+  readonly redirect?: "follow" | "manual" | "error" | undefined
+  /** The limit on a buffered body, after decompression. Default: the queue's. */
+  readonly maxBodyBytes?: number | undefined
+}
+
+/** A request whose answer is an `A`. Its parser may fail with an `E` and need an `R`. */
+export interface Request<out A, out E = never, out R = never> extends Options, Pipeable.Pipeable {
+  /** As it was given, without `urlParams`. */
+  readonly url: string
+  readonly method: string
+  readonly headers: Headers.Headers
+  readonly urlParams: UrlParams.UrlParams
+  readonly priority: Priority
+  readonly parser: Parser<A, E, R>
+  /** @internal What is wrong with its parameters, which fails it when it is run. */
+  readonly problem?: Error | undefined
+}
+
+/** A request of any type, as errors and filters see it. */
+export type Any = Request<unknown, unknown, unknown>
+
+declare const TypeId: unique symbol
+
+/** Reads a successful response as an `A`. Besides a `ParseError` it may fail with an `E`, and need an `R`. */
+export interface Parser<out A, out E = never, out R = never> extends Pipeable {
+  readonly [TypeId]: {
+    readonly _A: Types.Covariant<A>
+    readonly _E: Types.Covariant<E>
+    readonly _R: Types.Covariant<R>
+  }
+  /** @internal */
+  readonly parse: Parse<A, E, R>
+  /** @internal */
+  readonly onStatusError: OnStatusError<E, R>
+  /** @internal What is wrong with its options, which fails a request before it is sent. */
+  readonly problem: Error | undefined
+}
+
+/** What a parser works on. Built-in parsers read the shared bytes in place, and must not hand them out. */
+export interface Input {
+  readonly request: Any
+  readonly answer: Answer
+  readonly options: ParserOptions
+}
+
+export type Parse<A, E = never, R = never> = (input: Input) => Effect.Effect<A, E | VolleyError, R>
+
+export type OnStatusError<E, R> = (error: StatusError) => Effect.Effect<never, E | VolleyError, R>
+
+export const PolicyTypeId: unique symbol = Symbol.for("effect-volley/RetryPolicy")
+
+/** A stateless value, safe to share among requests. */
+export interface RetryPolicy {
+  readonly [PolicyTypeId]: typeof PolicyTypeId
+  /** Decides whether and when a retryable error is followed by another attempt. */
+  readonly schedule: Schedule.Schedule<unknown, VolleyError>
+  /** @internal The checked options, or what is wrong with them. */
+  readonly rules: Rules | Error
+}
+
+/** @internal */
+export interface Rules {
+  readonly timeoutMillis: number
+  readonly backoffMultiplier: number
+  readonly deadlineMillis: number
+  readonly maxRetryAfterMillis: number
+  readonly retryOn: (error: VolleyError) => boolean
+  readonly schedule: Schedule.Schedule<unknown, VolleyError>
+  readonly mayRetry: boolean
+  /** Equal for policies that behave alike, so that their requests can merge. */
+  readonly key: string
+}
+
+const ErrorTypeId = Symbol.for("effect-volley/VolleyError")
+
+interface Explained {
+  /** What went wrong and what to do about it. The message is this, behind the method and the URL. */
+  readonly reason: string
+  readonly cause?: unknown
+}
+
+interface OfRequest extends Explained {
+  /** The request as its caller made it. */
+  readonly request: Any
+}
+
+interface OfResponse extends OfRequest {
+  readonly response: RawResponse
+}
+
+interface Timed {
+  /** Time spent on the wire before the failure. */
+  readonly networkTime: Duration.Duration
+}
+
+type ErrorClass<Tag> = new <Facts>(
+  facts: Facts & Partial<Timed>
+) => Cause.YieldableError & { readonly _tag: Tag } & Readonly<Facts> & Timed
+
+const Base = <Tag extends string>(tag: Tag): ErrorClass<Tag> =>
+  class extends Data.TaggedError<string>(tag)<{ message: string; reason: string; networkTime: Duration.Duration }> {
+    constructor({
+      cause,
+      networkTime = Duration.zero,
+      reason,
+      request,
+      response,
+      ...rest
+    }: Partial<OfResponse & Timed>) {
+      const message = request === undefined ? `${reason}` : `${request.method} ${redactUrl(request.url)}: ${reason}`
+      super({ ...rest, message, reason: `${reason}`, networkTime })
+      // Not enumerable, so that loggers and serialisers pass over the secrets in them.
+      Object.defineProperties(this, { [ErrorTypeId]: {}, request: { value: request } })
+      if (response !== undefined) Object.defineProperty(this, "response", { value: response })
+      if (cause !== undefined) Object.defineProperty(this, "cause", { value: cause })
+    }
+    // A class cannot extend a type parameter, so the facts of each error are declared by this cast.
+  } as unknown as ErrorClass<Tag>
+
+/** No connection, or silence for longer than the attempt's timeout; or the deadline passed. */
+export class TimeoutError extends Base("TimeoutError")<OfRequest> {}
+
+/** The name did not resolve, the connection was refused or unreachable, or TLS failed. */
+export class NoConnectionError extends Base("NoConnectionError")<OfRequest> {}
+
+/** The exchange broke, the content encoding could not be undone, or a redirect looped or was refused. */
+export class NetworkError extends Base("NetworkError")<OfRequest> {}
+
+/** The origin answered 401 or 403, or the Authenticator could not get a token (`response` is then an empty 401). */
+export class AuthFailureError extends Base("AuthFailureError")<OfResponse> {}
+
+/** The origin answered with a 4xx other than 401 and 403. */
+export class ClientError extends Base("ClientError")<OfResponse> {}
+
+/** The origin answered with a 5xx, or with a status that makes no sense for the request. */
+export class ServerError extends Base("ServerError")<OfResponse> {}
+
+/** The parser refused the body. */
+export class ParseError extends Base("ParseError")<OfResponse> {}
+
+/** A bad URL, header or option, or a URL that `rewriteUrl` blocked. A layer's bad option has no `request`. */
+export class InvalidRequestError extends Base("InvalidRequestError")<
+  Explained & { readonly request?: Any | undefined }
+> {}
+
+/** A stated limit was passed. `limit` is its name, which is also the option that raises it where there is one. */
+export class LimitError extends Base("LimitError")<OfRequest & { readonly limit: string; readonly max: number }> {}
+
+/** An `"only-if-cached"` request found nothing stored. */
+export class CacheMissError extends Base("CacheMissError")<OfRequest> {}
+
+/** Cancelled by tag, by filter or by shutdown. Interrupting the caller's own fiber stays an interruption. */
+export class CancelledError extends Base("CancelledError")<OfRequest> {}
+
+/** A download could not write its file. Whatever was at `path` before is untouched. */
+export class FileError extends Base("FileError")<OfRequest & { readonly path: string }> {}
+
+/** The errors that stand for a status, and carry the response. */
+export type StatusError = AuthFailureError | ClientError | ServerError
+
+/** Every failure of a request, apart from those of its own parser. */
+export type VolleyError =
+  | TimeoutError
+  | NoConnectionError
+  | NetworkError
+  | StatusError
+  | ParseError
+  | InvalidRequestError
+  | LimitError
+  | CacheMissError
+  | CancelledError
+
+/** Tells this library's errors from others, such as Schema's, whose tag is also "ParseError". */
+export const isVolleyError = (value: unknown): value is VolleyError => Predicate.hasProperty(value, ErrorTypeId)

@@ -1,0 +1,57 @@
+/** The whole way of a request. Each list reads from the wire outwards, so a request meets its last line first. */
+import { pipe } from "effect/Function"
+import { type Answer, fromCache } from "./description/answer.js"
+import { decide } from "./http/reuse.js"
+import { makeLauncher } from "./queue/flight.js"
+import type { Parts } from "./queue/parts.js"
+import type { Hop } from "./request/hop.js"
+import { authorized, vouched, wantsToken, withToken } from "./stages/authorized.js"
+import { cached } from "./stages/cached.js"
+import { invalidating } from "./stages/invalidating.js"
+import { leased } from "./stages/leased.js"
+import { merged } from "./stages/merged.js"
+import { perform } from "./stages/perform.js"
+import { redirected } from "./stages/redirected.js"
+import { stored } from "./stages/stored.js"
+import { timed } from "./stages/timed.js"
+
+export const makePipeline = (parts: Parts) => {
+  const { dispatchers, fork, invalidations, network, telemetry, timers, tokens, unshareable, view, work } = parts
+
+  // On a network dispatcher's fiber, for each attempt.
+  const exchange = pipe(
+    perform(network, timers),
+    timed(timers),
+    stored(view, timers),
+    leased(view, unshareable, fork, work),
+    vouched(tokens)
+  )
+
+  // In between, a flight queues one attempt after another, as its retry policy says.
+  const { launch, stopRetrying } = makeLauncher(parts, exchange)
+
+  // On the caller's fiber.
+  const send = pipe(
+    launch,
+    merged(unshareable, telemetry, timers),
+    invalidating(invalidations, dispatchers),
+    cached(parts),
+    authorized(tokens, timers),
+    redirected(invalidations, telemetry)
+  )
+
+  /** The short cut: a fresh success that the store has at hand. It changes nothing, and is twice as fast. */
+  const atHand = (given: Hop): Answer | undefined => {
+    const token = tokens?.current()
+    const hop = wantsToken(given) ? token && withToken(given, token) : given
+    if (hop === undefined || !hop.usesCache || hop.mode === "reload" || unshareable.isUnstored(hop)) return undefined
+    const entry = view.peek(hop.key)
+    const decision = entry ? decide(hop, entry.responses, timers.now()) : undefined
+    const isPlain = decision?._tag === "Serve" && decision.state === "fresh" && decision.message.status < 300
+    return isPlain ? fromCache(hop, decision) : undefined
+  }
+
+  return { send, atHand, stopRetrying }
+}
+
+export type Core = Parts & ReturnType<typeof makePipeline>

@@ -1,0 +1,29 @@
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
+import { identity } from "effect/Function"
+
+/** What a Delivery layer provides. */
+export interface Service {
+  /** Takes a delivery, and sees to it that it runs once. It calls a listener or wakes a waiting caller. */
+  readonly post: (delivery: Effect.Effect<void>) => Effect.Effect<void>
+  /** Run when the queue closes, so that it need not wait for deliveries that are being held back. */
+  readonly stopHolding?: Effect.Effect<void> | undefined
+}
+
+export const immediate: Service = { post: identity }
+
+/** True while a listener runs. A request that it awaits must not queue for the fiber that it occupies. */
+export const insideListener = FiberRef.unsafeMake(false)
+
+/** Runs a delivery so that its failure harms no other. */
+export const runDelivery = (delivery: Effect.Effect<void>): Effect.Effect<void> =>
+  Effect.catchAllCause(delivery, (cause) => Effect.logError("A response listener failed", cause))
+
+/** Posts an action, and waits until it has run. */
+export const deliver = (delivery: Service, action: Effect.Effect<void>): Effect.Effect<void> => {
+  if (delivery === immediate) return action
+  return Effect.flatMap(Deferred.make<void>(), (done) =>
+    Effect.zipRight(delivery.post(Effect.ensuring(action, Deferred.succeed(done, undefined))), Deferred.await(done))
+  )
+}

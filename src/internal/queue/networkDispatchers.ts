@@ -1,0 +1,161 @@
+/**
+ * Fibers that each run one job at a time. An idle one reads the Queue; a busy one takes its next job straight from the
+ * lanes. Stopping a running job interrupts its dispatcher, which spares every other job a fiber of its own.
+ */
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
+import * as Queue from "effect/Queue"
+import type { Hop } from "../request/hop.js"
+import type { Settings } from "../request/settings.js"
+import { type Fork, stop } from "../runtime/fork.js"
+import type { Timers } from "../runtime/timers.js"
+import type { TransportError } from "../stack/exchange.js"
+import * as metrics from "../telemetry/metrics.js"
+import type { Job, Outcome } from "./job.js"
+import { makeOrigins, type Place } from "./origins.js"
+
+/** A job from when it leaves its lane until it has an outcome. */
+interface Run {
+  readonly place: Place
+  fiber: Fiber.RuntimeFiber<never> | undefined
+  /** Undefined once they have run. */
+  finalisers: Array<() => void> | undefined
+}
+
+const finalise = (run: Run) => {
+  const { finalisers = [] } = run
+  run.finalisers = undefined
+  for (const finaliser of finalisers.reverse()) finaliser()
+}
+
+export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork: Fork) =>
+  Effect.map(Queue.unbounded<Run>(), (queue) => {
+    const origins = makeOrigins(settings, timers, () => dispatch())
+    const fibers = new Set<Fiber.RuntimeFiber<never>>()
+    const running = new Map<Job, Run>()
+    let idle = 0
+    let paused = false
+
+    const next = (): Run | undefined => {
+      const place = paused ? undefined : origins.take()
+      if (place === undefined) return undefined
+      const run = { place, fiber: undefined, finalisers: [] }
+      metrics.changeQueueDepth(-1)
+      running.set(place.job, run)
+      return run
+    }
+
+    const dispatch = (): void => {
+      for (let run = next(); run !== undefined; run = next()) {
+        if (idle === 0) hire()
+        idle--
+        Queue.unsafeOffer(queue, run)
+      }
+    }
+
+    const release = ({ place }: Run) => {
+      origins.release(place)
+      dispatch()
+    }
+
+    /** Its place stays taken until its dispatcher has let go of the exchange. */
+    const interrupt = (run: Run, outcome: Outcome | undefined) => {
+      const { fiber, place } = run
+      if (running.get(place.job) !== run) return
+      running.delete(place.job)
+      finalise(run)
+      if (outcome !== undefined) origins.learn(place, outcome)
+      if (fiber === undefined) release(run)
+      else fiber.addObserver(() => release(run))
+      stop(fiber)
+      if (outcome !== undefined) place.job.done(outcome)
+    }
+
+    const conclude = (run: Run, outcome: Outcome) => {
+      const { job } = run.place
+      const body = Exit.isSuccess(outcome) ? outcome.value.stream : undefined
+      running.delete(job)
+      origins.learn(run.place, outcome)
+      if (body === undefined) finalise(run)
+      else body.onEnd(() => finalise(run))
+      if (body !== undefined && job.hop.plan.intake === "download") body.onEnd(() => release(run))
+      else origins.release(run.place)
+      job.done(outcome)
+    }
+
+    const work = (run: Run): Effect.Effect<never> =>
+      Effect.withFiberRuntime<never>((fiber) => {
+        if (run.finalisers === undefined) return awaitWork()
+        run.fiber = fiber
+        const turn = {
+          defer: (finaliser: () => void) => void (run.finalisers?.push(finaliser) ?? finaliser()),
+          abort: (error: TransportError) => interrupt(run, Exit.fail(error))
+        }
+        return Effect.flatMap(Effect.exit(Effect.suspend(() => run.place.job.run(turn))), (outcome) => {
+          if (run.finalisers === undefined) {
+            if (Exit.isSuccess(outcome)) outcome.value.stream?.cancel()
+            return Effect.interrupt
+          }
+          conclude(run, outcome)
+          const following = next()
+          // The place that was freed may suit a second job too.
+          dispatch()
+          return following === undefined ? awaitWork() : work(following)
+        })
+      })
+
+    // A take that has to wait allocates a Deferred. By yielding first, it finds the next request of a caller's loop.
+    const take = Effect.flatMap(Effect.zipRight(Effect.yieldNow(), Queue.take(queue)), work)
+
+    const awaitWork = () => {
+      idle++
+      return take
+    }
+
+    const hire = () => {
+      const fiber = fork(awaitWork())
+      fibers.add(fiber)
+      fiber.addObserver(() => fibers.delete(fiber))
+    }
+
+    const submit = (job: Job): void => {
+      origins.add(job)
+      metrics.changeQueueDepth(1)
+      dispatch()
+    }
+
+    const withdraw = (job: Job): void => {
+      const run = running.get(job)
+      if (run !== undefined) interrupt(run, undefined)
+      else if (origins.remove(job)) metrics.changeQueueDepth(-1)
+    }
+
+    const promote = (job: Job, rank: number): void => {
+      if (!origins.remove(job)) return
+      job.rank = rank
+      origins.add(job)
+      dispatch()
+    }
+
+    return {
+      submit,
+      withdraw,
+      promote,
+      /** Marks the jobs that have set out and whose responses may predate some change. */
+      outdate: (isAffected: (hop: Hop) => boolean): void => {
+        for (const [job, { fiber }] of running) job.outdated ||= fiber !== undefined && isAffected(job.hop)
+      },
+      isPaused: (): boolean => paused,
+      setPaused: (value: boolean): void => {
+        paused = value
+        dispatch()
+      },
+      close: Effect.suspend(() => {
+        paused = true
+        return Fiber.interruptAll([...fibers])
+      })
+    }
+  })
+
+export type Dispatchers = Effect.Effect.Success<ReturnType<typeof makeNetworkDispatchers>>

@@ -1,0 +1,47 @@
+/** The owners of a queue's shared state, which the stages are given. */
+import * as Effect from "effect/Effect"
+import type { Service as Cache } from "../cache/store.js"
+import { makeView } from "../cache/view.js"
+import type { Settings } from "../request/settings.js"
+import { makeFork } from "../runtime/fork.js"
+import { makeTimers } from "../runtime/timers.js"
+import { makeWork } from "../runtime/work.js"
+import type { Service as Network } from "../stack/network.js"
+import { makeTelemetry } from "../telemetry/telemetry.js"
+import { makeCacheDispatcher } from "./cacheDispatcher.js"
+import { makeCallers } from "./callers.js"
+import type { Service as Delivery } from "./delivery.js"
+import { makeInvalidations } from "./invalidations.js"
+import { makeNetworkDispatchers } from "./networkDispatchers.js"
+import { makeRefreshes } from "./refreshes.js"
+import { makeTokens } from "./tokens.js"
+import { makeUnshareable } from "./unshareable.js"
+
+export interface Given {
+  readonly settings: Settings
+  readonly cache: Cache
+  readonly network: Network
+  readonly delivery: Delivery
+}
+
+export const makeParts = ({ cache, delivery, network, settings }: Given) =>
+  Effect.gen(function* () {
+    const fork = yield* makeFork
+    const timers = makeTimers(yield* Effect.clock, fork)
+    const work = makeWork()
+    const telemetry = makeTelemetry(timers)
+    const view = makeView(cache, fork, work, timers.now)
+    const dispatchers = yield* makeNetworkDispatchers(settings, timers, fork)
+    yield* Effect.addFinalizer(() => Effect.all([dispatchers.close, Effect.sync(timers.close), telemetry.events.close]))
+    return {
+      ...{ settings, network, delivery, fork, timers, work, telemetry, view, dispatchers },
+      callers: makeCallers(settings.maxPending, timers),
+      lookUp: yield* makeCacheDispatcher(view, timers.now),
+      invalidations: yield* makeInvalidations(view, dispatchers),
+      refreshes: makeRefreshes(fork, work, timers, telemetry),
+      tokens: settings.auth && makeTokens(settings.auth, fork),
+      unshareable: makeUnshareable()
+    }
+  })
+
+export type Parts = Effect.Effect.Success<ReturnType<typeof makeParts>>

@@ -1,0 +1,8 @@
+export const isRunning = (pid: number): boolean => {
+  try {
+    // Signal 0 only asks.
+    return process.kill(pid, 0)
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === "EPERM"
+  }
+}

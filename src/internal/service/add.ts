@@ -1,0 +1,104 @@
+/** Volley's listener style: each outcome is posted to the Delivery. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Runtime from "effect/Runtime"
+import type * as Request from "../../Request.js"
+import { NetworkError, ParseError, type VolleyError } from "../../VolleyError.js"
+import { type Answer, toRawResponse, toResponse } from "../description/answer.js"
+import type { Core } from "../pipeline.js"
+import type { Caller } from "../queue/caller.js"
+import { deliver, insideListener, runDelivery } from "../queue/delivery.js"
+import type { Hop } from "../request/hop.js"
+import { nextValue } from "./follow.js"
+import { admit, dismiss, prepare } from "./run.js"
+import type { Handle, Listeners } from "./types.js"
+
+interface Added<A, E, R, R2> {
+  readonly core: Core
+  readonly request: Request.Request<A, E, R>
+  readonly listeners: Listeners<A, E, R2>
+  readonly runtime: Runtime.Runtime<R | R2>
+}
+
+/** A listener has no channel for defects, but is owed an ending all the same. */
+const asError = <E>(cause: Cause.Cause<E | VolleyError>, request: Request.Any, answer?: Answer): E | VolleyError => {
+  const [error] = Cause.failures(cause)
+  if (error !== undefined) return error
+  const facts = { request, reason: "a defect ended it; see this error's cause", cause: Cause.squash(cause) }
+  return answer === undefined ? new NetworkError(facts) : new ParseError({ ...facts, response: toRawResponse(answer) })
+}
+
+const notify = <A, E, R, R2>(
+  { core, runtime }: Added<A, E, R, R2>,
+  listener: () => Effect.Effect<unknown, unknown, R2> | void
+): Effect.Effect<void> => {
+  const run = Effect.suspend(() => {
+    const result = listener()
+    if (!Effect.isEffect(result)) return Effect.void
+    return Effect.locally(Effect.provide(Effect.orDie(Effect.asVoid(result)), runtime.context), insideListener, true)
+  })
+  return deliver(core.delivery, runDelivery(run))
+}
+
+const fail = <A, E, R, R2>(added: Added<A, E, R, R2>, cause: Cause.Cause<E | VolleyError>, answer?: Answer) => {
+  const error = asError(cause, added.request, answer)
+  const { onError } = added.listeners
+  return notify(added, () =>
+    onError ? onError(error) : Effect.logError("A request with no onError listener failed", Cause.fail(error))
+  )
+}
+
+const listen = <A, E, R, R2>(
+  added: Added<A, E, R, R2>,
+  hop: Hop,
+  caller: Caller,
+  shown?: Answer
+): Effect.Effect<void, E | VolleyError, R> =>
+  Effect.flatMap(nextValue(added.core, added.request, hop, caller, shown), (parsed) => {
+    if (parsed === undefined) return Effect.void
+    const isLast = parsed.answer.refreshes === undefined
+    let isHeard = false
+    const heard = notify(added, () => {
+      // Cancelled while the delivery waited its turn.
+      if (caller.aborted !== undefined) return
+      isHeard = true
+      if (isLast) added.core.callers.dismiss(caller)
+      return added.listeners.onResponse?.(toResponse(parsed.value, parsed.answer))
+    })
+    return Effect.flatMap(heard, () => (isHeard && isLast ? Effect.void : listen(added, hop, caller, parsed.answer)))
+  })
+
+const serve = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller) =>
+  Effect.flatMap(Effect.exit(listen(added, hop, caller)), (exit) =>
+    Effect.zipRight(
+      dismiss(added.core, caller, exit),
+      Exit.isSuccess(exit) ? Effect.void : fail(added, exit.cause, caller.answer)
+    )
+  )
+
+/** A moment later, so that no listener runs before `add` has returned. */
+const detach = <A, E, R, R2>({ core, runtime }: Added<A, E, R, R2>, run: () => Effect.Effect<void, never, R>) => {
+  core.work.begin()
+  queueMicrotask(() => Runtime.runFork(runtime, Effect.interruptible(run())).addObserver(core.work.end))
+}
+
+export const add = <A, E, R, R2>(
+  core: Core,
+  request: Request.Request<A, E, R>,
+  listeners: Listeners<A, E, R2>
+): Effect.Effect<Handle, never, R | R2> =>
+  Effect.flatMap(Effect.runtime<R | R2>(), (runtime) => {
+    const added = { core, request, listeners, runtime }
+    const hop = prepare(core, request, "whole", true)
+    if (Exit.isFailure(hop)) {
+      detach(added, () => fail(added, hop.cause))
+      return Effect.succeed({ cancel: Effect.void })
+    }
+    const admitted = Effect.withFiberRuntime<Caller>((fiber) => admit(core, hop.value, fiber))
+    const start = Effect.map(admitted, (caller): Handle => {
+      detach(added, () => serve(added, hop.value, caller))
+      return { cancel: Effect.sync(() => void core.callers.cancel([caller], "cancelled through its handle")) }
+    })
+    return Effect.uninterruptible(start)
+  })

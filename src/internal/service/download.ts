@@ -1,0 +1,162 @@
+/** A body's way into a file, through any breaks. */
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { hash } from "node:crypto"
+import { resolve } from "node:path"
+import { fileURLToPath } from "node:url"
+import type * as Request from "../../Request.js"
+import type { Response } from "../../Response.js"
+import { FileError, InvalidRequestError, NetworkError, type VolleyError } from "../../VolleyError.js"
+import { type Answer, toResponse } from "../description/answer.js"
+import { show } from "../description/check.js"
+import { makePartFile, type PartFile } from "../download/partFile.js"
+import { continues, rangeHeaders, type Version, versionOf } from "../download/resume.js"
+import type { Fields } from "../http/message.js"
+import { type Piece, pieceOf } from "../http/range.js"
+import type { Core } from "../pipeline.js"
+import { type Caller, factsOf, unlessAborted } from "../queue/caller.js"
+import { firstTerms, nextTerms } from "../queue/retry.js"
+import { type Hop, makeHop, mayResend } from "../request/hop.js"
+import { messageOf } from "../runtime/messageOf.js"
+import { holdsDispatcher } from "../runtime/nesting.js"
+import * as metrics from "../telemetry/metrics.js"
+import type { AnyFiber } from "../telemetry/telemetry.js"
+import { failOnStatus } from "./interpret.js"
+import { ask, delivered, prepare, within } from "./run.js"
+import type { Downloaded, DownloadOptions } from "./types.js"
+
+interface Transfer<E, R, E2, R2> extends DownloadOptions<E2, R2> {
+  readonly core: Core
+  readonly request: Request.Request<unknown, E, R>
+  readonly hop: Hop
+  readonly caller: Caller
+  readonly file: PartFile
+  readonly onDisk: <A>(operation: () => Promise<A>) => Effect.Effect<A, FileError>
+}
+
+const unknownPiece: Piece = { first: 0, end: undefined, size: undefined }
+
+const withHeaders = ({ plan, target, url }: Hop, headers: Fields | undefined): Hop =>
+  makeHop(plan, { ...target, headers: { ...headers, ...target.headers } }, url)
+
+/** Writes a body, one chunk at a time so that the disk sets the pace. Gives the error if it broke off. */
+const copy = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, { message, stream }: Answer, totalBytes?: number) =>
+  Effect.gen(function* () {
+    const { caller, file, onDisk, onProgress } = transfer
+    // A reader rejects with nothing else.
+    const read = Effect.tryPromise({ try: async () => stream?.read(), catch: (error) => error as VolleyError })
+    for (let chunk: Uint8Array | undefined = message.body; chunk !== undefined;) {
+      const bytes = chunk
+      yield* onDisk(() => file.append(bytes))
+      const progress = onProgress?.({ receivedBytes: file.size(), totalBytes })
+      if (Effect.isEffect(progress)) yield* unlessAborted(caller, Effect.locally(progress, holdsDispatcher, true))
+      const next = yield* Effect.either(read)
+      if (next._tag === "Left") return next.left
+      chunk = next.right
+    }
+    return undefined
+  })
+
+/** Asks until the file is whole. `version` is that of the bytes which it already holds. */
+const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Version | undefined) =>
+  Effect.gen(function* () {
+    const { caller, core, file, hop, onDisk, request } = transfer
+    const { rules } = hop.plan
+    // A caller who asks for a range of its own gets what comes.
+    const isAsIs = hop.headers.range !== undefined || hop.method === "HEAD"
+    const broken = (reason: string) => new NetworkError({ ...factsOf(caller), reason })
+    let [terms, furthest] = [firstTerms(rules), file.size()]
+    let start: Answer | undefined
+    for (;;) {
+      const range = rangeHeaders(version, file.size())
+      const answer = yield* ask(core, withHeaders(hop, range), caller)
+      const { status } = answer.message
+      if (status >= 300 && !(range && status === 416)) return yield* failOnStatus(request, answer)
+      const piece = status === 416 ? undefined : isAsIs ? unknownPiece : pieceOf(answer.message)
+      if (piece && range && version && continues(version, file.size(), answer, piece)) {
+        version = { ...version, totalBytes: version.totalBytes ?? piece.size }
+      } else if (piece?.first === 0) {
+        start = answer
+        version = isAsIs || hop.method !== "GET" ? undefined : versionOf(answer, piece)
+        yield* onDisk(() => file.restart(version))
+      } else {
+        answer.stream?.cancel()
+        version = undefined
+        if (range) continue
+        return yield* broken("the response is not the start of the file; see its Content-Range")
+      }
+
+      const totalBytes = version?.totalBytes ?? piece.size
+      let error = yield* copy(transfer, answer, totalBytes)
+      const size = file.size()
+      if (error === undefined && size !== (piece.end ?? size)) {
+        // Nothing tells which of its bytes are the wrong ones.
+        version = undefined
+        error = broken(`the body ends at byte ${size}, and not at ${piece.end} as its headers say`)
+      }
+      if (error === undefined && size === (totalBytes ?? size)) {
+        return {
+          ...answer,
+          message: start?.message ?? { ...answer.message, status: 200, headers: version?.headers ?? {} }
+        }
+      }
+
+      // Only what brings the file no further uses up the retries. An origin may also cap the size of a piece.
+      yield* onDisk(file.close)
+      const isFurther = size > furthest && version !== undefined
+      furthest = Math.max(furthest, size)
+      if (isFurther && error === undefined) continue
+      error ??= broken(`only ${size} of ${totalBytes} bytes came`)
+      if (!mayResend(hop) || caller.aborted) return yield* error
+      const next = yield* nextTerms(rules, isFurther ? firstTerms(rules) : terms, error, core.timers.now())
+      if (next === undefined) return yield* error
+      terms = next
+      metrics.countRetry()
+      caller.attempts++
+      yield* unlessAborted(caller, Effect.sleep(next.pauseMillis))
+    }
+  })
+
+const pathOf = (destination: string | URL): string | undefined => {
+  if (destination instanceof URL) return destination.protocol === "file:" ? fileURLToPath(destination) : undefined
+  return typeof destination === "string" && destination !== "" ? resolve(destination) : undefined
+}
+
+export const download = <E, R, E2, R2>(
+  core: Core,
+  request: Request.Request<unknown, E, R>,
+  destination: string | URL,
+  { onProgress }: DownloadOptions<E2, R2> = {}
+): Effect.Effect<Response<Downloaded>, E | E2 | VolleyError | FileError, R | R2> =>
+  Effect.gen(function* () {
+    const given = yield* prepare(core, request, "download")
+    const path = pathOf(destination)
+    if (path === undefined) {
+      return yield* new InvalidRequestError({
+        request,
+        reason: `the path must name a file, but is ${show(destination)}`
+      })
+    }
+    // A range counts bytes on the wire, so only an uncompressed body can be resumed.
+    const hop = withHeaders({ ...given, plan: { ...given.plan, savedAs: path } }, { "accept-encoding": "identity" })
+    const onDisk = <A>(operation: () => Promise<A>) =>
+      Effect.uninterruptible(
+        Effect.tryPromise({
+          try: operation,
+          catch: (cause) =>
+            new FileError({ request, path, cause, reason: `cannot write ${path} (${messageOf(cause)})` })
+        })
+      )
+    const { href, headers, key, method } = hop
+    const file = makePartFile(path, hash("sha256", [method, href, key.partition, headers.range, headers.accept].join()))
+
+    const save = (caller: Caller) =>
+      onDisk(file.prepare).pipe(
+        Effect.flatMap((version) => fetchWhole({ core, request, hop, caller, file, onDisk, onProgress }, version)),
+        Effect.tap(() => (caller.aborted ? Exit.fail(caller.aborted) : onDisk(file.commit))),
+        Effect.map((answer) => toResponse({ path, bytes: file.size() }, answer)),
+        Effect.ensuring(Effect.promise(() => file.release(false)))
+      )
+    const fiber = yield* Effect.withFiberRuntime<AnyFiber>(Effect.succeed)
+    return yield* within(core, hop, fiber, (caller) => delivered(core, caller, save(caller)))
+  })

@@ -1,0 +1,58 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import type * as Request from "../../Request.js"
+import type { VolleyError } from "../../VolleyError.js"
+import type { Answer } from "../description/answer.js"
+import type { Core } from "../pipeline.js"
+import { immediate } from "../queue/delivery.js"
+import type { Hop } from "../request/hop.js"
+import { andThen, isDone } from "../runtime/eager.js"
+import * as metrics from "../telemetry/metrics.js"
+import type { AnyFiber } from "../telemetry/telemetry.js"
+import { interpret } from "./interpret.js"
+import { ask, delivered, parse, prepare, within } from "./run.js"
+
+const shortCut = (core: Core, hop: Hop, fiber: AnyFiber): Answer | undefined => {
+  if (core.delivery !== immediate || core.callers.isClosed() || core.telemetry.watches(fiber)) return undefined
+  try {
+    return core.atHand(hop)
+  } catch {
+    // A freshness function threw. It will again on the long way, which reports it.
+    return undefined
+  }
+}
+
+/** The first usable value, in the shape that `wrap` gives it. */
+export const execute = <A, E, R, B>(
+  core: Core,
+  request: Request.Request<A, E, R>,
+  wrap: (value: A, answer: Answer) => B
+): Effect.Effect<B, E | VolleyError, R> =>
+  Effect.withFiberRuntime((fiber) =>
+    andThen(prepare(core, request, "whole"), (hop) => {
+      const hit = shortCut(core, hop, fiber)
+      const parsing = hit && interpret(request, hop, hit)
+      if (hit && parsing && isDone(parsing) && Exit.isSuccess(parsing)) {
+        metrics.countRequest("cache", 0)
+        return Exit.succeed(wrap(parsing.value, hit))
+      }
+      return within(core, hop, fiber, (caller) => {
+        const parsed = hit
+          ? parse(core, request, hop, caller, (caller.answer = hit), parsing)
+          : Effect.flatMap(ask(core, hop, caller), (answer) => parse(core, request, hop, caller, answer))
+        return andThen(delivered(core, caller, parsed), ({ answer, value }) => Exit.succeed(wrap(value, answer)))
+      })
+    })
+  )
+
+/** The response's head, whatever its status, with a body that may still be arriving. */
+export const open = (core: Core, request: Request.Any): Effect.Effect<Answer, VolleyError> =>
+  Effect.withFiberRuntime((fiber) =>
+    andThen(prepare(core, request, "stream"), (hop) => {
+      const hit = shortCut(core, hop, fiber)
+      if (hit === undefined)
+        return within(core, hop, fiber, (caller) => delivered(core, caller, ask(core, hop, caller)))
+      metrics.countRequest("cache", 0)
+      return Exit.succeed(hit)
+    })
+  )

@@ -1,0 +1,59 @@
+/** The soft-expired value if there is one, and then the refreshed one unless it is the same. */
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
+import type * as Request from "../../Request.js"
+import type { Response } from "../../Response.js"
+import type { VolleyError } from "../../VolleyError.js"
+import { type Answer, toResponse } from "../description/answer.js"
+import { sameBytes } from "../http/message.js"
+import type { Core } from "../pipeline.js"
+import type { Caller } from "../queue/caller.js"
+import { type Hop, withPlan } from "../request/hop.js"
+import { admit, ask, delivered, dismiss, explained, parse, type Parsed, prepare } from "./run.js"
+
+/** The value that comes after `shown`, or first. Undefined if the refresh brought nothing new. */
+export const nextValue = <A, E, R>(
+  core: Core,
+  request: Request.Request<A, E, R>,
+  first: Hop,
+  caller: Caller,
+  shown: Answer | undefined
+): Effect.Effect<Parsed<A> | undefined, E | VolleyError, R> =>
+  Effect.suspend(() => {
+    const hop = shown === undefined ? first : withPlan(first, { awaits: shown.refreshes })
+    return Effect.flatMap(ask(core, hop, caller), (answer) => {
+      const { body, status } = answer.message
+      const isSame = status === shown?.message.status && sameBytes(body, shown.message.body)
+      return isSame ? Exit.succeed(undefined) : parse(core, request, hop, caller, answer)
+    })
+  }).pipe(Effect.mapErrorCause((cause) => explained(cause, caller)))
+
+export const stream = <A, E, R>(
+  core: Core,
+  request: Request.Request<A, E, R>
+): Stream.Stream<Response<A>, E | VolleyError, R> =>
+  Stream.unwrapScoped(
+    Effect.gen(function* () {
+      const hop = yield* prepare(core, request, "whole", true)
+      const caller = yield* Effect.acquireRelease(
+        Effect.withFiberRuntime<Caller>((fiber) => admit(core, hop, fiber)),
+        (caller, exit) => dismiss(core, caller, exit)
+      )
+      // The consumer may take its time over a value, and the queue is idle meanwhile.
+      const after = (shown: Answer | undefined) =>
+        Effect.acquireUseRelease(
+          Effect.sync(core.work.begin),
+          () => delivered(core, caller, nextValue(core, request, hop, caller, shown)),
+          () => Effect.sync(core.work.end)
+        )
+      return Stream.unfoldEffect(undefined as Answer | undefined, (shown) =>
+        shown !== undefined && shown.refreshes === undefined
+          ? Effect.succeedNone
+          : Effect.map(after(shown), (parsed) =>
+              Option.fromNullable(parsed && ([toResponse(parsed.value, parsed.answer), parsed.answer] as const))
+            )
+      )
+    })
+  )

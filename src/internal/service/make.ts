@@ -1,0 +1,60 @@
+import * as Effect from "effect/Effect"
+import { identity } from "effect/Function"
+import type * as Scope from "effect/Scope"
+import { toResponse } from "../description/answer.js"
+import { parseHttpUrl, targetOf } from "../http/url.js"
+import { type Core, makePipeline } from "../pipeline.js"
+import { type Given, makeParts } from "../queue/parts.js"
+import { atMost } from "../runtime/fork.js"
+import { add } from "./add.js"
+import { download } from "./download.js"
+import { execute, open } from "./execute.js"
+import { stream } from "./follow.js"
+import type { Service } from "./types.js"
+
+/** A URL is stored in its normal form, and a `cacheKey` as it was given. */
+const forNames = (given: string | URL, invalidate: (name: string) => Effect.Effect<void>): Effect.Effect<void> =>
+  Effect.suspend(() => {
+    const url = parseHttpUrl(String(given))
+    const names = new Set([String(given), url === undefined ? String(given) : targetOf(url)])
+    return Effect.all([...names].map(invalidate), { discard: true })
+  })
+
+/** Fails the callers, and gives refreshes and cache writes their grace. */
+const shutDown = ({ callers, delivery, dispatchers, refreshes, settings, stopRetrying, work }: Core) =>
+  Effect.gen(function* () {
+    const millis = settings.shutdownGraceMillis
+    callers.close()
+    stopRetrying()
+    if (dispatchers.isPaused()) yield* refreshes.giveUp("unsent")
+    yield* delivery.stopHolding ?? Effect.void
+    // Under a TestClock the grace ends when a test says so, or else in real time.
+    if (!work.isIdle()) yield* atMost(Effect.race(work.awaitIdle, Effect.sleep(millis)), millis)
+    yield* refreshes.giveUp("all")
+  })
+
+/** The RequestQueue service, for the life of a scope. */
+export const make = (given: Given): Effect.Effect<Service, never, Scope.Scope> =>
+  Effect.gen(function* () {
+    const parts = yield* makeParts(given)
+    const core: Core = { ...parts, ...makePipeline(parts) }
+    const { callers, dispatchers, invalidations } = core
+    yield* Effect.addFinalizer(() => shutDown(core))
+    return identity<Service>({
+      execute: (request) => execute(core, request, identity),
+      response: (request) => execute(core, request, toResponse),
+      stream: (request) => stream(core, request),
+      add: (request, listeners) => add(core, request, listeners),
+      download: (request, path, options) => download(core, request, path, options),
+      open: (request) => open(core, request),
+      cancel: (tag) => Effect.sync(() => callers.cancelTag(tag)),
+      cancelWhere: (predicate) => Effect.sync(() => callers.cancelWhere(predicate)),
+      invalidate: (url, options) => forNames(url, (name) => invalidations.invalidate(name, options?.soft === true)),
+      invalidatePrefix: (prefix) => forNames(prefix, invalidations.invalidatePrefix),
+      clearCache: forNames("", invalidations.invalidatePrefix),
+      pause: Effect.sync(() => dispatchers.setPaused(true)),
+      resume: Effect.sync(() => dispatchers.setPaused(false)),
+      awaitIdle: core.work.awaitIdle,
+      events: core.telemetry.events.stream
+    })
+  })

@@ -1,0 +1,55 @@
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import { identity } from "effect/Function"
+import type { View } from "../cache/view.js"
+import { mayBeStored } from "../http/storing.js"
+import { isBounded } from "../queue/relay.js"
+import type { Unshareable } from "../queue/unshareable.js"
+import type { Fork } from "../runtime/fork.js"
+import type { Work } from "../runtime/work.js"
+import type { ExchangeStage } from "./stage.js"
+
+/** A store bounds this wait itself. This is for one that does not. */
+const MAX_WAIT_MILLIS = 120_000
+
+/** Where processes share a store, lets one of them at a time fetch a key. The others then find it stored. */
+export const leased = (view: View, unshareable: Unshareable, fork: Fork, work: Work): ExchangeStage => {
+  const { lease } = view.cache
+  if (lease === undefined) return identity
+  return (next) => (attempt) => {
+    const { hop } = attempt
+    const mayWait = hop.usesCache && hop.merges && (hop.mode === "default" || hop.mode === "force-cache")
+    if (!mayWait || unshareable.isUnstored(hop)) return next(attempt)
+
+    let held: Effect.Effect<void> | undefined
+    const release = () => {
+      const [releasing, write] = [held, view.lastChangeOf(hop.key)]
+      held = undefined
+      if (releasing === undefined) return
+      work.begin()
+      // The others read the key as soon as it is free.
+      const written = write === undefined ? Effect.void : Fiber.await(write)
+      fork(
+        Effect.zipRight(
+          written,
+          view.guard.run(() => releasing)
+        )
+      ).addObserver(work.end)
+    }
+    const take = () =>
+      Effect.uninterruptibleMask((restore) =>
+        Effect.map(restore(lease(hop.key)), (releasing) => {
+          held = releasing
+          attempt.defer(release)
+        })
+      )
+
+    return Effect.gen(function* () {
+      yield* view.guard.run(take, MAX_WAIT_MILLIS)
+      const answer = yield* next({ ...attempt, hop: { ...hop, wasStored: true } })
+      const { message, stream } = answer
+      if (stream && !(isBounded(message, hop.plan.maxBodyBytes) && mayBeStored(message, hop))) release()
+      return answer
+    })
+  }
+}

@@ -1,0 +1,57 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { type Answer, makeAnswer } from "../description/answer.js"
+import { noBytes } from "../http/message.js"
+import { isRedirect } from "../http/redirect.js"
+import { modeHeaders } from "../http/reuse.js"
+import type { Attempt, Exchange } from "../queue/flight.js"
+import type { Hop } from "../request/hop.js"
+import type { Timers } from "../runtime/timers.js"
+import { readWhole } from "../stack/body.js"
+import type * as Network from "../stack/network.js"
+import { readerOf } from "../stack/reader.js"
+
+/** Even for a streaming caller, a body that the queue itself acts on is read whole. */
+const isOurs = (reply: Network.Reply, { plan: { intake, redirect, rules } }: Hop): boolean =>
+  reply.status >= 400 ? rules.mayRetry || intake === "download" : isRedirect(reply) && redirect === "follow"
+
+const toAnswer = (hop: Hop, { body, decoded, headers, setCookies, status, statusText }: Network.Reply): Answer => {
+  const isWhole = body instanceof Uint8Array
+  const message = { status, statusText, headers, setCookies, body: isWhole ? body : noBytes }
+  return makeAnswer(hop, message, "network", { wire: message, decoded, stream: isWhole ? undefined : readerOf(body) })
+}
+
+/** The end of the way: one exchange of the Network. */
+export const perform = (network: Network.Service, timers: Timers): Exchange => {
+  const bodyOf = ({ defer, hop, runtime }: Attempt) => {
+    const content = hop.target.payload?.content
+    if (typeof content !== "function") return content
+    const { chunks, close } = content(runtime)
+    defer(close)
+    return chunks
+  }
+
+  return (attempt) => {
+    const { headers, hop, onHeard } = attempt
+    const { intake, maxBodyBytes, mode, redirect, savedAs } = hop.plan
+    const extra = headers["cache-control"] === undefined ? modeHeaders(mode) : undefined
+    const outgoing: Network.Attempt = {
+      method: hop.method,
+      url: hop.url,
+      headers: extra ? { ...extra, ...headers } : headers,
+      body: bodyOf(attempt),
+      streaming: intake !== "whole",
+      maxBodyBytes,
+      skipsRedirectBody: redirect !== "manual",
+      savedAs,
+      onActivity: () => onHeard(timers.now()),
+      onUpload: (bytes) => onHeard(timers.now(), bytes)
+    }
+    attempt.onSent()
+    return Effect.flatMap(network.perform(outgoing), (reply) =>
+      outgoing.streaming && isOurs(reply, hop)
+        ? Effect.map(readWhole(reply, outgoing), (whole) => toAnswer(hop, whole))
+        : Exit.succeed(toAnswer(hop, reply))
+    )
+  }
+}

@@ -1,0 +1,109 @@
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { makeRecorder, type Recorder } from "../cache/recorder.js"
+import type { Entry } from "../cache/store.js"
+import type { Claim, View } from "../cache/view.js"
+import { type Answer, type BodyReader, fromCache } from "../description/answer.js"
+import { isRead, type Message, type StoredResponse } from "../http/message.js"
+import { decide, present, validatorsOf } from "../http/reuse.js"
+import { confirms } from "../http/storing.js"
+import type { Attempt } from "../queue/flight.js"
+import { isBounded } from "../queue/relay.js"
+import type { Hop } from "../request/hop.js"
+import type { Timers } from "../runtime/timers.js"
+import type { TransportError } from "../stack/exchange.js"
+import type { ExchangeStage } from "./stage.js"
+
+/** Keeps a copy of a body as it is read, and records it if all of it comes within the limit. */
+const collecting = (stream: BodyReader, head: Message, recorder: Recorder, maxBytes: number): BodyReader => {
+  let chunks: Array<Uint8Array> | undefined = []
+  let [size, isReading, isOver] = [0, false, false]
+  const ended: Array<() => void> = []
+  const end = () => isOver && !isReading && ended.splice(0).forEach((callback) => callback())
+  stream.onEnd(() => ((isOver = true), end()))
+  const read = async () => {
+    const chunk = await stream.read()
+    if (chunk !== undefined && (size += chunk.length) > maxBytes) chunks = void recorder.displace(head)
+    if (chunk !== undefined) return (chunks?.push(new Uint8Array(chunk)), chunk)
+    try {
+      if (chunks !== undefined) recorder.record({ ...head, body: Buffer.concat(chunks.splice(0), size) })
+    } catch {
+      // A freshness function threw. The callers have their bytes, so the response is just not stored.
+    }
+    return (chunks = undefined)
+  }
+  return {
+    // Its end is announced only once the body is recorded, since the claim goes with it.
+    read: () => ((isReading = true), read().finally(() => ((isReading = false), end()))),
+    cancel: (error) => stream.cancel(error),
+    onEnd: (callback) => (ended.push(callback), end())
+  }
+}
+
+const keep = (answer: Answer, hop: Hop, recorder: Recorder, validated: StoredResponse | undefined): Answer => {
+  const { message, stream } = answer
+  const { maxBodyBytes } = hop.plan
+  if (message.status === 304 && validated !== undefined) {
+    const renewed = recorder.renew(validated, message)
+    const confirmed = present(hop, renewed) ?? renewed
+    const { setCookies } = message
+    return {
+      ...answer,
+      source: "revalidated",
+      message: setCookies.length > 0 ? { ...confirmed, setCookies } : confirmed
+    }
+  }
+  if (stream !== undefined && isBounded(message, maxBodyBytes) && recorder.mayStore(message)) {
+    return { ...answer, stream: collecting(stream, message, recorder, maxBodyBytes) }
+  }
+  if (stream === undefined && message.body.length <= maxBodyBytes) recorder.record(message)
+  else recorder.displace(message)
+  return answer
+}
+
+/** Looks at the entry again now that the request is about to go, validates it if it can, and stores what comes. */
+export const stored =
+  (view: View, timers: Timers): ExchangeStage =>
+  (next) => {
+    const fetch = (
+      attempt: Attempt,
+      claim: Claim,
+      entry: Entry | undefined,
+      validates: boolean
+    ): Effect.Effect<Answer, TransportError> => {
+      const { hop } = attempt
+      const requestedAt = timers.now()
+      const decision = entry && validates ? decide(hop, entry.responses, requestedAt) : undefined
+      if (decision?._tag === "Serve" && decision.state === "fresh") return Exit.succeed(fromCache(hop, decision))
+      // On any other method a validator is a precondition, and a match would be answered with 412.
+      const candidate = decision?._tag === "Miss" || !isRead(hop.method) ? undefined : decision?.stored
+      const validators = candidate && validatorsOf(candidate)
+      const validated = validators && candidate
+      const asking = validators ? { ...attempt, headers: { ...attempt.headers, ...validators } } : attempt
+      return Effect.flatMap(next(asking), (answer) => {
+        if (answer.wire === undefined) return Exit.succeed(answer)
+        const isAboutAnother =
+          answer.wire.status === 304 && validated !== undefined && !confirms(answer.wire, validated)
+        if (isAboutAnother) return fetch(attempt, claim, entry, false)
+        return Exit.succeed(
+          keep(answer, hop, makeRecorder(view, claim, entry, hop, requestedAt, timers.now()), validated)
+        )
+      })
+    }
+
+    const claimed = (attempt: Attempt) => {
+      const { headers, key, mode, wasStored } = attempt.hop
+      const claim = view.claim(key, headers)
+      attempt.defer(() => view.release(claim))
+      // One that had nothing stored a moment ago is not worth a second trip to the disk.
+      const atHand = wasStored ? view.peek(key) : view.justStored(key)
+      if (atHand !== undefined || !wasStored) return fetch(attempt, claim, atHand ?? undefined, mode !== "reload")
+      return Effect.flatMap(view.get(key), (entry) => fetch(attempt, claim, entry, mode !== "reload"))
+    }
+
+    return (attempt) => {
+      if (!attempt.hop.usesCache) return next(attempt)
+      const room = view.room()
+      return room === undefined ? claimed(attempt) : Effect.flatMap(room, () => claimed(attempt))
+    }
+  }
