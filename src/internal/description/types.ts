@@ -77,7 +77,7 @@ export type Any = Request<unknown, unknown, unknown>
 declare const TypeId: unique symbol
 
 /** Reads a successful response as an `A`. Besides a `ParseError` it may fail with an `E`, and need an `R`. */
-export interface Parser<out A, out E = never, out R = never> extends Pipeable {
+export interface Parser<out A, out E = never, out R = never> extends Pipeable.Pipeable {
   readonly [TypeId]: {
     readonly _A: Types.Covariant<A>
     readonly _E: Types.Covariant<E>
