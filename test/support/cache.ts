@@ -31,3 +31,10 @@ export const plain = (entry) => ({
   ...entry,
   responses: entry.responses.map((it) => ({ ...it, body: Buffer.from(it.body).toString("hex") }))
 })
+
+/** A memory store with no `peek`, whose members `change` may replace, given the plain ones. */
+export const storeWith = (change) =>
+  Effect.map(openCache(Cache.layerMemory()), ({ get, keys, remove, set }) => {
+    const memory = { get, keys, remove, set }
+    return { memory, layer: Layer.succeed(Cache.Cache, { ...memory, ...change(memory) }) }
+  })

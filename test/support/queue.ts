@@ -64,3 +64,14 @@ export const recordEvents = (queue) =>
     const events = []
     return Effect.as(start(Stream.runForEach(queue.events, (event) => Effect.sync(() => events.push(event)))), events)
   })
+
+/** An Authenticator for origin A whose tokens are "t1", "t2" and so on. `fetch` may delay or replace each. */
+export const numberedTokens = (fetch = (token) => Effect.succeed(token)) => {
+  const [fetched, refused] = [[], []]
+  const authenticator = {
+    origins: [A],
+    getToken: Effect.suspend(() => fetch(`t${fetched.push(fetched.length + 1)}`)),
+    invalidateToken: (token) => Effect.sync(() => refused.push(token))
+  }
+  return { authenticator, fetched, refused }
+}
