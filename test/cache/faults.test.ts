@@ -1,15 +1,8 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Layer, TestClock } from "effect"
 import { Cache } from "effect-volley"
-import { bodyAt, entryOf, keyOf, openCache } from "../support/cache.js"
+import { bodyAt, entryOf, keyOf, openCache, storeWith } from "../support/cache.js"
 import { A, counting, get, scripted, start, times } from "../support/queue.js"
-
-/** A memory store without `peek`, with some members replaced. */
-const altered = (changes) =>
-  Effect.map(openCache(Cache.layerMemory()), (store) => ({
-    store,
-    layer: Layer.succeed(Cache.Cache, { ...store, peek: undefined, ...changes(store) })
-  }))
 
 const failing = () => Effect.fail(new Cache.CacheError({ message: "out of order" }))
 
@@ -20,7 +13,7 @@ describe("a store that fails", () => {
     ["by throwing", () => JSON.parse("out of order")]
   ])("%s is a miss and one warning", ([, operation]) =>
     Effect.gen(function* () {
-      const { layer } = yield* altered(() => ({ get: operation, set: operation, remove: operation }))
+      const { layer } = yield* storeWith(() => ({ get: operation, set: operation, remove: operation }))
       const { logs, queue } = yield* scripted({ "/x": counting() }, { cache: layer })
       const run = Effect.zipLeft(queue.execute(get("/x")), queue.awaitIdle)
       expect(yield* Effect.all([run, run, queue.clearCache, run])).toEqual(["1", "2", undefined, "3"])
@@ -30,7 +23,7 @@ describe("a store that fails", () => {
 
   it.scoped("to remove an entry still does not serve it", () =>
     Effect.gen(function* () {
-      const { layer } = yield* altered(() => ({ remove: failing }))
+      const { layer } = yield* storeWith(() => ({ remove: failing }))
       const { queue } = yield* scripted({ "/x": counting() }, { cache: layer })
       yield* queue.execute(get("/x"))
       yield* queue.invalidate(`${A}/x`)
@@ -44,7 +37,9 @@ describe("a store that is slow", () => {
   it.scoped("to write delays no caller, and an invalidation still comes after the write", () =>
     Effect.gen(function* () {
       const hold = yield* Effect.makeLatch()
-      const { layer, store } = yield* altered((it) => ({ set: (key, entry) => hold.whenOpen(it.set(key, entry)) }))
+      const { layer, memory: store } = yield* storeWith((it) => ({
+        set: (key, entry) => hold.whenOpen(it.set(key, entry))
+      }))
       const { queue } = yield* scripted({ "/x": counting() }, { cache: layer })
       expect(yield* Effect.all(times(2, () => queue.execute(get("/x"))))).toEqual(["1", "1"])
       const invalidating = yield* start(queue.invalidate(`${A}/x`))
@@ -57,7 +52,7 @@ describe("a store that is slow", () => {
   it.scoped("to read does not bring back what was invalidated meanwhile", () =>
     Effect.gen(function* () {
       const hold = yield* Effect.makeLatch(true)
-      const { layer } = yield* altered((it) => ({ get: (key) => Effect.zipLeft(it.get(key), hold) }))
+      const { layer } = yield* storeWith((it) => ({ get: (key) => Effect.zipLeft(it.get(key), hold) }))
       const { queue } = yield* scripted({ "/x": counting() }, { cache: Cache.layerTiered(layer, { maxLag: 10 }) })
       yield* queue.execute(get("/x"))
       yield* TestClock.adjust(10)
@@ -83,7 +78,7 @@ describe("memory", () => {
 
   it.scoped("as a tier lags behind the store below by five seconds at most", () =>
     Effect.gen(function* () {
-      const { layer, store } = yield* altered(() => ({}))
+      const { layer, memory: store } = yield* storeWith(() => ({}))
       const tiered = yield* openCache(Cache.layerTiered(layer))
       yield* tiered.set(keyOf("x"), entryOf("mine"))
       yield* store.set(keyOf("x"), entryOf("theirs"))
@@ -94,3 +89,18 @@ describe("memory", () => {
     })
   )
 })
+
+it.scoped.each([
+  ["removal", (cache, key) => cache.remove({ _tag: "Key", key }), undefined],
+  ["write", (cache, key) => cache.set(key, entryOf("new", 2)), "new"]
+])("the memory tier does not keep a read that a %s overtook", ([, change, body]) =>
+  Effect.gen(function* () {
+    const [latch, key] = [yield* Effect.makeLatch(), keyOf("name")]
+    const { layer, memory } = yield* storeWith(({ get }) => ({ get: (it) => Effect.zipLeft(get(it), latch) }))
+    const cache = yield* openCache(Cache.layerTiered(layer))
+    yield* memory.set(key, entryOf("old"))
+    const read = yield* start(bodyAt(cache, key))
+    yield* Effect.zipRight(change(cache, key), latch.open)
+    expect([yield* Fiber.join(read), yield* bodyAt(cache, key)]).toEqual(["old", body])
+  })
+)

@@ -121,6 +121,15 @@ describe("ImageLoader", () => {
     })
   )
 
+  it.scoped("holds each caller to its own pixel limit", () =>
+    Effect.gen(function* () {
+      const { loader } = yield* open({ "/x": { body: png } })
+      const strict = Effect.flip(loader.get(URL, { maxPixels: 1000 }))
+      const [error, image] = yield* atOnce([strict, loader.get(URL)])
+      expect([error.limit, image.width, (yield* strict).limit]).toEqual(["maxPixels", 1024, "maxPixels"])
+    })
+  )
+
   it.scoped("keeps within its bytes, and does not remember a failure", () =>
     Effect.gen(function* () {
       const script = { "/1": [{ status: 404 }, { body: png }], "*": { body: png } }
