@@ -51,12 +51,14 @@ describe("a store that is slow", () => {
 
   it.scoped("to read does not bring back what was invalidated meanwhile", () =>
     Effect.gen(function* () {
-      const hold = yield* Effect.makeLatch(true)
-      const { layer } = yield* storeWith((it) => ({ get: (key) => Effect.zipLeft(it.get(key), hold) }))
+      const [hold, holds] = [yield* Effect.makeLatch(), []]
+      const { layer } = yield* storeWith((it) => ({
+        get: (key) => Effect.zipLeft(it.get(key), holds.pop() ?? Effect.void)
+      }))
       const { queue } = yield* scripted({ "/x": counting() }, { cache: Cache.layerTiered(layer, { maxLag: 10 }) })
       yield* queue.execute(get("/x"))
       yield* TestClock.adjust(10)
-      yield* hold.close
+      holds.push(hold)
       const reading = yield* start(queue.execute(get("/x")))
       yield* queue.invalidate(`${A}/x`)
       yield* hold.open
