@@ -9,7 +9,7 @@ const layers = {
   parts: "^src/internal/(request|telemetry|cache|stack|transport)/",
   descriptions:
     "^src/(Request|Parser|Response|RetryPolicy|VolleyError|Body|Authenticator)\\.ts|^src/internal/(description|parse)/",
-  foundations: "^src/internal/(http|runtime|collections)/"
+  foundations: "^src/internal/(http|pacing|runtime|collections)/"
 }
 
 const downwards = Object.entries(layers)
@@ -30,6 +30,11 @@ export default {
       name: "a stage knows no other",
       from: { path: "^src/internal/stages/" },
       to: { path: "^src/internal/stages/", pathNot: "/stage\\.ts$" }
+    },
+    {
+      name: "pacing stays pure",
+      from: { path: "^src/internal/pacing/" },
+      to: { pathNot: "^src/internal/(pacing|http)/" }
     },
     {
       name: "HTTP's rules stay pure",

@@ -4,6 +4,7 @@ import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import * as check from "./internal/description/check.js"
 import { PolicyTypeId, type RetryPolicy, type Rules, type VolleyError } from "./internal/description/types.js"
+import { isRateLimited } from "./internal/http/rateLimit.js"
 import { isTransientStatus, TUNNEL_REFUSED } from "./internal/http/retry.js"
 import { identityOf } from "./internal/runtime/identity.js"
 
@@ -23,13 +24,17 @@ export interface Options {
   readonly deadline?: Duration.DurationInput | undefined
   /** Which errors are worth another attempt. Only idempotent requests are ever resent. Default `isTransient`. */
   readonly retryOn?: ((error: VolleyError) => boolean) | undefined
-  /** A longer `Retry-After` fails the request at once. Default 1 minute. */
+  /** A longer `Retry-After`, or wait for a quota, fails the request at once. Default 1 minute. */
   readonly maxRetryAfter?: Duration.DurationInput | undefined
 }
 
-/** True for timeouts, connection and mid-exchange failures, and the statuses 408, 429, 502, 503 and 504. A tunnel that a proxy forbids is not. */
+/**
+ * True for timeouts, connection and mid-exchange failures, the statuses 408, 429, 502, 503 and 504, and a 403 that
+ * tells of a rate limit. A tunnel that a proxy forbids is not.
+ */
 export const isTransient = (error: VolleyError): boolean => {
   if (error._tag === "ClientError" || error._tag === "ServerError") return isTransientStatus(error.response.status)
+  if (error._tag === "AuthFailureError") return isRateLimited(error.response)
   if (Predicate.hasProperty(error.cause, "code") && error.cause.code === TUNNEL_REFUSED) return false
   return error._tag === "TimeoutError" || error._tag === "NoConnectionError" || error._tag === "NetworkError"
 }

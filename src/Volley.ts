@@ -69,7 +69,7 @@ export const layer = <E = never>(
 /** The figures of Google's Volley. Spread it to change some: `Volley.layer({ ...Volley.classic, userAgent })`. */
 export const classic = {
   concurrency: 4,
-  perOrigin: { concurrency: Infinity },
+  perOrigin: { concurrency: Infinity, adaptive: false },
   cache: { maxBytes: 5 * 1024 * 1024, memoryBytes: 0 },
   retry: RetryPolicy.make({
     timeout: 2500,

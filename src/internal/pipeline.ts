@@ -7,6 +7,7 @@ import type { Parts } from "./queue/parts.js"
 import type { Hop } from "./request/hop.js"
 import { authorized, vouched, wantsToken, withToken } from "./stages/authorized.js"
 import { cached } from "./stages/cached.js"
+import { coordinated } from "./stages/coordinated.js"
 import { invalidating } from "./stages/invalidating.js"
 import { leased } from "./stages/leased.js"
 import { merged } from "./stages/merged.js"
@@ -22,6 +23,7 @@ export const makePipeline = (parts: Parts) => {
   const exchange = pipe(
     perform(network, timers),
     timed(timers),
+    coordinated(parts.settings.perOrigin, view, timers),
     stored(view, timers),
     leased(view, unshareable, fork, work),
     vouched(tokens)

@@ -42,6 +42,26 @@ export type Change =
   | { readonly _tag: "Disconnected" }
   | { readonly _tag: "Connected" }
 
+/** @internal How long a request has to wait for the fleet's rate, and for a hold. */
+export interface Wait {
+  readonly rateMillis: number
+  readonly holdMillis: number
+}
+
+/** @internal The limits that processes keep to together. `identity` is a digest. */
+export interface Fleet {
+  /** Counts a request against the rate, unless it has to wait. It does not wait for a hold beyond `maxHoldMillis`. */
+  readonly enter: (
+    who: { readonly origin: string; readonly identity: string },
+    rate: { readonly limit: number; readonly intervalMillis: number } | undefined,
+    maxHoldMillis: number
+  ) => Effect.Effect<Wait, CacheError>
+  readonly hold: (
+    who: { readonly origin: string; readonly identity: string },
+    millis: number
+  ) => Effect.Effect<void, CacheError>
+}
+
 /** What a Cache layer provides. The first four members are required. */
 export interface Service {
   readonly get: (key: Key) => Effect.Effect<Option.Option<Entry>, CacheError>
@@ -61,6 +81,8 @@ export interface Service {
   readonly lease?: ((key: Key) => Effect.Effect<Effect.Effect<void>, CacheError>) | undefined
   /** For a store that processes share: reports what the others change. It starts by reporting its present state. */
   readonly watch?: ((onChange: (change: Change) => void) => Effect.Effect<void, never, Scope.Scope>) | undefined
+  /** @internal */
+  readonly fleet?: Fleet | undefined
 }
 
 /** One string for a key: the name itself where that is unambiguous, since a joined string is slow to look up. */

@@ -17,6 +17,11 @@ export class Heap<T extends Ranked> {
     return this.items[0]
   }
 
+  /** In no order. */
+  values(): Array<T> {
+    return [...this.items]
+  }
+
   add(item: T): void {
     this.items.push(item)
     this.settle(item, this.items.length - 1)

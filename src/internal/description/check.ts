@@ -67,3 +67,8 @@ export const params = (what: string, input: unknown): ReadonlyArray<readonly [st
     `"${pairs.refused}" in ${what} must be text, a number, a boolean, a Date or a URL, or a list or record of those`
   )
 }
+
+export const flag = (name: string, value: boolean): boolean => {
+  if (typeof value === "boolean") return value
+  throw invalid(name, "true or false", value)
+}

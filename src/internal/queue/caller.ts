@@ -30,6 +30,7 @@ export interface Caller {
   attempts: number
   networkMillis: number
   sentAt: number | undefined
+  wasHeld: boolean
   /** The last one that reached it. */
   answer: Answer | undefined
 
@@ -66,6 +67,7 @@ export const makeCaller = (
   attempts: 0,
   networkMillis: 0,
   sentAt: undefined,
+  wasHeld: false,
   answer: undefined,
   aborted: undefined,
   waiting: undefined,

@@ -2,6 +2,8 @@
 import { STATUS_CODES } from "node:http"
 import * as E from "../../VolleyError.js"
 import { type Answer, toRawResponse } from "../description/answer.js"
+import { type Head, isIdempotent } from "../http/message.js"
+import { isRateLimited } from "../http/rateLimit.js"
 import type { TransportError } from "../stack/exchange.js"
 import type { Facts } from "./caller.js"
 
@@ -13,17 +15,23 @@ export const transportError = ({ cause, kind, message }: TransportError, facts: 
   return kind === "Invalid" ? new E.InvalidRequestError(explained) : new E.NetworkError(explained)
 }
 
-const adviceFor = (status: number): string => {
+const limitAdvice = ({ idempotent, method }: Facts["request"]): string =>
+  (idempotent ?? isIdempotent(method))
+    ? "try again later, or allow more with the retry policy's maxRetries and maxRetryAfter"
+    : `a ${method} is resent only if it has the option idempotent: true`
+
+const adviceFor = (head: Head, { request }: Facts): string => {
+  const { status } = head
+  if (isRateLimited(head)) return `its rate limit is reached; ${limitAdvice(request)}`
   if (status === 401 || status === 403) return "check the credentials"
   if (status === 407) return "check the proxy's user and password"
-  if (status === 429) return "slow down, with perOrigin.rate for one"
   if (status >= 500) return "try again later"
   return status >= 400 ? "check the request, and this error's response" : "it makes no sense for this request"
 }
 
 export const statusError = (answer: Answer, facts: Facts): E.StatusError => {
   const { status } = answer.message
-  const reason = `the server answered ${`${status} ${STATUS_CODES[status] ?? ""}`.trim()}; ${adviceFor(status)}`
+  const reason = `the server answered ${`${status} ${STATUS_CODES[status] ?? ""}`.trim()}; ${adviceFor(answer.message, facts)}`
   const explained = { ...facts, reason, response: toRawResponse(answer) }
   if (status === 401 || status === 403) return new E.AuthFailureError(explained)
   return status >= 400 && status < 500 ? new E.ClientError(explained) : new E.ServerError(explained)

@@ -11,12 +11,12 @@ import { type Hop, mayResend } from "../request/hop.js"
 import { type Fork, stop } from "../runtime/fork.js"
 import type { Timers } from "../runtime/timers.js"
 import { TransportError } from "../stack/exchange.js"
-import type { Step } from "../telemetry/events.js"
+import type { Notice, Step } from "../telemetry/events.js"
 import * as metrics from "../telemetry/metrics.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
 import { type Caller, factsOf, withTally } from "./caller.js"
 import { statusError, transportError } from "./errors.js"
-import type { Job, Outcome, Turn } from "./job.js"
+import type { Job, Outcome, Turn, Verdict } from "./job.js"
 import type { Dispatchers } from "./networkDispatchers.js"
 import { isBounded, relay } from "./relay.js"
 import { firstTerms, nextTerms, type Terms } from "./retry.js"
@@ -27,6 +27,10 @@ export interface Attempt extends Turn {
   /** The hop's, with those that stages have added. */
   readonly headers: Fields
   readonly timeoutMillis: number
+  /** It waits for holds. */
+  readonly isPaced: boolean
+  /** No attempt before it has failed. */
+  readonly isFirst: boolean
   /** That of the caller who began the flight. */
   readonly runtime: Caller["runtime"]
   readonly onSent: () => void
@@ -56,10 +60,10 @@ interface Parts {
   readonly fork: Fork
 }
 
-/** The error to put to the policy, if a resend is possible at all. */
+/** The error to put to the policy, if another attempt could mend it. */
 const retryableError = (hop: Hop, outcome: Outcome, networkMillis: number): VolleyError | undefined => {
   if (Exit.isSuccess(outcome) && (outcome.value.wire === undefined || outcome.value.message.status < 400)) return
-  if (!hop.plan.rules.mayRetry || !mayResend(hop)) return
+  if (!hop.plan.rules.mayRetry) return
   const facts = factsOf({ request: hop.plan.request, networkMillis })
   if (Exit.isFailure(outcome)) {
     const error = Cause.squash(outcome.cause)
@@ -103,6 +107,7 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
     let heardAt: number | undefined
     let sentAt: number | undefined
     let endPause: (() => void) | undefined
+    let failure: { readonly outcome: Outcome; readonly at: number } | undefined
 
     const mark = (step: Step) => members.forEach((_, caller) => telemetry.mark(caller, step))
     const networkMillis = () => spentMillis + (sentAt === undefined ? 0 : timers.now() - sentAt)
@@ -130,25 +135,36 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
       mark({ _tag: "Sent", attempt: ++attempts })
     }
 
-    const attempt = (terms: Terms) => {
-      const run = ({ abort, defer }: Turn) => {
+    const tell = (notice: Notice) => telemetry.notify(members.keys().next().value, notice)
+
+    /** `isLast` is for one that has waited out its policy unsent, and is owed an answer of its own. */
+    const attempt = (terms: Terms, isLast = false) => {
+      const run = ({ abort, defer, postpone }: Turn) => {
         const { headers, runtime } = founder
+        const standing = { timeoutMillis: terms.timeoutMillis, isPaced: job?.isPaced === true, isFirst: !failure }
         const onHeard = (at: number) => void (heardAt = at)
         heardAt = timers.now()
-        return exchange({ hop, headers, runtime, timeoutMillis: terms.timeoutMillis, onSent, onHeard, abort, defer })
+        return exchange({ hop, headers, runtime, ...standing, onSent, onHeard, abort, defer, postpone })
       }
-      job = { hop, rank, heapIndex: -1, outdated: false, run, done: (outcome) => conclude(terms, outcome) }
+      const done = (outcome: Outcome, verdict: Verdict) => {
+        spentMillis = networkMillis()
+        if (Exit.isSuccess(outcome) && outcome.value.wire) mark({ _tag: "Received", status: outcome.value.wire.status })
+        if (isLast || !mayResend(hop)) return ((job = sentAt = undefined), end(outcome))
+        failure = { outcome, at: timers.now() }
+        retry(terms, outcome, verdict, () => end(outcome))
+      }
+      const spared = (probe: Outcome) =>
+        retry(terms, probe, "counts", () => (failure ? end(failure.outcome) : (endPause?.(), attempt(terms, true))))
+      const isPaced = hop.plan.rules.mayRetry && !isLast
+      job = { hop, rank, heapIndex: -1, outdated: false, isPaced, failedAt: failure?.at, run, done, spared, tell }
       dispatchers.submit(job)
     }
 
-    const conclude = (terms: Terms, outcome: Outcome) => {
-      spentMillis = networkMillis()
+    const retry = (terms: Terms, outcome: Outcome, verdict: Verdict, giveUp: () => void) => {
       job = sentAt = heardAt = undefined
-      if (Exit.isSuccess(outcome) && outcome.value.wire) mark({ _tag: "Received", status: outcome.value.wire.status })
       const error = isClosing ? undefined : retryableError(hop, outcome, spentMillis)
-      if (error === undefined) return end(outcome)
-      const giveUp = () => end(outcome)
-      const deciding = fork(nextTerms(hop.plan.rules, terms, error, timers.now()))
+      if (error === undefined) return giveUp()
+      const deciding = fork(nextTerms(hop.plan.rules, terms, error, timers.now(), verdict))
       let timer: ReturnType<Timers["at"]>
       pausing.add(giveUp)
       endPause = () => {
@@ -162,8 +178,11 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
         if (Exit.isFailure(decided)) return end(Exit.failCause(decided.cause))
         const next = decided.value
         if (next === undefined) return giveUp()
-        metrics.countRetry()
-        mark({ _tag: "Retrying", after: error._tag, pause: Duration.millis(next.pauseMillis) })
+        if (outcome === failure?.outcome) {
+          metrics.countRetry()
+          mark({ _tag: "Retrying", after: error._tag, pause: Duration.millis(next.pauseMillis) })
+        }
+        if (next.isHeld || outcome !== failure?.outcome) members.forEach((_, caller) => (caller.wasHeld = true))
         const again = () => (endPause?.(), attempt(next))
         if (next.pauseMillis === 0) again()
         else timer = timers.at(timers.now() + next.pauseMillis, again)

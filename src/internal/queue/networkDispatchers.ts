@@ -6,6 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Queue from "effect/Queue"
+import type { Wait } from "../cache/store.js"
 import type { Hop } from "../request/hop.js"
 import type { Settings } from "../request/settings.js"
 import { type Fork, stop } from "../runtime/fork.js"
@@ -59,29 +60,47 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
       dispatch()
     }
 
+    /** Gives what tells the job, and those that its failure spares an attempt. */
+    const learn = ({ place }: Run, outcome: Outcome | undefined) => {
+      const { spared, verdict } = origins.learn(place, outcome)
+      return () => {
+        if (outcome === undefined) return
+        if (spared.length > 0) metrics.changeQueueDepth(-spared.length)
+        for (const job of spared) job.spared(outcome)
+        place.job.done(outcome, verdict)
+      }
+    }
+
     /** Its place stays taken until its dispatcher has let go of the exchange. */
     const interrupt = (run: Run, outcome: Outcome | undefined) => {
       const { fiber, place } = run
       if (running.get(place.job) !== run) return
       running.delete(place.job)
       finalise(run)
-      if (outcome !== undefined) origins.learn(place, outcome)
+      const tell = learn(run, outcome)
       if (fiber === undefined) release(run)
       else fiber.addObserver(() => release(run))
       stop(fiber)
-      if (outcome !== undefined) place.job.done(outcome)
+      tell()
+    }
+
+    const postpone = (run: Run, wait: Wait) => {
+      if (running.get(run.place.job) !== run) return
+      origins.postpone(run.place, wait)
+      interrupt(run, undefined)
+      submit(run.place.job)
     }
 
     const conclude = (run: Run, outcome: Outcome) => {
       const { job } = run.place
       const body = Exit.isSuccess(outcome) ? outcome.value.stream : undefined
       running.delete(job)
-      origins.learn(run.place, outcome)
+      const tell = learn(run, outcome)
       if (body === undefined) finalise(run)
       else body.onEnd(() => finalise(run))
       if (body !== undefined && job.hop.plan.intake === "download") body.onEnd(() => release(run))
       else origins.release(run.place)
-      job.done(outcome)
+      tell()
     }
 
     const work = (run: Run): Effect.Effect<never> =>
@@ -90,7 +109,8 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
         run.fiber = fiber
         const turn = {
           defer: (finaliser: () => void) => void (run.finalisers?.push(finaliser) ?? finaliser()),
-          abort: (error: TransportError) => interrupt(run, Exit.fail(error))
+          abort: (error: TransportError) => interrupt(run, Exit.fail(error)),
+          postpone: (wait: Wait) => postpone(run, wait)
         }
         return Effect.flatMap(Effect.exit(Effect.suspend(() => run.place.job.run(turn))), (outcome) => {
           if (run.finalisers === undefined) {

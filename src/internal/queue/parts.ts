@@ -29,7 +29,7 @@ export const makeParts = ({ cache, delivery, network, settings }: Given) =>
     const fork = yield* makeFork
     const timers = makeTimers(yield* Effect.clock, fork)
     const work = makeWork()
-    const telemetry = makeTelemetry(timers)
+    const telemetry = makeTelemetry(timers, fork)
     const view = makeView(cache, fork, work, timers.now)
     const dispatchers = yield* makeNetworkDispatchers(settings, timers, fork)
     yield* Effect.addFinalizer(() => Effect.all([dispatchers.close, Effect.sync(timers.close), telemetry.events.close]))

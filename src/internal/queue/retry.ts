@@ -3,7 +3,8 @@ import * as Effect from "effect/Effect"
 import type { ScheduleDecision } from "effect/ScheduleDecision"
 import * as ScheduleIntervals from "effect/ScheduleIntervals"
 import type { Rules, VolleyError } from "../description/types.js"
-import { retryAfterMillis } from "../http/retry.js"
+import { askedWaitMillis } from "../http/rateLimit.js"
+import type { Verdict } from "./job.js"
 
 /** The terms of one attempt, which hold how far its request has come through the policy. */
 export interface Terms {
@@ -11,12 +12,25 @@ export interface Terms {
   readonly pauseMillis: number
   readonly timeoutMillis: number
   readonly state: unknown
+  /** What its refusals for pace have cost it so far. */
+  readonly excused: number
+  /** The origin, and not the policy, is the reason for the pause. */
+  readonly isHeld: boolean
 }
+
+/** A request may be refused for pace at no cost to its retries, until these prices add up to the budget. */
+const PRICES = { crowded: 1, alone: 2, "singled out": 2, counts: Infinity }
+const BUDGET = 8
+
+/** Doubled with each refusal. It lets the others go first, which shows whether they are refused too. */
+const STEP_ASIDE_MILLIS = 50
 
 export const firstTerms = ({ schedule, timeoutMillis }: Rules): Terms => ({
   pauseMillis: 0,
   timeoutMillis,
-  state: schedule.initial
+  state: schedule.initial,
+  excused: 0,
+  isHeld: false
 })
 
 /** The terms of the attempt after one that ended with this error, or undefined to give up. */
@@ -24,17 +38,24 @@ export const nextTerms = (
   rules: Rules,
   terms: Terms,
   error: VolleyError,
-  now: number
+  now: number,
+  verdict: Verdict = "counts"
 ): Effect.Effect<Terms | undefined> =>
   Effect.suspend(() => {
-    const asked = "response" in error ? retryAfterMillis(error.response.headers, now) : undefined
+    const asked = "response" in error ? askedWaitMillis(error.response, now) : undefined
     if (!rules.retryOn(error) || (asked ?? 0) > rules.maxRetryAfterMillis) return Effect.succeed(undefined)
+    const excused = terms.excused + PRICES[verdict]
+    if (excused <= BUDGET) {
+      const aside = verdict === "alone" && asked ? 0 : STEP_ASIDE_MILLIS * 2 ** Math.min(terms.excused + 1, 4)
+      return Effect.succeed({ ...terms, excused, isHeld: true, pauseMillis: (asked ?? 0) + aside })
+    }
     return Effect.map(
       rules.schedule.step(now, error, terms.state),
       ([state, , decision]: readonly [unknown, unknown, ScheduleDecision]) => {
         if (decision._tag === "Done") return undefined
         const pauseMillis = asked ?? Math.max(0, ScheduleIntervals.start(decision.intervals) - now)
-        return { pauseMillis, timeoutMillis: terms.timeoutMillis * (1 + rules.backoffMultiplier), state }
+        const timeoutMillis = terms.timeoutMillis * (1 + rules.backoffMultiplier)
+        return { ...terms, pauseMillis, timeoutMillis, state, isHeld: asked !== undefined }
       }
     )
   })

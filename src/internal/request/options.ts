@@ -7,10 +7,21 @@ export type Rate = number | { readonly limit: number; readonly interval: Duratio
 
 /** What `layer` takes. A bad value fails the layer with an `InvalidRequestError`. */
 export interface Options {
-  /** The number of network dispatchers. Default 64. */
+  /** The most exchanges at once. Default: 64, not counting slow ones, and 1,024 in all. */
   readonly concurrency?: number | undefined
-  /** Limits for each scheme, host and port. Default: 32 at once, at any rate. */
-  readonly perOrigin?: { readonly concurrency?: number | undefined; readonly rate?: Rate | undefined } | undefined
+  /** Limits for each scheme, host and port. */
+  readonly perOrigin?:
+    | {
+        /** The most exchanges at once. Default 32. */
+        readonly concurrency?: number | undefined
+        /** Default none. */
+        readonly rate?: Rate | undefined
+        /** Whether the queue learns each origin's pace from its responses. Default true. */
+        readonly adaptive?: boolean | undefined
+        /** Whether `rate` and holds count for all processes on one `RedisCache`. Default false. */
+        readonly shared?: boolean | undefined
+      }
+    | undefined
   /** For requests that name no policy. Default `RetryPolicy.make()`. */
   readonly retry?: RetryPolicy | undefined
   /** Default: the application's `name/version`. */
@@ -24,7 +35,7 @@ export interface Options {
   /** Sees the URL of every hop, and gives the one to use in its place. Null or undefined blocks the request. */
   readonly rewriteUrl?: ((url: string) => string | URL | null | undefined) | undefined
   readonly authenticator?: Authenticator | undefined
-  /** Headers that identify the caller, besides Authorization, Cookie and X-Api-Key. They partition the cache. */
+  /** Headers that identify the caller, though their names do not say so. They partition the cache. */
   readonly credentialHeaders?: ReadonlyArray<string> | undefined
   /** Partitions the cache by a credential that no header shows, such as a client certificate. Default none. */
   readonly identity?: string | undefined

@@ -16,6 +16,8 @@ export interface Concurrency {
 export interface OriginLimits {
   readonly concurrency: Concurrency
   readonly rate: { readonly limit: number; readonly intervalMillis: number } | undefined
+  readonly adaptive: boolean
+  readonly shared: boolean
 }
 
 /** A queue's options, checked and with their defaults. */
@@ -81,7 +83,9 @@ export const settingsOf = (options: Options): Settings => {
     concurrency: concurrencyOf("concurrency", options.concurrency, 64),
     perOrigin: {
       concurrency: concurrencyOf("perOrigin.concurrency", perOrigin.concurrency, 32),
-      rate: rateOf(perOrigin.rate)
+      rate: rateOf(perOrigin.rate),
+      adaptive: check.flag("perOrigin.adaptive", perOrigin.adaptive ?? true),
+      shared: check.flag("perOrigin.shared", perOrigin.shared ?? false)
     },
     rules: rulesOf(options.retry ?? defaultPolicy),
     headers: { "user-agent": userAgent },

@@ -6,8 +6,21 @@ import type * as Request from "../../Request.js"
 import type { Source } from "../../Response.js"
 import type { VolleyError } from "../../VolleyError.js"
 
-/** A step in the life of a request. */
+/** A change for all requests to an origin. It is told once, by the request that met it. */
+export type Notice =
+  /** Nothing is sent for `pause`. In an outage only probes are sent, until one gets through. */
+  | {
+      readonly _tag: "Held"
+      readonly origin: string
+      readonly reason: "Retry-After" | "quota" | "outage"
+      readonly pause?: Duration.Duration
+    }
+  /** Infinity when the limit has gone. */
+  | { readonly _tag: "Paced"; readonly origin: string; readonly perSecond: number }
+
+/** A step in the life of a request. Later releases may add kinds. */
 export type Step =
+  | Notice
   | { readonly _tag: "Queued" }
   | { readonly _tag: "CacheHit"; readonly stale: boolean }
   /** `stored` says that there was an entry, but none that could be served. */

@@ -18,6 +18,8 @@ const requests = {
 }
 const retries = Metric.counter("volley_retries")
 const merges = Metric.counter("volley_merges")
+const holds = Metric.counter("volley_holds")
+const paceChanges = Metric.counter("volley_pace_changes")
 const queueDepth = Metric.gauge("volley_queue_depth")
 const duration = Metric.histogram(
   "volley_request_duration_ms",
@@ -33,5 +35,8 @@ export const countRequest = (source: Source | undefined, millis: number): void =
 export const countRetry = (): void => retries.unsafeUpdate(1, noTags)
 
 export const countMerge = (): void => merges.unsafeUpdate(1, noTags)
+
+export const countNotice = (tag: "Held" | "Paced"): void =>
+  (tag === "Held" ? holds : paceChanges).unsafeUpdate(1, noTags)
 
 export const changeQueueDepth = (change: number): void => queueDepth.unsafeModify(change, noTags)

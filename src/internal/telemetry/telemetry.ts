@@ -1,5 +1,6 @@
 /** Events, spans, logs and metrics. A request that nobody watches pays for the metrics only. */
 import * as Cause from "effect/Cause"
+import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
@@ -8,8 +9,9 @@ import * as LogLevel from "effect/LogLevel"
 import type * as Tracer from "effect/Tracer"
 import { isVolleyError } from "../../VolleyError.js"
 import { redactUrl } from "../http/url.js"
+import type { Fork } from "../runtime/fork.js"
 import type { Timers } from "../runtime/timers.js"
-import { makeEvents, type Step } from "./events.js"
+import { makeEvents, type Notice, type Step } from "./events.js"
 import * as metrics from "./metrics.js"
 import { endSpan, traceHeaders } from "./span.js"
 import type { Observed, Trace } from "./trace.js"
@@ -39,7 +41,7 @@ const outcomeOf = ({ answer }: Observed, exit: Exit.Exit<unknown, unknown>): Out
 const describe = ({ _tag, ...facts }: Step): string =>
   [_tag, ...Object.entries(facts).map(([name, value]) => `${name}=${String(value)}`)].join(" ")
 
-export const makeTelemetry = (timers: Timers) => {
+export const makeTelemetry = (timers: Timers, fork: Fork) => {
   const events = makeEvents()
 
   const mark = (caller: Observed, step: Step): void => {
@@ -50,6 +52,15 @@ export const makeTelemetry = (timers: Timers) => {
     if (!events.isHeard()) return
     const event = { ...step, id, at, method: request.method, url: trace?.url ?? redactUrl(request.url), request }
     events.publish(Object.defineProperty(event, "request", { enumerable: false }))
+  }
+
+  const notify = (caller: Observed | undefined, notice: Notice): void => {
+    metrics.countNotice(notice._tag)
+    if (caller !== undefined) mark(caller, notice)
+    if (notice._tag !== "Held") return
+    const { origin, pause, reason } = notice
+    const length = pause === undefined ? "until a probe gets through" : `for ${Duration.format(pause)}`
+    fork(Effect.logInfo(`Requests to ${origin} wait ${length} (${reason})`))
   }
 
   const watches = (fiber: AnyFiber): boolean => events.isHeard() || isTraced(fiber) || wantsMarkers(fiber)
@@ -68,7 +79,7 @@ export const makeTelemetry = (timers: Timers) => {
     metrics.countRequest(answer?.source, now - startedAt)
     // From the first send: in a long queue every request would count as slow.
     const activeMillis = now - (sentAt ?? now)
-    const isSlow = activeMillis > SLOW_MILLIS && !mayBeSlow
+    const isSlow = activeMillis > SLOW_MILLIS && !mayBeSlow && !caller.wasHeld
     if (trace === undefined && !isSlow && !events.isHeard()) return Exit.void
     const outcome = outcomeOf(caller, exit)
     const name = `${request.method} ${redactUrl(request.url)}`
@@ -84,7 +95,7 @@ export const makeTelemetry = (timers: Timers) => {
   /** For work behind a caller's back, which the origin may still see as part of its trace. */
   const silenced = ({ trace }: Observed): Trace => ({ url: "", headers: trace?.headers, isSilent: true })
 
-  return { events, mark, watches, begin, end, silenced }
+  return { events, mark, notify, watches, begin, end, silenced }
 }
 
 export type Telemetry = ReturnType<typeof makeTelemetry>

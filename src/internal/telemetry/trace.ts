@@ -23,6 +23,8 @@ export interface Observed {
   readonly startedAt: number
   readonly attempts: number
   readonly sentAt: number | undefined
+  /** Its origin has made it wait. */
+  readonly wasHeld: boolean
   readonly answer: Answer | undefined
   trace: Trace | undefined
 }

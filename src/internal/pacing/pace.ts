@@ -1,0 +1,172 @@
+/** The pace of one origin for one identity, as a pure function of what was sent, what came back, and when. */
+import { type Allowance, allowsAt, drawOn, revise } from "./allowance.js"
+import type { Report } from "./report.js"
+import { firstLap, hasMetLimit, type Lap, nextLap, rateOf, unlimited } from "./search.js"
+
+export interface Pace {
+  /** Attempts so far. Each one's ticket is this count once it has started. */
+  readonly started: number
+  readonly inFlight: number
+  readonly activeAt: number
+  readonly acceptedAt: number
+  /** The earliest start of the next attempt, by the rate or between probes. */
+  readonly nextAt: number
+  /** As the origin has asked. */
+  readonly heldUntil: number
+  readonly allowance: Allowance | undefined
+  readonly lap: Lap
+  /** Rises with each failure and falls with each acceptance, which tells a limit or an outage from bad luck. */
+  readonly strain: number
+  /** The last ticket before the pace was last lowered. What becomes of those attempts is old news. */
+  readonly round: number
+  /** Set from then until a later attempt is accepted. Meanwhile only probes go. */
+  readonly trouble: Trouble | undefined
+  /** When an outage last ended. */
+  readonly recoveredAt: number
+}
+
+interface Trouble {
+  readonly kind: "refused" | "down"
+  readonly since: number
+  readonly probeMillis: number
+  /** The rate is to be searched for when it is over. */
+  readonly startsSearch: boolean
+}
+
+/** What is known of an attempt besides its outcome. */
+export interface Circumstances {
+  readonly ticket: number
+  /** Other requests are waiting or under way. One that is alone is left to its retry policy. */
+  readonly isCrowded: boolean
+  /** Its request was refused before, and others have been accepted since. That says nothing about them. */
+  readonly isSingledOut: boolean
+}
+
+const P = (globalThis as any).P ?? {}
+const FIRST_PROBE_MILLIS = 25
+const MAX_PROBE_MILLIS = 1000
+
+const LIMIT_STRAIN = P.strain ?? 2.5
+const OUTAGE_STRAIN = 5
+const RELIEF = P.relief ?? 0.25
+
+/** A late timer may be made up for by this much. */
+const SLACK_MILLIS = 4
+
+/** An origin counts as one that accepts requests for this long after it last did. */
+const GRACE_MILLIS = 12_000
+
+/** What has been learned is dropped after this long with nothing to send. */
+export const MEMORY_MILLIS = 60_000
+
+export const initial = (now: number): Pace => ({
+  started: 0,
+  inFlight: 0,
+  activeAt: now,
+  acceptedAt: -Infinity,
+  nextAt: 0,
+  heldUntil: 0,
+  allowance: undefined,
+  lap: unlimited(now),
+  strain: 0,
+  round: 0,
+  trouble: undefined,
+  recoveredAt: -Infinity
+})
+
+/** When the next attempt may start. */
+export const opensAt = ({ allowance, heldUntil, inFlight, nextAt }: Pace): number =>
+  Math.max(nextAt, heldUntil, allowsAt(allowance, inFlight))
+
+/** Until when the origin itself has said that it will take nothing. */
+export const closedUntil = ({ allowance, heldUntil }: Pace): number => Math.max(heldUntil, allowsAt(allowance, 0))
+
+/** Infinity if there is no limit to keep to. */
+export const perSecond = ({ lap }: Pace): number => rateOf(lap) * 1000
+
+/** Whether refusals are a matter of pace, since other requests get through or still may. */
+export const isServing = ({ acceptedAt, inFlight, trouble }: Pace, now: number): boolean =>
+  now - acceptedAt < GRACE_MILLIS || (inFlight > 0 && now - (trouble?.since ?? now) < GRACE_MILLIS)
+
+export const start = (given: Pace, now: number): Pace => {
+  const idleMillis = given.inFlight > 0 ? 0 : Math.max(0, now - Math.max(given.activeAt, opensAt(given)))
+  const pace = idleMillis > MEMORY_MILLIS ? initial(now) : given
+  const { allowance, inFlight, lap, nextAt, started, trouble } = pace
+  const gap = Math.max(1 / rateOf(lap), trouble?.probeMillis ?? 0)
+  return {
+    ...pace,
+    started: started + 1,
+    inFlight: inFlight + 1,
+    nextAt: gap === 0 ? 0 : Math.max(nextAt, now - SLACK_MILLIS) + gap,
+    allowance: drawOn(allowance, started, now),
+    lap: idleMillis > SLACK_MILLIS && pace === given ? { ...lap, since: lap.since + idleMillis } : lap
+  }
+}
+
+export const hold = (pace: Pace, until: number): Pace => ({ ...pace, heldUntil: Math.max(pace.heldUntil, until) })
+
+const accept = (pace: Pace, ticket: number, now: number): Pace => {
+  const { inFlight, round, strain, trouble } = pace
+  const isNews = ticket > round
+  const counted = isNews || trouble?.startsSearch ? { ...pace.lap, accepted: pace.lap.accepted + 1 } : pace.lap
+  if (trouble === undefined || !isNews) {
+    return { ...pace, acceptedAt: now, lap: counted, strain: Math.max(0, Math.min(strain, LIMIT_STRAIN) - RELIEF) }
+  }
+  const lap = trouble.startsSearch ? firstLap(counted, inFlight, now) : counted
+  const nextAt = Math.min(pace.nextAt, now + 1 / rateOf(lap))
+  const recoveredAt = trouble.kind === "down" ? now : pace.recoveredAt
+  return { ...pace, acceptedAt: now, lap, nextAt, recoveredAt, strain: 0, trouble: undefined }
+}
+
+/** Lets only probes go, further apart with each one that fails. */
+const probe = (pace: Pace, kind: Trouble["kind"], startsSearch: boolean, now: number): Pace => {
+  const { lap, started, trouble } = pace
+  const gap = 1 / rateOf(lap)
+  const first = gap > 0 ? gap : FIRST_PROBE_MILLIS
+  const probeMillis = trouble ? Math.max(gap, Math.min(2 * trouble.probeMillis, MAX_PROBE_MILLIS)) : first
+  return {
+    ...pace,
+    round: started,
+    nextAt: Math.max(pace.nextAt, now + (trouble || gap === 0 ? probeMillis : 0)),
+    trouble: { kind, since: trouble?.since ?? now, probeMillis, startsSearch }
+  }
+}
+
+const refuse = (given: Pace, { quota, waitMillis = 0 }: Report, { isCrowded, ticket }: Circumstances, now: number) => {
+  const pace = waitMillis > 0 ? hold(given, now + waitMillis) : given
+  const { inFlight, lap, trouble } = pace
+  if (ticket <= pace.round) return pace
+  // A quota says all that there is to know of the rate.
+  const isExplained = quota?.remaining === 0 && waitMillis > 0
+  if (trouble !== undefined || isExplained) return probe(pace, "refused", trouble?.startsSearch ?? false, now)
+  const strain = pace.strain + Number(isCrowded)
+  if (waitMillis === 0 && strain < LIMIT_STRAIN && !hasMetLimit(lap)) {
+    return { ...pace, strain, lap: { ...lap, refused: lap.refused + 1 } }
+  }
+  if (rateOf(lap) === Infinity) return probe({ ...pace, lap: { ...lap, base: Infinity } }, "refused", true, now)
+  return probe({ ...pace, lap: nextLap(lap, inFlight, waitMillis, now) }, "refused", false, now)
+}
+
+const fail = (pace: Pace, { isCrowded, ticket }: Circumstances, now: number): Pace => {
+  if (ticket <= pace.round) return pace
+  const strain = pace.strain + Number(isCrowded)
+  const isOutage = pace.trouble !== undefined || strain >= OUTAGE_STRAIN + LIMIT_STRAIN
+  return isOutage ? probe(pace, "down", pace.trouble?.startsSearch ?? false, now) : { ...pace, strain }
+}
+
+/** A 503 that comes back as soon as the requests do is a rate limit: nginx's, for one. */
+export const kindOf = ({ lap, recoveredAt, trouble }: Pace, { isBusy, kind }: Report, now: number): Report["kind"] => {
+  const isLimit = now - recoveredAt < MAX_PROBE_MILLIS || rateOf(lap) < Infinity || trouble?.kind === "refused"
+  return isBusy && isLimit ? "refused" : kind
+}
+
+/** After an attempt has ended, however it did. */
+export const hear = (given: Pace, report: Report, circumstances: Circumstances, now: number): Pace => {
+  const { isSingledOut, ticket } = circumstances
+  const kind = kindOf(given, report, now)
+  const allowance = isSingledOut ? given.allowance : revise(given.allowance, report, ticket, given.started, now)
+  const pace = { ...given, inFlight: given.inFlight - 1, activeAt: now, allowance }
+  if (kind === "accepted") return accept(pace, ticket, now)
+  if (kind === "unknown" || isSingledOut) return pace
+  return kind === "refused" ? refuse(pace, report, circumstances, now) : fail(pace, circumstances, now)
+}

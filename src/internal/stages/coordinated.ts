@@ -1,0 +1,33 @@
+import * as Effect from "effect/Effect"
+import { identity } from "effect/Function"
+import { hash } from "node:crypto"
+import type { View } from "../cache/view.js"
+import { reportOf } from "../pacing/report.js"
+import { identityOf } from "../queue/tracks.js"
+import type { OriginLimits } from "../request/settings.js"
+import type { Timers } from "../runtime/timers.js"
+import type { ExchangeStage } from "./stage.js"
+
+/** Makes the user's rate and the origin's holds count for all processes. Without the store, each goes on alone. */
+export const coordinated = ({ adaptive, rate, shared }: OriginLimits, view: View, timers: Timers): ExchangeStage => {
+  const { fleet } = view.cache
+  if (!shared || fleet === undefined) return identity
+  return (next) => (attempt) =>
+    Effect.gen(function* () {
+      const { hop, isPaced } = attempt
+      const { rules, settings } = hop.plan
+      const who = { origin: hop.origin, identity: hash("sha256", `${settings.identity}\n${identityOf(hop)}`) }
+      const entered = yield* view.guard.run(() => fleet.enter(who, rate, isPaced ? rules.maxRetryAfterMillis : 0))
+      if (typeof entered !== "string" && entered.value.rateMillis + entered.value.holdMillis > 0) {
+        attempt.postpone(entered.value)
+        return yield* Effect.interrupt
+      }
+
+      const answer = yield* next(attempt)
+      if (!adaptive || answer.wire === undefined) return answer
+      const { quota, waitMillis } = reportOf(answer.wire, rules.maxRetryAfterMillis, timers.now())
+      const holdMillis = waitMillis ?? (quota?.remaining === 0 ? quota.resetMillis : 0)
+      if (holdMillis > 0 && attempt.isFirst) yield* view.guard.run(() => fleet.hold(who, holdMillis))
+      return answer
+    })
+}
