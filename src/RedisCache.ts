@@ -6,11 +6,11 @@ import * as Predicate from "effect/Predicate"
 import { Cache } from "./Cache.js"
 import * as check from "./internal/description/check.js"
 import { redactUrl } from "./internal/http/url.js"
-import type { Connection, Source } from "./internal/redis/link.js"
+import * as Connection from "./internal/redis/connection.js"
 import { makeRedis } from "./internal/redis/redis.js"
 import { InvalidRequestError } from "./VolleyError.js"
 
-/** A client from `createClient` of the `redis` package, with any modules and protocol version. */
+/** A client from `createClient`, `createSentinel` or `createCluster` of the `redis` package. */
 export interface Client {
   readonly isOpen: boolean
   readonly duplicate: () => unknown
@@ -48,16 +48,12 @@ const settingsOf = (options: Options) => {
   }
 }
 
-const ofClient = (client: Client): Source => {
-  if (!Predicate.hasProperty(client, "duplicate") || "masters" in client) {
-    throw new check.Invalid("client must come from createClient of the redis package")
+const ofClient = (client: Client): Connection.Source => {
+  if (!Predicate.hasProperty(client, "duplicate")) {
+    throw new check.Invalid("client must come from createClient, createSentinel or createCluster of the redis package")
   }
-  // The package's own type depends on five parameters, and is not there for users without the package.
-  const given = client as unknown as Connection
-  return {
-    shared: given.isOpen ? given : undefined,
-    create: () => given.duplicate({ socket: { ...given.options?.socket, reconnectStrategy: false } })
-  }
+  // The public type names only what all versions of all three have in common.
+  return Connection.sourceOf(client as unknown as Connection.Client)
 }
 
 const checkUrl = (url: string): string => {
@@ -71,13 +67,14 @@ const ofUrl = (url: string) =>
     catch: (cause) =>
       new InvalidRequestError({ cause, reason: 'RedisCache needs the redis package; run "npm install redis"' })
   }).pipe(
-    Effect.map(({ createClient }): Source => ({
+    Effect.map(({ createClient }): Connection.Source => ({
       shared: undefined,
-      create: () => createClient({ url, socket: { reconnectStrategy: false } }) as unknown as Connection
+      create: () =>
+        Connection.ofServer(createClient({ url, socket: { reconnectStrategy: false } }) as unknown as Connection.Server)
     }))
   )
 
-const sourceOf = ({ client, url }: Options): Effect.Effect<Source, InvalidRequestError> => {
+const sourceOf = ({ client, url }: Options): Effect.Effect<Connection.Source, InvalidRequestError> => {
   if ((client === undefined) === (url === undefined))
     throw new check.Invalid("RedisCache needs either a url or a client")
   return client === undefined ? ofUrl(checkUrl(String(url))) : Effect.succeed(ofClient(client))

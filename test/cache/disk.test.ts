@@ -34,7 +34,7 @@ describe("what is stored", () => {
       const first = yield* respond(cache, { "/x": reply })
       const { headers, setCookies, source, value } = yield* respond(cache, {})
       expect([source, value, setCookies]).toEqual(["cache", "北京 é", []])
-      expect({ ...headers }).toEqual({ ...first.headers, "x-many": "a, b", age: "0" })
+      expect({ ...headers }).toEqual({ ...first.headers, "set-cookie": undefined, "x-many": "a, b", age: "0" })
     })
   )
 

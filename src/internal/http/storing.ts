@@ -1,6 +1,7 @@
 import { type Directives, parseCacheControl } from "./cacheControl.js"
 import { allowsHeuristic, type Ask, overridden } from "./freshness.js"
 import { type Fields, type Head, type Message, type StoredResponse, tokens, without } from "./message.js"
+import { isRateLimited } from "./rateLimit.js"
 import { matchesVariant, variantOf, variesOnAnything } from "./vary.js"
 
 /** The request that a response answered, and when. */
@@ -132,7 +133,7 @@ const describes = (head: Head, stored: StoredResponse): boolean => {
 }
 
 /** An origin's passing trouble, which says nothing against what is stored. */
-export const isSetback = ({ status }: Head): boolean => status >= 500 || status === 408 || status === 429
+export const isSetback = (head: Head): boolean => head.status >= 500 || head.status === 408 || isRateLimited(head)
 
 /** Whether a response that is not itself stored shows that the stored one is out of date. */
 export const displaces = (head: Head): boolean => !isSetback(head) && !isAboutTheRequest(head.status)

@@ -1,6 +1,7 @@
 import * as Option from "effect/Option"
 import { decodeEntry, encodeEntry } from "../cache/entryFormat.js"
 import type { Entry, Key, Selection } from "../cache/store.js"
+import type { Send } from "./connection.js"
 import { type Layout, readEntry, removeEntry, unlist, writeEntry } from "./layout.js"
 import type { Link } from "./link.js"
 import { encodeMessage } from "./messages.js"
@@ -43,12 +44,13 @@ export const makeEntries = (link: Link, layout: Layout, policy: Policy) => {
     if (selection._tag === "Key") await removeEntry(link, layout.of(selection.key), selection.key.partition)
     else if (selection._tag === "Name") await removeName(selection.name)
     else await removePrefix(selection.prefix)
-    await link.send("PUBLISH", ...notice(selection))
+    await link.send(["PUBLISH", ...notice(selection)])
   }
 
   const keys = async (name: string): Promise<Array<Key>> => {
     const found = new Set<string>()
-    for await (const batch of scan(["ZSCAN", layout.of({ name, partition: "" }).partitions])) {
+    const { partitions } = layout.of({ name, partition: "" })
+    for await (const batch of scan((command) => link.send(command, partitions), ["ZSCAN", partitions])) {
       // Members alternate with their scores.
       for (const partition of batch.filter((_, index) => index % 2 === 0)) found.add(partition)
     }
@@ -60,25 +62,27 @@ export const makeEntries = (link: Link, layout: Layout, policy: Policy) => {
     for (let more = true; more;) {
       const partitions = texts(await unlist(link, keys, String(policy.now()), String(BATCH)))
       const entries = partitions.map((partition) => layout.of({ name, partition }).entry)
-      if (entries.length > 0) await link.send("UNLINK", ...entries)
+      if (entries.length > 0) await link.send(["UNLINK", ...entries], entries[0])
       more = entries.length === BATCH
     }
   }
 
   const removePrefix = async (prefix: string): Promise<void> => {
     const removeIfCovered = async (record: string) => {
-      const name = await link.send("HGET", record, "name")
+      const name = await link.send(["HGET", record, "name"], record)
       if (Buffer.isBuffer(name) && String(name).startsWith(prefix)) await removeName(String(name))
     }
-    for await (const records of scan(["SCAN"], ["MATCH", layout.recordPattern])) {
-      await Promise.all(records.map(removeIfCovered))
-    }
+    for await (const batch of records()) await Promise.all(batch.map(removeIfCovered))
   }
 
-  async function* scan(command: Array<string>, filter: Array<string> = []) {
+  async function* records() {
+    for (const shard of link.shards()) yield* scan(shard, ["SCAN"], ["MATCH", layout.recordPattern])
+  }
+
+  async function* scan(send: Send, command: Array<string>, filter: Array<string> = []) {
     let cursor = "0"
     do {
-      const reply = await link.send(...command, cursor, ...filter, "COUNT", String(BATCH))
+      const reply = await send([...command, cursor, ...filter, "COUNT", String(BATCH)])
       cursor = texts(reply)[0] ?? "0"
       yield texts(listOf(reply)[1])
     } while (cursor !== "0")

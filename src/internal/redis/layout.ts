@@ -2,6 +2,7 @@
 import { hash } from "node:crypto"
 import type { Key } from "../cache/store.js"
 import type { Link } from "./link.js"
+import { script } from "./script.js"
 
 export const makeLayout = (prefix: string) => {
   const channel = `${prefix}:v1:changes`
@@ -9,8 +10,10 @@ export const makeLayout = (prefix: string) => {
   const recordPattern = `${prefix.replace(/[\\*?[\]]/g, "\\$&")}:v1:{*}:name`
 
   /** A digest, since a URL may hold a secret, and in braces, so that Redis Cluster keeps a name's keys together. */
+  const stemOf = (name: string) => `${prefix}:v1:{${hash("sha256", name).slice(0, 32)}}`
+
   const of = ({ name, partition }: Key) => {
-    const stem = `${prefix}:v1:{${hash("sha256", name).slice(0, 32)}}`
+    const stem = stemOf(name)
     return {
       record: `${stem}:name`,
       partitions: `${stem}:partitions`,
@@ -19,7 +22,12 @@ export const makeLayout = (prefix: string) => {
     }
   }
 
-  return { channel, recordPattern, of }
+  const ofOrigin = (origin: string, identity: string) => {
+    const stem = stemOf(origin)
+    return { starts: `${stem}:starts`, hold: `${stem}:hold:${identity}` }
+  }
+
+  return { channel, recordPattern, of, ofOrigin }
 }
 
 export type Layout = ReturnType<typeof makeLayout>
@@ -42,26 +50,20 @@ local function register(name, millis)
 end
 `
 
-const script = (body: string) => {
-  const source = PRELUDE + body
-  const digest = hash("sha1", source)
-  return (link: Link, keys: Keys, ...args: Array<string | Buffer>): Promise<unknown> => {
-    const rest = ["4", keys.record, keys.partitions, keys.entry, keys.lease, ...args]
-    return link.send("EVALSHA", digest, ...rest).catch((error: unknown) => {
-      if (error instanceof Error && error.message.startsWith("NOSCRIPT")) return link.send("EVAL", source, ...rest)
-      throw error
-    })
-  }
+const entryScript = (body: string) => {
+  const run = script(PRELUDE + body)
+  return (link: Link, keys: Keys, ...args: Array<string | Buffer>): Promise<unknown> =>
+    run(link, [keys.record, keys.partitions, keys.entry, keys.lease], args)
 }
 
 /** How long a name's record outlives the start of a fetch, so that it can refuse that fetch's late write. */
 const FENCE_MILLIS = 10 * 60 * 1000
 
-export const readEntry = script(`
+export const readEntry = entryScript(`
 return listed(ARGV[1]) and redis.call('HGET', entry, 'data') or 0`)
 
 /** Gives 0 for a write that comes after a newer entry or an invalidation. */
-export const writeEntry = script(`
+export const writeEntry = entryScript(`
 local partition, name, asOf, millis, data, channel, message = unpack(ARGV)
 local newest = listed(partition) and redis.call('HGET', entry, 'asOf')
 if tonumber(asOf) < math.max(tonumber(newest) or 0, tonumber(redis.call('HGET', record, 'removedAt')) or 0) then
@@ -77,12 +79,12 @@ keep(partitions, millis)
 redis.call('PUBLISH', channel, message)
 return 1`)
 
-export const removeEntry = script(`
+export const removeEntry = entryScript(`
 redis.call('UNLINK', entry)
 return redis.call('ZREM', partitions, ARGV[1])`)
 
 /** Takes some partitions off a name's list, and gives them. The record stays while somebody is fetching. */
-export const unlist = script(`
+export const unlist = entryScript(`
 local now, count = unpack(ARGV)
 local taken = redis.call('ZRANGE', partitions, 0, count - 1)
 redis.call('ZREMRANGEBYRANK', partitions, 0, count - 1)
@@ -94,17 +96,17 @@ end
 return taken`)
 
 /** Gives 0 if the lease is now the caller's, or else how long the holder's has left. */
-export const takeLease = script(`
+export const takeLease = entryScript(`
 local token, millis, name = unpack(ARGV)
 if not redis.call('SET', lease, token, 'NX', 'PX', millis) then return math.max(1, redis.call('PTTL', lease)) end
 register(name, ${FENCE_MILLIS})
 redis.call('HINCRBY', record, 'leases', 1)
 return 0`)
 
-export const renewLease = script(`
+export const renewLease = entryScript(`
 return redis.call('GET', lease) == ARGV[1] and redis.call('PEXPIRE', lease, ARGV[2]) or 0`)
 
-export const releaseLease = script(`
+export const releaseLease = entryScript(`
 local token, channel, message = unpack(ARGV)
 if redis.call('EXISTS', record) == 1 and redis.call('HINCRBY', record, 'leases', -1) <= 0
   and redis.call('EXISTS', partitions) == 0 then

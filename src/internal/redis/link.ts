@@ -1,23 +1,4 @@
-/** What is used of a client of the `redis` package. */
-export interface Connection {
-  readonly isOpen: boolean
-  readonly options?: { readonly socket?: object } | undefined
-  duplicate(overrides: object): Connection
-  on(event: "error", listener: (error: unknown) => void): unknown
-  connect(): Promise<unknown>
-  subscribe(channel: string, listener: (message: string) => void): Promise<void>
-  sendCommand(args: ReadonlyArray<string | Buffer>, options?: object): Promise<unknown>
-  unref(): void
-  destroy(): void
-}
-
-/** Where connections come from. */
-export interface Source {
-  /** The user's own, for commands. */
-  readonly shared: Connection | undefined
-  /** A new one that does not reconnect by itself. */
-  readonly create: () => Connection
-}
+import type { Connection, Probe, Send, Source } from "./connection.js"
 
 export interface Listener {
   onMessage(message: string): void
@@ -26,22 +7,14 @@ export interface Listener {
 
 interface Session {
   readonly commands: Connection
-  readonly subscriber: Connection
+  /** Those that are ours to close. */
+  readonly owned: Array<Connection>
 }
 
 const HEARTBEAT_MILLIS = 1000
 const RECONNECT_MILLIS = 500
 
-// 36 is the protocol's mark of a bulk string, "$".
-const asBytes = { typeMapping: { 36: Buffer } }
-
-const destroy = (connection: Connection): void => {
-  try {
-    connection.destroy()
-  } catch {
-    // It had already closed.
-  }
-}
+const isReadOnly = (error: unknown): boolean => error instanceof Error && /\bREADONLY\b/.test(error.message)
 
 /**
  * Two connections, for commands and for messages, that are up or down together. Any sign of trouble takes them down,
@@ -52,18 +25,46 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
   let current: Session | undefined
   let problem: unknown = new Error("not connected yet")
   let timer: NodeJS.Timeout | undefined
+  let shared = source.shared
+  let failingOver: Promise<void> | undefined
+  let failedOverAt = -Infinity
 
-  /** Ends when the first try has succeeded or failed. */
+  /** Ends when the try has succeeded or failed. */
   const start = async (): Promise<void> => {
     const keepAlive = setInterval(() => {}, HEARTBEAT_MILLIS)
     await connect().finally(() => clearInterval(keepAlive))
   }
 
-  /** Strings in the reply are Buffers. */
-  const send = async (...args: Array<string | Buffer>): Promise<unknown> => {
+  const ask = async (command: (connection: Connection) => Promise<unknown>): Promise<unknown> => {
+    if (failingOver !== undefined) await failingOver
     const session = current
     if (!connected || session === undefined) throw problem
-    return inTime(session, session.commands.sendCommand(args, asBytes), { keepsAlive: true })
+    return inTime(session, command(session.commands), { keepsAlive: true })
+  }
+
+  /** The server has become a replica. A new connection to its address reaches the new primary, if anything does. */
+  const failOver = (error: unknown): void => {
+    if (current === undefined || performance.now() - failedOverAt < HEARTBEAT_MILLIS) throw error
+    failedOverAt = performance.now()
+    // The user's connection is not ours to renew.
+    shared = undefined
+    drop(current, error)
+    clearTimeout(timer)
+    failingOver = start().finally(() => (failingOver = undefined))
+  }
+
+  const send: Send = (command, key) => {
+    const once = () => ask((connection) => connection.send(command, key))
+    return once().catch((error: unknown) => {
+      if (failingOver === undefined && !isReadOnly(error)) throw error
+      if (failingOver === undefined) failOver(error)
+      return once()
+    })
+  }
+
+  const shards = (): Array<Send> => {
+    if (!connected || current === undefined) throw problem
+    return current.commands.shards().map((shard) => (command) => ask(() => shard(command)))
   }
 
   const close = (): void => {
@@ -72,35 +73,39 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
   }
 
   const connect = async (): Promise<void> => {
-    const { create, shared } = source
-    const session = (current = { commands: shared ?? create(), subscriber: create() })
-    const { commands, subscriber } = session
-    const open = async (connection: Connection) => {
-      connection.on("error", (error) => drop(session, error))
-      connection.unref()
-      // Given up while it was connecting, when there was no socket to destroy yet.
-      await connection.connect().finally(() => current !== session && destroy(connection))
-    }
+    let session: Session | undefined
     try {
-      // A handshake takes several round trips.
-      await inTime(session, Promise.all(ownedBy(session).map(open)), { patience: 2 })
-      const subscribed = subscriber.subscribe(channel, (message) => listener.onMessage(message))
-      await inTime(session, Promise.all([subscribed, commands.sendCommand(["PING"])]))
-      if (current !== session) return
-      connected = true
-      listener.onState(true)
-      beat(session)
+      const [commands, subscriber] = [shared ?? source.create(), source.create()]
+      session = current = { commands, owned: commands === shared ? [subscriber] : [commands, subscriber] }
+      await open(session, subscriber)
     } catch (error) {
-      drop(session, error)
+      if (session === undefined) retryLater(error)
+      else drop(session, error)
     }
   }
 
+  const open = async (session: Session, subscriber: Connection): Promise<void> => {
+    const { commands, owned } = session
+    const opened = owned.map((connection) =>
+      // One that was given up while it was connecting had no socket to destroy yet.
+      connection.open((error) => drop(session, error)).finally(() => current !== session && connection.destroy())
+    )
+    // A handshake takes several round trips.
+    await inTime(session, Promise.all(opened), { patience: 2 })
+    const subscribed = subscriber.subscribe(channel, (message) => listener.onMessage(message), commands.send)
+    const [probe] = await inTime(session, Promise.all([subscribed, commands.send(["PING"])]))
+    if (current !== session) return
+    connected = true
+    listener.onState(true)
+    beat(session, probe)
+  }
+
   /** A subscriber whose connection died in silence would otherwise look like one that has nothing to hear. */
-  const beat = (session: Session): void => {
+  const beat = (session: Session, probe: Probe): void => {
     if (current !== session) return
     timer = setTimeout(() => {
-      inTime(session, session.subscriber.sendCommand(["PING"])).then(
-        () => beat(session),
+      inTime(session, probe()).then(
+        () => beat(session, probe),
         (error: unknown) => drop(session, error)
       )
     }, HEARTBEAT_MILLIS).unref()
@@ -131,18 +136,19 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
     const wasConnected = connected
     current = undefined
     connected = false
-    problem = reason
-    ownedBy(session).forEach(destroy)
-    clearTimeout(timer)
-    // Jittered, so that a fleet does not return all at once.
-    timer = setTimeout(() => void connect(), RECONNECT_MILLIS * (0.5 + Math.random())).unref()
+    for (const connection of session.owned) connection.destroy()
+    retryLater(reason)
     if (wasConnected) listener.onState(false)
   }
 
-  const ownedBy = ({ commands, subscriber }: Session): Array<Connection> =>
-    commands === source.shared ? [subscriber] : [commands, subscriber]
+  const retryLater = (reason: unknown): void => {
+    problem = reason
+    clearTimeout(timer)
+    // Jittered, so that a fleet does not return all at once.
+    timer = setTimeout(() => void connect(), RECONNECT_MILLIS * (0.5 + Math.random())).unref()
+  }
 
-  return { start, send, close, isConnected: () => connected }
+  return { start, send, shards, close, isConnected: () => connected }
 }
 
 export type Link = ReturnType<typeof makeLink>

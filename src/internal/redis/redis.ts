@@ -3,10 +3,12 @@ import type * as Scope from "effect/Scope"
 import { randomUUID } from "node:crypto"
 import { CacheError, type Change, type Service } from "../cache/store.js"
 import { messageOf } from "../runtime/messageOf.js"
+import type { Source } from "./connection.js"
 import { makeEntries } from "./entries.js"
+import { makeFleet } from "./fleet.js"
 import { makeLayout } from "./layout.js"
 import { type Leases, makeLeases } from "./leases.js"
-import { makeLink, type Source } from "./link.js"
+import { makeLink } from "./link.js"
 import { decodeMessage } from "./messages.js"
 
 export interface Settings {
@@ -52,6 +54,7 @@ export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Ser
     })
     const leases: Leases = makeLeases(link, layout, settings.maxLeaseWaitMillis)
     const entries = makeEntries(link, layout, { ...settings, self, now: () => clock.unsafeCurrentTimeMillis() })
+    const fleet = makeFleet(link, layout)
 
     yield* Effect.addFinalizer(() => Effect.sync(() => link.close()))
     yield* Effect.promise(() => link.start())
@@ -73,6 +76,10 @@ export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Ser
       remove: (selection) => attempt(() => entries.remove(selection)),
       keys: (name) => attempt(() => entries.keys(name)),
       lease: settings.maxLeaseWaitMillis === 0 ? undefined : lease,
+      fleet: {
+        enter: (...args) => attempt(() => fleet.enter(...args)),
+        hold: (...args) => attempt(() => fleet.hold(...args))
+      },
       watch: (watcher) =>
         Effect.acquireRelease(
           Effect.sync(() => {

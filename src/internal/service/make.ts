@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
 import type * as Scope from "effect/Scope"
+import { InvalidRequestError } from "../../VolleyError.js"
 import { toResponse } from "../description/answer.js"
 import { parseHttpUrl, targetOf } from "../http/url.js"
 import { type Core, makePipeline } from "../pipeline.js"
@@ -34,8 +35,11 @@ const shutDown = ({ callers, delivery, dispatchers, refreshes, settings, stopRet
   })
 
 /** The RequestQueue service, for the life of a scope. */
-export const make = (given: Given): Effect.Effect<Service, never, Scope.Scope> =>
+export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, Scope.Scope> =>
   Effect.gen(function* () {
+    if (given.settings.perOrigin.shared && given.cache.fleet === undefined) {
+      return yield* new InvalidRequestError({ reason: "perOrigin.shared needs RedisCache.layer as the cache" })
+    }
     const parts = yield* makeParts(given)
     const core: Core = { ...parts, ...makePipeline(parts) }
     const { callers, dispatchers, invalidations } = core

@@ -1,0 +1,100 @@
+/** Batches against simulated origins, on a clock that jumps to whatever is due next. */
+import { Clock, Duration, Effect, Exit, Fiber } from "effect"
+import { atOnce, get, recordEvents, scripted, settle, times } from "./queue.js"
+
+const START = Date.UTC(2030, 0, 1)
+
+/** Runs an effect in virtual time, which it is given as milliseconds since the start. */
+export const inVirtualTime = (make, { maxMillis = 3_600_000 } = {}) =>
+  Effect.gen(function* () {
+    let now = START
+    const sleepers = []
+    const clock = {
+      [Clock.ClockTypeId]: Clock.ClockTypeId,
+      unsafeCurrentTimeMillis: () => now,
+      unsafeCurrentTimeNanos: () => BigInt(Math.round(now)) * 1_000_000n,
+      currentTimeMillis: Effect.sync(() => now),
+      currentTimeNanos: Effect.sync(() => clock.unsafeCurrentTimeNanos()),
+      sleep: (duration) =>
+        Effect.async((resume) => {
+          const sleeper = { at: now + Duration.toMillis(duration), wake: () => resume(Effect.void) }
+          sleepers.splice(sleepers.findLastIndex(({ at }) => at <= sleeper.at) + 1, 0, sleeper)
+          return Effect.sync(() => sleepers.includes(sleeper) && sleepers.splice(sleepers.indexOf(sleeper), 1))
+        })
+    }
+    const fiber = yield* Effect.fork(Effect.withClock(Effect.scoped(make(() => now - START)), clock))
+    for (let idle = 0; ;) {
+      yield* settle
+      if (fiber.unsafePoll() !== null) return yield* Fiber.join(fiber)
+      idle = sleepers.length === 0 ? idle + 1 : 0
+      if (idle > 1000 || now - START > maxMillis) return yield* Effect.dieMessage(`stuck at ${now - START} ms`)
+      now = Math.max(now, sleepers[0]?.at ?? now)
+      while (sleepers[0]?.at <= now) sleepers.shift().wake()
+    }
+  })
+
+// A limit takes the time and the number of requests that are being served, and says whether it takes one more.
+
+export const tokenBucket = (perSecond, burst = Math.max(1, perSecond / 5)) => {
+  let [tokens, filledAt] = [burst, 0]
+  return (now) => {
+    tokens = Math.min(burst, tokens + ((now - filledAt) * perSecond) / 1000)
+    filledAt = now
+    return tokens >= 1 && tokens-- > 0
+  }
+}
+
+export const fixedWindow = (limit, millis = 1000) => {
+  let [window, used] = [0, 0]
+  const admits = (now) => {
+    if (Math.floor(now / millis) > window) [window, used] = [Math.floor(now / millis), 0]
+    return used++ < limit
+  }
+  const resetsAt = () => START + (window + 1) * millis
+  return Object.assign(admits, {
+    remaining: () => Math.max(0, limit - used),
+    resetsAt,
+    resetMillis: (now) => resetsAt() - START - now
+  })
+}
+
+export const slidingWindow = (limit, millis = 1000) => {
+  const taken = []
+  return (now) => now - (taken.at(-limit) ?? -Infinity) >= millis && taken.push(now) > 0
+}
+
+export const atMostAtOnce = (limit) => (_, serving) => serving < limit
+
+export const changing = (first, atMillis, second) => (now, serving) => (now < atMillis ? first : second)(now, serving)
+
+/**
+ * Queues `count` requests at once. `reply` may replace the plain 200 or 429.
+ * Gives how long they took, how many attempts were refused, and the errors of those that were lost.
+ */
+export const simulate = ({ count, limit, reply = () => ({}), latency = 10, options = {}, request = () => ({}) }) =>
+  inVirtualTime((now) =>
+    Effect.gen(function* () {
+      let [serving, refused] = [0, 0]
+      const respond = ({ url }) =>
+        Effect.gen(function* () {
+          yield* Effect.sleep(1)
+          const path = new URL(url).pathname
+          const isAdmitted = limit(now(), serving, path)
+          const response = { status: isAdmitted ? 200 : 429, body: path, ...reply(isAdmitted, now()) }
+          if (isAdmitted) serving++
+          else refused++
+          yield* Effect.sleep(isAdmitted ? latency - 1 : 1)
+          if (isAdmitted) serving--
+          return response
+        })
+      const { logging, logs, queue, sent } = yield* scripted({ "*": respond }, { cache: "none", ...options })
+      const events = yield* recordEvents(queue)
+      const exits = yield* atOnce(times(count, (i) => Effect.exit(queue.execute(get(`/${i}`, request(i)))))).pipe(
+        Effect.provide(logging)
+      )
+      const wrong = exits.filter((exit, i) => Exit.isSuccess(exit) && exit.value !== `/${i}`)
+      if (wrong.length > 0) return yield* Effect.dieMessage(`${wrong.length} wrong bodies`)
+      const lost = exits.filter(Exit.isFailure).map(({ cause }) => cause.error)
+      return { millis: now(), refused, lost, sent, events, logs }
+    })
+  )
