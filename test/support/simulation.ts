@@ -74,7 +74,7 @@ export const changing = (first, atMillis, second) => (now, serving) => (now < at
 export const simulate = ({ count, limit, reply = () => ({}), latency = 10, options = {}, request = () => ({}) }) =>
   inVirtualTime((now) =>
     Effect.gen(function* () {
-      let [serving, refused] = [0, 0]
+      let [serving, refused, servedMillis] = [0, 0, 0]
       const respond = ({ url }) =>
         Effect.gen(function* () {
           yield* Effect.sleep(1)
@@ -84,7 +84,7 @@ export const simulate = ({ count, limit, reply = () => ({}), latency = 10, optio
           if (isAdmitted) serving++
           else refused++
           yield* Effect.sleep(isAdmitted ? latency - 1 : 1)
-          if (isAdmitted) serving--
+          if (isAdmitted) [serving, servedMillis] = [serving - 1, now()]
           return response
         })
       const { logging, logs, queue, sent } = yield* scripted({ "*": respond }, { cache: "none", ...options })
@@ -95,6 +95,6 @@ export const simulate = ({ count, limit, reply = () => ({}), latency = 10, optio
       const wrong = exits.filter((exit, i) => Exit.isSuccess(exit) && exit.value !== `/${i}`)
       if (wrong.length > 0) return yield* Effect.dieMessage(`${wrong.length} wrong bodies`)
       const lost = exits.filter(Exit.isFailure).map(({ cause }) => cause.error)
-      return { millis: now(), refused, lost, sent, events, logs }
+      return { millis: now(), servedMillis, refused, lost, sent, events, logs }
     })
   )

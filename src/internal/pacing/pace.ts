@@ -1,7 +1,7 @@
 /** The pace of one origin for one identity, as a pure function of what was sent, what came back, and when. */
 import { type Allowance, allowsAt, drawOn, revise } from "./allowance.js"
 import type { Report } from "./report.js"
-import { firstLap, hasMetLimit, type Lap, nextLap, rateOf, unlimited } from "./search.js"
+import { advance, hasMetLimit, isChancy, type Lap, nextLap, unlimited } from "./search.js"
 
 export interface Pace {
   /** Attempts so far. Each one's ticket is this count once it has started. */
@@ -29,8 +29,8 @@ interface Trouble {
   readonly kind: "refused" | "down"
   readonly since: number
   readonly probeMillis: number
-  /** The rate is to be searched for when it is over. */
-  readonly startsSearch: boolean
+  /** Set if the rate is to be measured anew when it is over, to the pause that the origin asked for, or 0. */
+  readonly askedMillis: number | undefined
 }
 
 /** What is known of an attempt besides its outcome. */
@@ -42,13 +42,15 @@ export interface Circumstances {
   readonly isSingledOut: boolean
 }
 
-const P = (globalThis as any).P ?? {}
 const FIRST_PROBE_MILLIS = 25
 const MAX_PROBE_MILLIS = 1000
 
-const LIMIT_STRAIN = P.strain ?? 2.5
-const OUTAGE_STRAIN = 5
-const RELIEF = P.relief ?? 0.25
+const LIMIT_STRAIN = 2.5
+const OUTAGE_STRAIN = 7.5
+const RELIEF = 0.25
+
+/** How many times as much bad luck is put up with where refusals come by chance. */
+const CHANCE = 3
 
 /** A late timer may be made up for by this much. */
 const SLACK_MILLIS = 4
@@ -82,7 +84,7 @@ export const opensAt = ({ allowance, heldUntil, inFlight, nextAt }: Pace): numbe
 export const closedUntil = ({ allowance, heldUntil }: Pace): number => Math.max(heldUntil, allowsAt(allowance, 0))
 
 /** Infinity if there is no limit to keep to. */
-export const perSecond = ({ lap }: Pace): number => rateOf(lap) * 1000
+export const perSecond = ({ lap }: Pace): number => lap.rate * 1000
 
 /** Whether refusals are a matter of pace, since other requests get through or still may. */
 export const isServing = ({ acceptedAt, inFlight, trouble }: Pace, now: number): boolean =>
@@ -92,12 +94,12 @@ export const start = (given: Pace, now: number): Pace => {
   const idleMillis = given.inFlight > 0 ? 0 : Math.max(0, now - Math.max(given.activeAt, opensAt(given)))
   const pace = idleMillis > MEMORY_MILLIS ? initial(now) : given
   const { allowance, inFlight, lap, nextAt, started, trouble } = pace
-  const gap = Math.max(1 / rateOf(lap), trouble?.probeMillis ?? 0)
+  const gap = Math.max(1 / lap.rate, trouble?.probeMillis ?? 0)
   return {
     ...pace,
     started: started + 1,
     inFlight: inFlight + 1,
-    nextAt: gap === 0 ? 0 : Math.max(nextAt, now - SLACK_MILLIS) + gap,
+    nextAt: gap === 0 ? 0 : Math.max(nextAt, Math.min(Math.max(nextAt, now - SLACK_MILLIS), now) + gap),
     allowance: drawOn(allowance, started, now),
     lap: idleMillis > SLACK_MILLIS && pace === given ? { ...lap, since: lap.since + idleMillis } : lap
   }
@@ -105,58 +107,63 @@ export const start = (given: Pace, now: number): Pace => {
 
 export const hold = (pace: Pace, until: number): Pace => ({ ...pace, heldUntil: Math.max(pace.heldUntil, until) })
 
+const toleranceOf = (lap: Lap): number => (isChancy(lap) ? CHANCE : 1)
+
 const accept = (pace: Pace, ticket: number, now: number): Pace => {
-  const { inFlight, round, strain, trouble } = pace
-  const isNews = ticket > round
-  const counted = isNews || trouble?.startsSearch ? { ...pace.lap, accepted: pace.lap.accepted + 1 } : pace.lap
-  if (trouble === undefined || !isNews) {
-    return { ...pace, acceptedAt: now, lap: counted, strain: Math.max(0, Math.min(strain, LIMIT_STRAIN) - RELIEF) }
+  const { round, trouble } = pace
+  if (trouble === undefined) {
+    const tolerance = toleranceOf(pace.lap)
+    const strain = Math.max(0, Math.min(pace.strain, LIMIT_STRAIN * tolerance) - RELIEF * tolerance)
+    return { ...pace, acceptedAt: now, lap: advance(pace.lap, now), strain }
   }
-  const lap = trouble.startsSearch ? firstLap(counted, inFlight, now) : counted
-  const nextAt = Math.min(pace.nextAt, now + 1 / rateOf(lap))
-  const recoveredAt = trouble.kind === "down" ? now : pace.recoveredAt
+  const counted = { ...pace.lap, accepted: pace.lap.accepted + 1 }
+  if (ticket <= round) return { ...pace, acceptedAt: now, lap: counted }
+  const { askedMillis, kind, since } = trouble
+  const resumed = { ...counted, since: counted.since + now - since }
+  const lap = askedMillis === undefined ? resumed : nextLap(counted, since, askedMillis, now)
+  const nextAt = Math.min(pace.nextAt, now + 1 / lap.rate)
+  const recoveredAt = kind === "down" ? now : pace.recoveredAt
   return { ...pace, acceptedAt: now, lap, nextAt, recoveredAt, strain: 0, trouble: undefined }
 }
 
 /** Lets only probes go, further apart with each one that fails. */
-const probe = (pace: Pace, kind: Trouble["kind"], startsSearch: boolean, now: number): Pace => {
+const probe = (pace: Pace, kind: Trouble["kind"], askedMillis: number | undefined, now: number): Pace => {
   const { lap, started, trouble } = pace
-  const gap = 1 / rateOf(lap)
+  const gap = 1 / lap.rate
   const first = gap > 0 ? gap : FIRST_PROBE_MILLIS
   const probeMillis = trouble ? Math.max(gap, Math.min(2 * trouble.probeMillis, MAX_PROBE_MILLIS)) : first
   return {
     ...pace,
     round: started,
     nextAt: Math.max(pace.nextAt, now + (trouble || gap === 0 ? probeMillis : 0)),
-    trouble: { kind, since: trouble?.since ?? now, probeMillis, startsSearch }
+    trouble: { kind, since: trouble?.since ?? now, probeMillis, askedMillis }
   }
 }
 
 const refuse = (given: Pace, { quota, waitMillis = 0 }: Report, { isCrowded, ticket }: Circumstances, now: number) => {
   const pace = waitMillis > 0 ? hold(given, now + waitMillis) : given
-  const { inFlight, lap, trouble } = pace
+  const { lap, trouble } = pace
   if (ticket <= pace.round) return pace
   // A quota says all that there is to know of the rate.
   const isExplained = quota?.remaining === 0 && waitMillis > 0
-  if (trouble !== undefined || isExplained) return probe(pace, "refused", trouble?.startsSearch ?? false, now)
+  if (trouble !== undefined || isExplained) return probe(pace, "refused", trouble?.askedMillis, now)
   const strain = pace.strain + Number(isCrowded)
-  if (waitMillis === 0 && strain < LIMIT_STRAIN && !hasMetLimit(lap)) {
+  if (waitMillis === 0 && strain < LIMIT_STRAIN * toleranceOf(lap) && !hasMetLimit(lap)) {
     return { ...pace, strain, lap: { ...lap, refused: lap.refused + 1 } }
   }
-  if (rateOf(lap) === Infinity) return probe({ ...pace, lap: { ...lap, base: Infinity } }, "refused", true, now)
-  return probe({ ...pace, lap: nextLap(lap, inFlight, waitMillis, now) }, "refused", false, now)
+  return probe(pace, "refused", waitMillis, now)
 }
 
 const fail = (pace: Pace, { isCrowded, ticket }: Circumstances, now: number): Pace => {
   if (ticket <= pace.round) return pace
   const strain = pace.strain + Number(isCrowded)
-  const isOutage = pace.trouble !== undefined || strain >= OUTAGE_STRAIN + LIMIT_STRAIN
-  return isOutage ? probe(pace, "down", pace.trouble?.startsSearch ?? false, now) : { ...pace, strain }
+  const isOutage = pace.trouble !== undefined || strain >= OUTAGE_STRAIN
+  return isOutage ? probe(pace, "down", pace.trouble?.askedMillis, now) : { ...pace, strain }
 }
 
 /** A 503 that comes back as soon as the requests do is a rate limit: nginx's, for one. */
 export const kindOf = ({ lap, recoveredAt, trouble }: Pace, { isBusy, kind }: Report, now: number): Report["kind"] => {
-  const isLimit = now - recoveredAt < MAX_PROBE_MILLIS || rateOf(lap) < Infinity || trouble?.kind === "refused"
+  const isLimit = now - recoveredAt < MAX_PROBE_MILLIS || lap.rate < Infinity || trouble?.kind === "refused"
   return isBusy && isLimit ? "refused" : kind
 }
 

@@ -107,7 +107,7 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
     let heardAt: number | undefined
     let sentAt: number | undefined
     let endPause: (() => void) | undefined
-    let failure: { readonly outcome: Outcome; readonly at: number } | undefined
+    let failure: { readonly outcome: Outcome; readonly at: number | undefined } | undefined
 
     const mark = (step: Step) => members.forEach((_, caller) => telemetry.mark(caller, step))
     const networkMillis = () => spentMillis + (sentAt === undefined ? 0 : timers.now() - sentAt)
@@ -150,7 +150,7 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
         spentMillis = networkMillis()
         if (Exit.isSuccess(outcome) && outcome.value.wire) mark({ _tag: "Received", status: outcome.value.wire.status })
         if (isLast || !mayResend(hop)) return ((job = sentAt = undefined), end(outcome))
-        failure = { outcome, at: timers.now() }
+        failure = { outcome, at: verdict === "swept up" ? undefined : timers.now() }
         retry(terms, outcome, verdict, () => end(outcome))
       }
       const spared = (probe: Outcome) =>

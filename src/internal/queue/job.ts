@@ -20,14 +20,14 @@ export interface Turn {
 export type Outcome = Exit.Exit<Answer, TransportError>
 
 /** Whether a failure counts against the retry policy, or else how the request came to be refused for pace. */
-export type Verdict = "counts" | "crowded" | "alone" | "singled out"
+export type Verdict = "counts" | "swept up" | "crowded" | "alone" | "singled out"
 
 /** One use of the network. */
 export interface Job extends Ranked {
   readonly hop: Hop
   /** It waits for the pace that has been learned. */
   isPaced: boolean
-  /** When its request was last refused. */
+  /** When its request last failed, unless that was along with everything else. */
   readonly failedAt: number | undefined
   readonly run: (turn: Turn) => Effect.Effect<Answer, TransportError>
   /** Called once, unless the job is withdrawn first. */

@@ -19,7 +19,7 @@ export interface Terms {
 }
 
 /** A request may be refused for pace at no cost to its retries, until these prices add up to the budget. */
-const PRICES = { crowded: 1, alone: 2, "singled out": 2, counts: Infinity }
+const PRICES = { "swept up": 1, crowded: 1, alone: 2, "singled out": 2, counts: Infinity }
 const BUDGET = 8
 
 /** Doubled with each refusal. It lets the others go first, which shows whether they are refused too. */

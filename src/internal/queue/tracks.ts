@@ -102,6 +102,8 @@ export const learn = (track: Track, job: Job, ticket: number, outcome: Outcome |
   const pace = (track.pace = Pace.hear(before, report, { ticket, isCrowded, isSingledOut }, now))
   tellOfChanges(track, before, job, now)
   const isExcused = kind === "refused" && Pace.isServing(pace, now)
-  const verdict: Verdict = !isExcused ? "counts" : isSingledOut ? "singled out" : isCrowded ? "crowded" : "alone"
+  const isSweptUp = before.trouble !== undefined || ticket <= before.round
+  const excuse = isSingledOut ? "singled out" : !isCrowded ? "alone" : isSweptUp ? "swept up" : "crowded"
+  const verdict: Verdict = isExcused ? excuse : "counts"
   return { verdict, isHopeless: !isExcused && before.trouble !== undefined && pace.round > before.round }
 }
