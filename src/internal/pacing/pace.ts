@@ -38,7 +38,7 @@ export interface Circumstances {
   readonly ticket: number
   /** Other requests are waiting or under way. One that is alone is left to its retry policy. */
   readonly isCrowded: boolean
-  /** Its request was refused before, and others have been accepted since. That says nothing about them. */
+  /** Its request was refused before, and has waited as told or seen others accepted since. It says nothing of them. */
   readonly isSingledOut: boolean
 }
 

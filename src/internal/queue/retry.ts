@@ -19,11 +19,18 @@ export interface Terms {
 }
 
 /** A request may be refused for pace at no cost to its retries, until these prices add up to the budget. */
-const PRICES = { "swept up": 1, crowded: 1, alone: 2, "singled out": 2, counts: Infinity }
+const PRICES = { "swept up": 0.25, crowded: 1, alone: 2, "singled out": 2, counts: Infinity }
 const BUDGET = 8
 
-/** Doubled with each refusal. It lets the others go first, which shows whether they are refused too. */
 const STEP_ASIDE_MILLIS = 50
+
+const pauseAfter = (verdict: Verdict, asked: number | undefined, excused: number): number => {
+  if (asked && verdict === "alone") return asked
+  // The one that brought on a hold is back in line before it ends, and so has the best chance.
+  if (asked && verdict === "crowded") return asked - 1
+  // It lets the others go first, which shows whether they are refused too.
+  return (asked ?? 0) + STEP_ASIDE_MILLIS * 2 ** Math.min(Math.ceil(excused), 4)
+}
 
 export const firstTerms = ({ schedule, timeoutMillis }: Rules): Terms => ({
   pauseMillis: 0,
@@ -46,8 +53,7 @@ export const nextTerms = (
     if (!rules.retryOn(error) || (asked ?? 0) > rules.maxRetryAfterMillis) return Effect.succeed(undefined)
     const excused = terms.excused + PRICES[verdict]
     if (excused <= BUDGET) {
-      const aside = verdict === "alone" && asked ? 0 : STEP_ASIDE_MILLIS * 2 ** Math.min(terms.excused + 1, 4)
-      return Effect.succeed({ ...terms, excused, isHeld: true, pauseMillis: (asked ?? 0) + aside })
+      return Effect.succeed({ ...terms, excused, isHeld: true, pauseMillis: pauseAfter(verdict, asked, excused) })
     }
     return Effect.map(
       rules.schedule.step(now, error, terms.state),

@@ -98,7 +98,9 @@ export const learn = (track: Track, job: Job, ticket: number, outcome: Outcome |
   const report = reportOn(job, outcome, now)
   const kind = Pace.kindOf(before, report, now)
   const isCrowded = before.inFlight > 1 || track.lane.waiting.size > 0
-  const isSingledOut = kind !== "accepted" && job.failedAt !== undefined && before.acceptedAt > job.failedAt
+  const { failedAt = Infinity } = job
+  const isRepeat = before.acceptedAt > failedAt || (failedAt < Infinity && report.waitMillis !== undefined)
+  const isSingledOut = kind !== "accepted" && isRepeat
   const pace = (track.pace = Pace.hear(before, report, { ticket, isCrowded, isSingledOut }, now))
   tellOfChanges(track, before, job, now)
   const isExcused = kind === "refused" && Pace.isServing(pace, now)
