@@ -12,6 +12,7 @@ const origin = await startOrigin(({ headers, url }, response) => {
   if (url === "/settings") response.setHeader("cache-control", "no-cache").setHeader("etag", '"1"')
   if (headers["if-none-match"] === '"1"') response.statusCode = 304
   if (url === "/flaky" && hit === 1) response.statusCode = 503
+  if (url === "/limited" && hit === 1) response.setHeader("retry-after", "0.2").statusCode = 429
   if (url !== "/endless") response.end(`edition ${hit}`)
 })
 
@@ -25,6 +26,8 @@ const words = {
   Sent: ({ attempt }) => (attempt === 1 ? "sent" : `sent again, attempt ${attempt}`),
   Received: ({ status }) => `got ${status}`,
   Retrying: ({ pause }) => `will retry in ${Math.round(Duration.toMillis(pause))} ms`,
+  Held: ({ pause, reason }) => `holds the whole origin for ${Duration.toMillis(pause)} ms (${reason})`,
+  Paced: ({ perSecond }) => `sets the pace to ${Math.round(perSecond)} a second`,
   Finished: ({ outcome }) => `finished: ${outcome}`
 }
 
@@ -66,4 +69,6 @@ Effect.gen(function* () {
 
   yield* Effect.fork(Effect.delay(RequestQueue.cancel("screen"), 50))
   yield* scene("A cancel, by tag", Effect.ignore(RequestQueue.execute(get("/endless", { tag: "screen" }))))
+
+  yield* scene("A rate limit: the others wait too", atOnce(get("/limited"), get("/next")))
 }).pipe(Effect.provide(Volley.layer({ concurrency: 1, cache: "memory", proxy: false })), NodeRuntime.runMain)

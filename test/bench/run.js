@@ -2,13 +2,14 @@
 import { availableParallelism, cpus } from "node:os"
 import { parseArgs } from "node:util"
 import { fleet } from "./suites/fleet.js"
+import { paced } from "./suites/paced.js"
 import { full, queued, startup } from "./suites/scale.js"
 import { download, limits, soak } from "./suites/steadiness.js"
 import { throughput } from "./suites/throughput.js"
 import { startOrigin } from "./support/origin.js"
 
 const usual = { ...throughput, startup, full, queued }
-const suites = { ...usual, download, limits, soak, fleet }
+const suites = { ...usual, download, limits, soak, fleet, paced }
 
 const { positionals, values } = parseArgs({
   allowPositionals: true,

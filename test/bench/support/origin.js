@@ -4,33 +4,61 @@ import { join } from "node:path"
 import { body, controls } from "./payload.js"
 import { freePort, pathOf, startServer, temporaryFolder } from "./system.js"
 
-const configuration = (folder, port) => `
-  daemon off; worker_processes 1; pid ${folder}/pid; error_log stderr emerg;
-  events { worker_connections 1024; }
-  http {
-    ${["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((it) => `${it}_temp_path ${folder}/${it};`).join(" ")}
-    access_log off; keepalive_requests 10000000; open_file_cache max=10; default_type application/json;
-    log_format mark "";
+const nginx = ["nginx", "/usr/sbin/nginx"].find((command) => spawnSync(command, ["-v"]).status === 0)
+
+/** Serves the payload from a folder, which it gives, under the `http` block that `configure` makes for it. */
+const runNginx = async (configure, probe) => {
+  if (nginx === undefined) throw new Error("this suite needs nginx")
+  const folder = temporaryFolder()
+  // Under root, nginx's worker runs as another user.
+  chmodSync(folder, 0o755)
+  for (const path in controls) writeFileSync(join(folder, path), body)
+  const configuration = `
+    daemon off; worker_processes 1; pid ${folder}/pid; error_log stderr emerg;
+    events { worker_connections 1024; }
+    http {
+      ${["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((it) => `${it}_temp_path ${folder}/${it};`).join(" ")}
+      access_log off; keepalive_requests 10000000; open_file_cache max=10; default_type application/json;
+      root ${folder}; log_format mark "";
+      ${configure(folder)}
+    }`
+  writeFileSync(join(folder, "nginx.conf"), configuration)
+  await startServer(nginx, ["-e", "stderr", "-c", join(folder, "nginx.conf")], probe)
+  return folder
+}
+
+export const BURST = 20
+
+/** nginx with `limit_req`. */
+export const startLimited = async (rate, retryAfter) => {
+  const port = await freePort()
+  const configure = (folder) => `
+    limit_req_zone $server_port zone=all:1m rate=${rate}r/s; limit_req_status 429;
+    map $status $refused { 429 1; default 0; }
+    map $status $wait { 429 "${retryAfter ?? ""}"; }
+    server {
+      listen 127.0.0.1:${port};
+      access_log ${folder}/refused mark if=$refused;
+      location = /never { limit_req zone=all burst=${BURST} nodelay; add_header Retry-After $wait always; }
+    }`
+  const folder = await runNginx(configure, async () => (await fetch(`http://127.0.0.1:${port}/fresh`)).text())
+  return { url: `http://127.0.0.1:${port}/never`, refused: () => readFileSync(join(folder, "refused")).length }
+}
+
+const startNginx = async (port, ask) => {
+  const configure = (folder) => `
     map "$status $request_uri" $resent { "~^200 /check" 1; default 0; }
     map $status $unless_304 { 200 "${controls["/check"]}"; }
     server {
-      listen 127.0.0.1:${port}; root ${folder};
+      listen 127.0.0.1:${port};
       access_log ${folder}/resent mark if=$resent;
       location = /check-bare { alias ${folder}/check; add_header Cache-Control $unless_304; }
       location = /count { stub_status; }
       ${Object.entries(controls)
         .map(([path, control]) => `location = ${path} { add_header Cache-Control "${control}"; }`)
         .join("\n")}
-    }
-  }`
-
-const startNginx = async (nginx, port, ask) => {
-  const folder = temporaryFolder()
-  // Under root, nginx's worker runs as another user.
-  chmodSync(folder, 0o755)
-  for (const path in controls) writeFileSync(join(folder, path), body)
-  writeFileSync(join(folder, "nginx.conf"), configuration(folder, port))
-  await startServer(nginx, ["-e", "stderr", "-c", join(folder, "nginx.conf")], ask)
+    }`
+  const folder = await runNginx(configure, ask)
   let asked = 0
   return async () => ({
     hits: Number(/\d+ \d+ (\d+)/.exec(await ask())[1]) - ++asked,
@@ -43,8 +71,7 @@ export const startOrigin = async () => {
   const port = await freePort()
   const url = `http://127.0.0.1:${port}`
   const ask = async () => (await fetch(`${url}/count`)).text()
-  const nginx = ["nginx", "/usr/sbin/nginx"].find((command) => spawnSync(command, ["-v"]).status === 0)
-  if (nginx !== undefined) return { url, name: "nginx", count: await startNginx(nginx, port, ask) }
+  if (nginx !== undefined) return { url, name: "nginx", count: await startNginx(port, ask) }
   await startServer(process.execPath, [pathOf("support/nodeOrigin.js"), String(port)], ask)
   return { url, name: "Node (nginx is not installed)", count: async () => JSON.parse(await ask()) }
 }
