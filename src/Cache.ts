@@ -4,12 +4,14 @@ import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
 import { defaultCacheDirectory } from "./internal/runtime/application.js"
 import { makeDisk } from "./internal/cache/disk/disk.js"
 import { makeMemory } from "./internal/cache/memory.js"
 import { CacheError, type Change, type Entry, type Key, type Selection, type Service } from "./internal/cache/store.js"
 import { makeTiered } from "./internal/cache/tiered.js"
 import * as check from "./internal/description/check.js"
+import { knownNames } from "./internal/description/slips.js"
 import { type Configurable, configurable } from "./internal/runtime/configurable.js"
 import type { StoredResponse } from "./internal/http/message.js"
 import type { InvalidRequestError } from "./VolleyError.js"
@@ -45,22 +47,39 @@ export interface TieredOptions {
   readonly maxLag?: Duration.DurationInput | undefined
 }
 
+const known = {
+  memory: knownNames<MemoryOptions>("the memory cache", { maxBytes: 1 }),
+  disk: knownNames<DiskOptions>("the disk cache", { directory: 1, maxBytes: 1 }),
+  tiered: knownNames<TieredOptions>("the tiered cache", { memoryBytes: 1, maxLag: 1 })
+}
+
 /** Stores nothing. Equal requests still merge. */
 export const layerNone: Layer.Layer<Cache> = Layer.succeed(Cache, {
   peek: () => Option.none(),
   get: () => Effect.succeedNone,
   set: () => Effect.void,
   remove: () => Effect.void,
-  keys: () => Effect.succeed([])
+  keys: () => Effect.succeed([]),
+  listStored: Stream.empty
 })
 
 /** Keeps the most recently used entries in this process. Use it as it is, or call it with options. */
 export const layerMemory: Configurable<MemoryOptions, Cache, InvalidRequestError> = configurable((options = {}) =>
   Layer.effect(
     Cache,
-    check.checked(() => makeMemory(check.count("maxBytes", options.maxBytes ?? DEFAULT_MEMORY_BYTES, 0)))
+    check.checked(() => {
+      known.memory.note(options)
+      return makeMemory(check.count("maxBytes", options.maxBytes ?? DEFAULT_MEMORY_BYTES, 0))
+    })
   )
 )
+
+/** A folder that all users share could be filled by another, so none is used in its place. */
+const homeless = (maxBytes: number): Effect.Effect<Service> =>
+  Effect.as(
+    Effect.logWarning("There is no home folder, so the cache is in memory only; set cache.directory to keep it"),
+    makeMemory(Math.min(maxBytes, DEFAULT_MEMORY_BYTES))
+  )
 
 /** A file for each entry, in a folder that processes may share. Use it as it is, or call it with options. */
 export const layerDisk: Configurable<DiskOptions, Cache, InvalidRequestError> = configurable((options = {}) =>
@@ -69,6 +88,8 @@ export const layerDisk: Configurable<DiskOptions, Cache, InvalidRequestError> = 
     Effect.flatten(
       check.checked(() => {
         const { directory = defaultCacheDirectory(), maxBytes = DEFAULT_DISK_BYTES } = options
+        known.disk.note(options)
+        if (directory === undefined) return homeless(check.count("maxBytes", maxBytes, 0))
         if (typeof directory !== "string" || directory === "") throw check.invalid("directory", "a path", directory)
         return makeDisk(directory, check.count("maxBytes", maxBytes, 0))
       })
@@ -86,6 +107,7 @@ export const layerTiered = <E, R>(
     Effect.gen(function* () {
       const settings = yield* check.checked(() => {
         if (Layer.isLayer(options)) throw new check.Invalid("layerTiered takes the store below, then options")
+        known.tiered.note(options)
         return {
           memoryBytes: check.count("memoryBytes", options.memoryBytes ?? DEFAULT_MEMORY_BYTES, 0),
           maxLagMillis: check.millis("maxLag", options.maxLag ?? "5 seconds")

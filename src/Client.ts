@@ -1,29 +1,43 @@
 /** The queue for scripts without Effect. */
 import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import * as Runtime from "effect/Runtime"
 import * as Scope from "effect/Scope"
-import type { BodyReader } from "./internal/description/answer.js"
-import { describe, type FetchInit } from "./internal/dropIn/fetchRequest.js"
-import { asFetchError, toFetchResponse } from "./internal/dropIn/fetchResponse.js"
+import * as Stream from "effect/Stream"
+import { knownNames } from "./internal/description/slips.js"
+import { makeFetch } from "./internal/dropIn/fetch.js"
+import type { FetchInit } from "./internal/dropIn/fetchRequest.js"
+import { onAbort, type Signal, throwIfAborted } from "./internal/dropIn/signal.js"
+import { parseHttpUrl } from "./internal/http/url.js"
+import { stop } from "./internal/runtime/fork.js"
+import { unlistable } from "./internal/service/cacheEntries.js"
+import { makePager } from "./internal/service/pages.js"
 import type { Request } from "./Request.js"
-import { RequestQueue, type Service } from "./RequestQueue.js"
+import {
+  type CacheEntry,
+  type Downloaded,
+  type PageOptions,
+  type Progress,
+  RequestQueue,
+  type Service
+} from "./RequestQueue.js"
 import type { Response } from "./Response.js"
 import * as RetryPolicy from "./RetryPolicy.js"
 import * as Volley from "./Volley.js"
 
 export type { FetchInit }
 
-/** What `execute` and `response` take beside the request. */
+/** What the functions that run a request take beside it. */
 export interface RunOptions {
   /** Aborting it rejects with its reason. */
   readonly signal?: AbortSignal | undefined
 }
 
-/** Plain functions that are safe to pass around. */
+/** What it takes to make requests: plain functions that are safe to pass around. */
 export interface Client {
   /** Stands in for the global `fetch`. It has no retry or timeout unless the client's options name a policy. */
   readonly fetch: (input: string | URL | globalThis.Request, init?: FetchInit) => Promise<globalThis.Response>
@@ -35,56 +49,84 @@ export interface Client {
   readonly close: () => Promise<void>
 }
 
+/** What `make` gives. Each member is as the function of the same name in `RequestQueue`. */
+export interface Full extends Client, AsyncDisposable {
+  readonly pages: <A, E>(
+    request: Request<A, E>,
+    options?: PageOptions<NoInfer<A>, NoInfer<E>> & RunOptions
+  ) => AsyncGenerator<Response<A>, void>
+  /** It waits for a promise that `onProgress` gives. */
+  readonly download: <E>(
+    request: Request<unknown, E>,
+    path: string | URL,
+    options?: RunOptions & { readonly onProgress?: ((progress: Progress) => unknown) | undefined }
+  ) => Promise<Response<Downloaded>>
+  readonly cancel: (tag: unknown) => Promise<number>
+  readonly cacheEntries: () => AsyncGenerator<CacheEntry, void>
+  readonly invalidate: (url: string | URL, options?: { readonly soft?: boolean | undefined }) => Promise<void>
+  readonly invalidatePrefix: (prefix: string | URL) => Promise<void>
+  readonly clearCache: () => Promise<void>
+}
+
+const known = knownNames<RunOptions>("a Client's call", { signal: 1 })
+
+const signalOf = (options: RunOptions | undefined) => (known.note(options), options?.signal)
+
 // Standard output belongs to the script.
 const logger = Logger.replace(Logger.defaultLogger, Logger.withConsoleError(Logger.stringLogger))
 
 /** A client with a queue of its own. A bad option rejects each request with an `InvalidRequestError`. */
-export const make = (options: Volley.Options<unknown> = {}): Client => {
+export const make = (options: Volley.Options<unknown> = {}): Full => {
   const scope = Effect.runSync(Scope.make())
-  const started = Effect.runPromiseExit(
-    Scope.extend(Layer.toRuntime(Layer.provideMerge(Volley.layer(options), logger)), scope)
-  )
+  const layer = Layer.provideMerge(Volley.layer(options), logger)
+  const starting = Effect.map(Scope.extend(Layer.toRuntime(layer), scope), (runtime) => ({
+    fork: Runtime.runFork(runtime),
+    queue: Context.get(runtime.context, RequestQueue)
+  }))
+  const started = Effect.runPromiseExit(starting)
   let closed: Promise<void> | undefined
 
-  const run = async <A, E>(use: (queue: Service) => Effect.Effect<A, E>, signal: AbortSignal | undefined) => {
-    const runtime = await started
-    if (Exit.isFailure(runtime)) throw Cause.squash(runtime.cause)
-    signal?.throwIfAborted()
-    const fiber = Runtime.runFork(runtime.value, Effect.flatMap(RequestQueue, use))
-    const interrupt = () => fiber.unsafeInterruptAsFork(fiber.id())
-    signal?.addEventListener("abort", interrupt)
-    const exit = await new Promise<Exit.Exit<A, E>>((resolve) => fiber.addObserver(resolve))
-    signal?.removeEventListener("abort", interrupt)
+  const run = async <A, E>(use: (queue: Service) => Effect.Effect<A, E>, signal?: Signal): Promise<A> => {
+    const ready = await started
+    if (Exit.isFailure(ready)) throw Cause.squash(ready.cause)
+    throwIfAborted(signal)
+    const fiber = ready.value.fork(use(ready.value.queue))
+    let exit = fiber.unsafePoll()
+    if (exit === null) {
+      const stopListening = onAbort(signal, () => stop(fiber))
+      exit = await new Promise<Exit.Exit<A, E>>((resolve) => fiber.addObserver(resolve))
+      stopListening()
+    }
     if (Exit.isSuccess(exit)) return exit.value
-    signal?.throwIfAborted()
+    throwIfAborted(signal)
     throw Cause.squash(exit.cause)
   }
 
-  /** Lets a signal abort a body, until the returned function is called. */
-  const watch = (body: BodyReader | undefined, signal: AbortSignal | undefined) => {
-    const abort = () => body?.cancel(signal?.reason)
-    if (signal?.aborted) abort()
-    signal?.throwIfAborted()
-    signal?.addEventListener("abort", abort)
-    return () => signal?.removeEventListener("abort", abort)
-  }
-
-  const fetch: Client["fetch"] = async (input, init) => {
-    const inherited = input instanceof globalThis.Request ? input.signal : undefined
-    const signal = init?.signal === undefined ? inherited : (init.signal ?? undefined)
-    const { described, integrity } = await describe(input, init ?? {}, options.retry ?? RetryPolicy.none)
-    try {
-      const answer = await run((queue) => queue.open(described), signal)
-      return await toFetchResponse(answer, { integrity, method: described.method }, watch(answer.stream, signal))
-    } catch (error) {
-      throw asFetchError(error)
-    }
-  }
+  const open = (request: Request<unknown, unknown, unknown>, signal: Signal | undefined) =>
+    run((queue) => queue.open(request), signal)
+  const close = () => (closed ??= started.then(() => Effect.runPromise(Scope.close(scope, Exit.void))))
 
   return {
-    fetch,
-    execute: (request, { signal } = {}) => run((queue) => queue.execute(request), signal),
-    response: (request, { signal } = {}) => run((queue) => queue.response(request), signal),
-    close: () => (closed ??= started.then(() => Effect.runPromise(Scope.close(scope, Exit.void))))
+    fetch: makeFetch(open, options.retry ?? RetryPolicy.none, parseHttpUrl(String(options.baseUrl))),
+    execute: (request, options) => run((queue) => queue.execute(request), signalOf(options)),
+    response: (request, options) => run((queue) => queue.response(request), signalOf(options)),
+    pages: async function* (request, { signal, ...options } = {}) {
+      const pager = await run((queue) => Effect.succeed(makePager(queue, request, options)))
+      const next = () => run(() => pager, signal)
+      for (let page = await next(); page !== undefined; page = await next()) yield page
+    },
+    download: (request, path, { onProgress, signal, ...rest } = {}) => {
+      const report = onProgress && ((progress: Progress) => Effect.promise(async () => onProgress(progress)))
+      return run((queue) => queue.download(request, path, { ...rest, onProgress: report }), signal)
+    },
+    cancel: (tag) => run((queue) => queue.cancel(tag)),
+    cacheEntries: async function* () {
+      yield* await run((queue) => Effect.succeed(Stream.toAsyncIterable(queue.cacheEntries ?? unlistable)))
+    },
+    invalidate: (url, options) => run((queue) => queue.invalidate(url, options)),
+    invalidatePrefix: (prefix) => run((queue) => queue.invalidatePrefix(prefix)),
+    clearCache: () => run((queue) => queue.clearCache),
+    close,
+    [Symbol.asyncDispose]: close
   }
 }

@@ -9,6 +9,7 @@ import type * as Scope from "effect/Scope"
 import * as Delivery from "./Delivery.js"
 import * as Image from "./Image.js"
 import * as check from "./internal/description/check.js"
+import { knownNames } from "./internal/description/slips.js"
 import { deliver } from "./internal/queue/delivery.js"
 import { makeSlot, type Slot, type SlotState } from "./internal/image/slot.js"
 import { Lru } from "./internal/collections/lru.js"
@@ -49,8 +50,11 @@ const keyOf = (
   { fit = "inside", format, maxHeight = 0, maxPixels, maxWidth = 0 }: Image.Options = {}
 ) => `${maxWidth} ${maxHeight} ${maxPixels} ${fit} ${format} ${String(url)}`
 
+const known = knownNames<Options>("ImageLoader", { maxBytes: 1, batchWindow: 1, request: 1 })
+
 const make = (options: Options) =>
   Effect.gen(function* () {
+    known.note(options)
     const maxBytes = yield* check.checked(() => check.count("maxBytes", options.maxBytes ?? 64 * 1024 * 1024, 0))
     const queue = yield* RequestQueue
     const batches = yield* Delivery.Delivery

@@ -8,6 +8,7 @@ import type * as Schema from "effect/Schema"
 import { toRawResponse } from "./internal/description/answer.js"
 import * as check from "./internal/description/check.js"
 import type { Options } from "./internal/description/parserOptions.js"
+import { knownNames } from "./internal/description/slips.js"
 import type { Parser } from "./internal/description/types.js"
 import { andThen } from "./internal/runtime/eager.js"
 import { parseJson, parseJsonOfKind } from "./internal/parse/json.js"
@@ -115,7 +116,11 @@ export const mapError: {
   })
 )
 
-const problemWith = ({ charset, maxXmlDepth = 1 }: Options): check.Invalid | undefined => {
+const known = knownNames<Options>("a parser", { charset: 1, lossy: 1, maxXmlDepth: 1 })
+
+const problemWith = (options: Options): check.Invalid | undefined => {
+  known.note(options)
+  const { charset, maxXmlDepth = 1 } = options
   if (charset !== undefined && typeof charset !== "string") return check.invalid("charset", "a string", charset)
   return Number.isInteger(maxXmlDepth) && maxXmlDepth >= 1 && maxXmlDepth <= MAX_XML_DEPTH
     ? undefined

@@ -5,6 +5,7 @@ import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
 import { Cache } from "./Cache.js"
 import * as check from "./internal/description/check.js"
+import { knownNames } from "./internal/description/slips.js"
 import { redactUrl } from "./internal/http/url.js"
 import * as Connection from "./internal/redis/connection.js"
 import { makeRedis } from "./internal/redis/redis.js"
@@ -34,7 +35,18 @@ export interface Options {
   readonly maxEntryBytes?: number | undefined
 }
 
+const known = knownNames<Options>("RedisCache", {
+  url: 1,
+  client: 1,
+  prefix: 1,
+  timeout: 1,
+  keepStale: 1,
+  maxLeaseWait: 1,
+  maxEntryBytes: 1
+})
+
 const settingsOf = (options: Options) => {
+  known.note(options)
   const { prefix = "volley" } = options
   // Braces would take over the part of the key by which Redis Cluster places it.
   if (typeof prefix !== "string" || !/^[^{}]+$/.test(prefix))

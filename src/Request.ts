@@ -8,6 +8,7 @@ import * as Pipeable from "effect/Pipeable"
 import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
 import * as check from "./internal/description/check.js"
+import { requestOptions } from "./internal/description/requestOptions.js"
 import type { Any, Freshness, Options, Priority, Request } from "./internal/description/types.js"
 import type { CacheMode } from "./internal/http/freshness.js"
 import { redactUrl } from "./internal/http/url.js"
@@ -18,7 +19,9 @@ export type { Any, CacheMode, Freshness, Options, Priority, Request }
 /** Where a request goes. A platform request brings its method, headers, parameters and body along. */
 export type Input = string | URL | HttpClientRequest
 
-type Base = Options & Pick<Any, "url" | "method" | "headers" | "urlParams" | "problem">
+type Base = Options & Pick<Any, "url" | "method" | "headers" | "urlParams" | "problem" | "home">
+
+const noOptions: Options = {}
 
 class RequestImpl<A, E, R> extends Pipeable.Class() implements Request<A, E, R> {
   readonly url: string
@@ -31,6 +34,7 @@ class RequestImpl<A, E, R> extends Pipeable.Class() implements Request<A, E, R> 
   readonly cache: Options["cache"]
   readonly cacheKey: Options["cacheKey"]
   readonly freshness: Options["freshness"]
+  readonly staleIfError: Options["staleIfError"]
   readonly merge: Options["merge"]
   readonly retry: Options["retry"]
   readonly idempotent: Options["idempotent"]
@@ -38,9 +42,11 @@ class RequestImpl<A, E, R> extends Pipeable.Class() implements Request<A, E, R> 
   readonly maxBodyBytes: Options["maxBodyBytes"]
   readonly parser: Parser.Parser<A, E, R>
   readonly problem: Error | undefined
+  readonly home: string | undefined
 
-  constructor(base: Base, parser: Parser.Parser<A, E, R>, options: Options = {}) {
+  constructor(base: Base, parser: Parser.Parser<A, E, R>, options: Options = noOptions) {
     super()
+    if (options !== noOptions) requestOptions.note(options)
     this.url = base.url
     this.method = options.method === undefined ? base.method : normaliseMethod(options.method)
     this.headers = mergeHeaders(base, options)
@@ -54,12 +60,14 @@ class RequestImpl<A, E, R> extends Pipeable.Class() implements Request<A, E, R> 
     this.cache = options.cache ?? base.cache
     this.cacheKey = options.cacheKey ?? base.cacheKey
     this.freshness = options.freshness ?? base.freshness
+    this.staleIfError = options.staleIfError ?? base.staleIfError
     this.merge = options.merge ?? base.merge
     this.retry = options.retry ?? base.retry
     this.idempotent = options.idempotent ?? base.idempotent
     this.redirect = options.redirect ?? base.redirect
     this.maxBodyBytes = options.maxBodyBytes ?? base.maxBodyBytes
     this.parser = parser
+    this.home = base.home
   }
 
   /** What a logger gets to see: no headers, body or query values. */

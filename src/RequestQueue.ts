@@ -2,19 +2,24 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
-import { Cache } from "./Cache.js"
+import { Cache, type CacheError } from "./Cache.js"
 import { Delivery } from "./Delivery.js"
 import { checked } from "./internal/description/check.js"
-import type { Options, Rate } from "./internal/request/options.js"
+import type { CookieJar, Intercept, Options, Rate } from "./internal/request/options.js"
 import { settingsOf } from "./internal/request/settings.js"
+import { unlistable } from "./internal/service/cacheEntries.js"
 import { make } from "./internal/service/make.js"
+import { makePager } from "./internal/service/pages.js"
 import type {
+  CacheEntry,
   Callback,
   Downloaded,
   DownloadOptions,
   Handle,
   Listeners,
+  PageOptions,
   Progress,
   Service
 } from "./internal/service/types.js"
@@ -24,7 +29,22 @@ import type { Any, Request } from "./Request.js"
 import type { Response } from "./Response.js"
 import type { FileError, InvalidRequestError, VolleyError } from "./VolleyError.js"
 
-export type { Callback, Downloaded, DownloadOptions, Event, Handle, Listeners, Options, Progress, Rate, Service }
+export type {
+  CacheEntry,
+  Callback,
+  CookieJar,
+  Downloaded,
+  DownloadOptions,
+  Event,
+  Handle,
+  Intercept,
+  Listeners,
+  Options,
+  PageOptions,
+  Progress,
+  Rate,
+  Service
+}
 
 /** The tag of the RequestQueue service. */
 export class RequestQueue extends Context.Tag("effect-volley/RequestQueue")<RequestQueue, Service>() {}
@@ -59,6 +79,21 @@ export const stream = <A, E, R>(
 ): Stream.Stream<Response<A>, E | VolleyError, R | RequestQueue> =>
   Stream.unwrap(Effect.map(RequestQueue, (queue) => queue.stream(request)))
 
+/** The request's response and those of the pages after it, each fetched only when it is wanted. */
+export const pages = <A, E, R>(
+  request: Request<A, E, R>,
+  options?: PageOptions<NoInfer<A>, NoInfer<E>, NoInfer<R>>
+): Stream.Stream<Response<A>, E | VolleyError, R | RequestQueue> =>
+  Stream.unwrap(
+    Effect.map(RequestQueue, (queue) =>
+      Stream.repeatEffectOption(
+        Effect.flatMap(Effect.mapError(makePager(queue, request, options), Option.some), (page) =>
+          page === undefined ? Effect.fail(Option.none()) : Effect.succeed(page)
+        )
+      )
+    )
+  )
+
 /** Queues a request and returns at once. What `stream` would give goes to the listeners, through the Delivery. */
 export const add = <A, E, R, R2 = never>(
   request: Request<A, E, R>,
@@ -92,6 +127,11 @@ export const invalidatePrefix = (prefix: string | URL): Effect.Effect<void, neve
 
 /** Removes everything that is stored. */
 export const clearCache: Effect.Effect<void, never, RequestQueue> = use((queue) => queue.clearCache)
+
+/** What is stored, in no order. It fails for a Cache of your own, which has no way to list itself. */
+export const cacheEntries: Stream.Stream<CacheEntry, CacheError, RequestQueue> = Stream.unwrap(
+  Effect.map(RequestQueue, (queue) => queue.cacheEntries ?? unlistable)
+)
 
 /** Starts no more exchanges until `resume`. Those under way finish, and the cache still answers. */
 export const pause: Effect.Effect<void, never, RequestQueue> = use((queue) => queue.pause)

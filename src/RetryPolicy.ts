@@ -3,6 +3,7 @@ import type * as Duration from "effect/Duration"
 import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import * as check from "./internal/description/check.js"
+import { knownNames } from "./internal/description/slips.js"
 import { PolicyTypeId, type RetryPolicy, type Rules, type VolleyError } from "./internal/description/types.js"
 import { isRateLimited } from "./internal/http/rateLimit.js"
 import { isTransientStatus, TUNNEL_REFUSED } from "./internal/http/retry.js"
@@ -41,7 +42,18 @@ export const isTransient = (error: VolleyError): boolean => {
 
 const defaultPauses = Schedule.jittered(Schedule.exponential("200 millis"))
 
+const known = knownNames<Options>("a retry policy", {
+  timeout: 1,
+  backoffMultiplier: 1,
+  maxRetries: 1,
+  schedule: 1,
+  deadline: 1,
+  retryOn: 1,
+  maxRetryAfter: 1
+})
+
 const rulesOf = (options: Options): Rules => {
+  known.note(options)
   const { backoffMultiplier = 1, retryOn = isTransient, schedule: pauses = defaultPauses } = options
   if (!(Number.isFinite(backoffMultiplier) && backoffMultiplier >= 0)) {
     throw check.invalid("backoffMultiplier", "a number of at least 0", backoffMultiplier)

@@ -9,8 +9,12 @@ import * as Cache from "./Cache.js"
 import * as Delivery from "./Delivery.js"
 import * as HttpStack from "./HttpStack.js"
 import * as check from "./internal/description/check.js"
+import { knownNames } from "./internal/description/slips.js"
 import { type Regional, regional } from "./internal/dropIn/regional.js"
+import { queueOptions } from "./internal/request/options.js"
+import { sendWithFetch } from "./internal/stack/fetch.js"
 import { identityOf } from "./internal/transport/tls.js"
+import { stackOptions } from "./internal/transport/transport.js"
 import * as Network from "./Network.js"
 import * as RequestQueue from "./RequestQueue.js"
 import * as RetryPolicy from "./RetryPolicy.js"
@@ -28,11 +32,20 @@ export interface CacheOptions extends Cache.DiskOptions {
 export interface Options<E = never> extends RequestQueue.Options, HttpStack.Options {
   /** Default: 32 MiB of memory over 256 MiB in the user's cache folder, under the application's name. */
   readonly cache?: CacheOptions | "memory" | "none" | Layer.Layer<Cache.Cache, E> | undefined
-  /** Default `HttpStack.layerUndici`. A stack of your own also decides about TLS and proxies. */
-  readonly stack?: Layer.Layer<HttpStack.HttpStack, E> | undefined
+  /** Default `HttpStack.layerUndici`. "fetch" is the global one, where mocks listen. `tls` and `proxy` need the default. */
+  readonly stack?: "fetch" | Layer.Layer<HttpStack.HttpStack, E> | undefined
   /** Default `Delivery.layerImmediate`. */
   readonly delivery?: Layer.Layer<Delivery.Delivery, E> | undefined
 }
+
+const known = knownNames<Options>("Volley", {
+  ...queueOptions.names,
+  ...stackOptions.names,
+  cache: 1,
+  stack: 1,
+  delivery: 1
+})
+const knownForCache = knownNames<CacheOptions>("cache", { directory: 1, maxBytes: 1, memoryBytes: 1 })
 
 const refuse = (reason: string) => Layer.fail(new InvalidRequestError({ reason }))
 
@@ -45,26 +58,37 @@ const cacheOf = <E>({ cache = {} }: Options<E>): Layer.Layer<Cache.Cache, E | In
       check.invalid("cache", '{ directory, maxBytes, memoryBytes }, "memory", "none" or a layer', cache).message
     )
   }
-  const { memoryBytes, ...disk }: CacheOptions = cache
+  knownForCache.note(cache)
+  const { directory, maxBytes, memoryBytes }: CacheOptions = cache
+  const disk = { directory, maxBytes }
   return memoryBytes === 0 ? Cache.layerDisk(disk) : Cache.layerTiered(Cache.layerDisk(disk), { memoryBytes })
 }
 
 const stackOf = <E>(options: Options<E>): Layer.Layer<HttpStack.HttpStack, E | InvalidRequestError> => {
-  if (options.stack === undefined) return HttpStack.layerUndici(options)
+  if (options.stack === undefined) return HttpStack.layerUndici(stackOptions.pick(options))
   // Ignoring them could send a request past its proxy.
   const ignored = options.tls !== undefined || Boolean(options.proxy)
-  return ignored ? refuse("tls and proxy apply to the default stack only; give them to your own stack") : options.stack
+  if (ignored) return refuse("tls and proxy apply to the default stack only; give them to your own stack")
+  if (options.stack === "fetch") return Layer.succeed(HttpStack.HttpStack, { send: sendWithFetch })
+  return Layer.isLayer(options.stack)
+    ? options.stack
+    : refuse(check.invalid("stack", '"fetch" or a layer', options.stack).message)
 }
 
 /** A RequestQueue that needs nothing: Volley's `newRequestQueue`. */
 export const layer = <E = never>(
   options: Options<E> = {}
-): Layer.Layer<RequestQueue.RequestQueue, E | InvalidRequestError> =>
-  RequestQueue.layer({ ...options, identity: options.identity ?? identityOf(options.tls) }).pipe(
+): Layer.Layer<RequestQueue.RequestQueue, E | InvalidRequestError> => {
+  known.note(options)
+  return RequestQueue.layer({
+    ...queueOptions.pick(options),
+    identity: options.identity ?? identityOf(options.tls)
+  }).pipe(
     Layer.provide(Layer.provide(Layer.fresh(Network.layer), stackOf(options))),
     Layer.provide(cacheOf(options)),
     Layer.provide(options.delivery ?? Delivery.layerImmediate)
   )
+}
 
 /** The figures of Google's Volley. Spread it to change some: `Volley.layer({ ...Volley.classic, userAgent })`. */
 export const classic = {

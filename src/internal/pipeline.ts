@@ -5,9 +5,12 @@ import { decide } from "./http/reuse.js"
 import { makeLauncher } from "./queue/flight.js"
 import type { Parts } from "./queue/parts.js"
 import type { Hop } from "./request/hop.js"
+import type * as Network from "./stack/network.js"
 import { authorized, vouched, wantsToken, withToken } from "./stages/authorized.js"
 import { cached } from "./stages/cached.js"
+import { jarred, withCookies } from "./stages/cookies.js"
 import { coordinated } from "./stages/coordinated.js"
+import { intercepted } from "./stages/intercepted.js"
 import { invalidating } from "./stages/invalidating.js"
 import { leased } from "./stages/leased.js"
 import { merged } from "./stages/merged.js"
@@ -17,16 +20,20 @@ import { stored } from "./stages/stored.js"
 import { timed } from "./stages/timed.js"
 
 export const makePipeline = (parts: Parts) => {
-  const { dispatchers, fork, invalidations, network, telemetry, timers, tokens, unshareable, view, work } = parts
+  const { dispatchers, fork, invalidations, network, settings, telemetry, timers, tokens, unshareable, view, work } =
+    parts
 
   // On a network dispatcher's fiber, for each attempt.
   const exchange = pipe(
-    perform(network, timers),
+    (outgoing: Network.Attempt) => network.perform(outgoing),
+    intercepted(settings, telemetry),
+    perform(timers),
     timed(timers),
-    coordinated(parts.settings.perOrigin, view, timers),
+    coordinated(settings.perOrigin, view, timers),
     stored(view, timers),
     leased(view, unshareable, fork, work),
-    vouched(tokens)
+    vouched(tokens),
+    jarred(settings.cookies)
   )
 
   // In between, a flight queues one attempt after another, as its retry policy says.
@@ -39,11 +46,13 @@ export const makePipeline = (parts: Parts) => {
     invalidating(invalidations, dispatchers),
     cached(parts),
     authorized(tokens, timers),
+    withCookies(settings.cookies),
     redirected(invalidations, telemetry)
   )
 
   /** The short cut: a fresh success that the store has at hand. It changes nothing, and is twice as fast. */
   const atHand = (given: Hop): Answer | undefined => {
+    if (settings.cookies !== undefined) return undefined
     const token = tokens?.current()
     const hop = wantsToken(given) ? token && withToken(given, token) : given
     if (hop === undefined || !hop.usesCache || hop.mode === "reload" || unshareable.isUnstored(hop)) return undefined

@@ -9,9 +9,10 @@ const run = (name, ...args) =>
 it.scopedLive.each([
   [
     "start",
-    /high +sent.*normal +sent.*low +sent.*merged into.* cache hit.*got 304.*\(stale\).*\(network\).*attempt 2.*CancelledError/s
+    /high +sent.*normal +sent.*low +sent.*merged into.* cache hit.*got 304.*\(stale\).*\(network\).*attempt 2.*CancelledError.*holds the whole origin.*sets the pace/s
   ],
   ["paged-sync", /^10 items from (network,? ?){5}\n10 items from (revalidated,? ?){5}\n$/],
+  ["rate-limited-sync", /100%\n200 of 200 items, 0 refused\n$/],
   ["custom-parser", /2 rows.*line 2 is ragged.*no such table/s],
   ["test-layers", /10, 10, 12/],
   ["plain-script", /4 answers from 1 request/],

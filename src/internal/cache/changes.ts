@@ -95,6 +95,7 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
     submit,
     giveUp,
     covering,
+    settled: Effect.suspend(() => Fiber.awaitAll([...latest.values(), ...byPrefix].flatMap((it) => it.fiber ?? []))),
     isPending: (key: Key): boolean => byPrefix.size > 0 || latest.has(key.name),
     lastOf: (key: Key): Fiber.RuntimeFiber<void> | undefined => latest.get(key.name)?.fiber,
     pendingKeys: (): Array<Key> =>

@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
 import { Instant } from "../runtime/eager.js"
 import type { StoredResponse } from "../http/message.js"
 import { Lru } from "../collections/lru.js"
@@ -55,7 +56,9 @@ export const makeMemoryStore = (maxBytes: number) => {
 
   const keys = (name: string): Array<Key> => byName.get(name).map((held) => held.key)
 
-  return { get, set, remove, keys }
+  const all = () => lru.values().flatMap(({ entry, key }) => Option.toArray(entry).map((it) => [key, it] as const))
+
+  return { get, set, remove, keys, all }
 }
 
 export const makeMemory = (maxBytes: number): Service => {
@@ -66,6 +69,7 @@ export const makeMemory = (maxBytes: number): Service => {
     get: (key) => Effect.sync(() => peek(key)),
     set: (key, entry) => new Instant(() => void store.set(key, entry, Infinity)),
     remove: (selection) => Effect.sync(() => store.remove(selection)),
-    keys: (name) => Effect.sync(() => store.keys(name))
+    keys: (name) => Effect.sync(() => store.keys(name)),
+    listStored: Stream.suspend(() => Stream.fromIterable(store.all()))
   }
 }

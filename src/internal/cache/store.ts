@@ -2,6 +2,7 @@ import * as Data from "effect/Data"
 import type * as Effect from "effect/Effect"
 import type * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
 import type { StoredResponse } from "../http/message.js"
 
 /** Where an entry is kept. */
@@ -83,6 +84,8 @@ export interface Service {
   readonly watch?: ((onChange: (change: Change) => void) => Effect.Effect<void, never, Scope.Scope>) | undefined
   /** @internal */
   readonly fleet?: Fleet | undefined
+  /** @internal Every entry, without counting as a use of it. */
+  readonly listStored?: Stream.Stream<readonly [Key, Entry], CacheError> | undefined
 }
 
 /** One string for a key: the name itself where that is unambiguous, since a joined string is slow to look up. */

@@ -65,6 +65,7 @@ export const makeTiered = (
     return {
       peek: (key) => inMemory(key) ?? peekThrough(key),
       watch: below.watch,
+      listStored: below.listStored,
       fleet: below.fleet,
       get: (key) =>
         Effect.suspend(() => {

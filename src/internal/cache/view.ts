@@ -164,6 +164,9 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
     invalidate,
     /** Another process has already changed the store. */
     outdate: (selection: Selection): void => announce(removal(selection), () => true),
+    /** The store's entry as it should be, after the changes that it has not followed. */
+    amend: (key: Key, entry: Entry): Entry | undefined => applyAll(changes.covering(key), entry),
+    settled: changes.settled,
     room: backlog.room,
     lastChangeOf: changes.lastOf,
     pendingKeys: changes.pendingKeys

@@ -46,6 +46,8 @@ export interface Options {
   readonly cacheKey?: string | undefined
   /** Overrides the headers of any response below 400. A function may return undefined to let them decide. */
   readonly freshness?: Freshness | ((response: RawResponse) => Freshness | undefined) | undefined
+  /** Keeps any good response that is not `no-store`, to stand in this long when the origin fails. Default: the queue's. */
+  readonly staleIfError?: Duration.DurationInput | undefined
   /** Shares a flight with equal requests. Default true for GET and HEAD. */
   readonly merge?: boolean | undefined
   /** Default: the queue's. */
@@ -69,6 +71,8 @@ export interface Request<out A, out E = never, out R = never> extends Options, P
   readonly parser: Parser<A, E, R>
   /** @internal What is wrong with its parameters, which fails it when it is run. */
   readonly problem?: Error | undefined
+  /** @internal For a later page, the URL of the first. Its credentials go to no other origin than that one's. */
+  readonly home?: string | undefined
 }
 
 /** A request of any type, as errors and filters see it. */

@@ -122,10 +122,11 @@ export const makePartFile = (destination: string, request: string) => {
     await Promise.all((await abandoned()).map(erase))
   }
 
-  /** Comes last, however the download ended. */
+  /** Comes last, however the download ended. `keeps` leaves the bytes for a later run, if one could use them. */
   const release = async (keeps: boolean): Promise<void> => {
     await close().catch(() => {})
-    if (!keeps) await erase(path)
+    const isResumable = keeps && size > 0 && (await sourceIn(path).catch(() => undefined)) !== undefined
+    if (!isResumable) await erase(path)
     ours.delete(basename(path))
     await rmdir(folder).catch(() => {})
   }

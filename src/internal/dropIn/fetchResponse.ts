@@ -1,11 +1,20 @@
+import * as Predicate from "effect/Predicate"
 import { hash } from "node:crypto"
 import { isVolleyError } from "../../VolleyError.js"
 import { type Answer, type BodyReader, headersOf, readAll } from "../description/answer.js"
 import { hasContent } from "../http/message.js"
 
+/** What retry code reads from the cause of a failed fetch. */
+const SYSTEM_FACTS = ["code", "errno", "syscall", "address", "port", "hostname"]
+
 /** What fetch rejects with: the signal's reason as it is, and a TypeError for all that goes wrong on the way. */
-export const asFetchError = (error: unknown, message = "fetch failed"): unknown =>
-  isVolleyError(error) ? new TypeError(message, { cause: error }) : error
+export const asFetchError = (error: unknown, message = "fetch failed"): unknown => {
+  if (!isVolleyError(error)) return error
+  for (const name of SYSTEM_FACTS) {
+    if (Predicate.hasProperty(error.cause, name)) Reflect.set(error, name, Reflect.get(error.cause, name))
+  }
+  return new TypeError(message, { cause: error })
+}
 
 // A script that looks only at the status never ends the body.
 const abandoned = new FinalizationRegistry<() => void>((release) => release())
@@ -43,17 +52,17 @@ const checkIntegrity = (body: Uint8Array, integrity: string): void => {
   throw new TypeError("fetch failed", { cause: new Error("integrity mismatch") })
 }
 
-/** The constructor cannot set these, nor a status over 599. */
-const withFacts = (response: Response, answer: Answer): Response => {
-  const { status } = answer.message
-  return Object.defineProperties(response, {
-    url: { value: answer.url },
-    redirected: { value: answer.redirects > 0 },
-    type: { value: "basic" },
-    ...(status > 599 && { status: { value: status } }),
-    clone: { value: () => withFacts(Response.prototype.clone.call(response), answer) }
+const own = (value: unknown): PropertyDescriptor => ({ value, configurable: true, writable: true })
+
+/** The constructor cannot set these, nor a status over 599. Wrappers may define them again. */
+const withFacts = (response: Response, url: string, redirected: boolean, status: number): Response =>
+  Object.defineProperties(response, {
+    url: own(url),
+    redirected: own(redirected),
+    type: own("basic"),
+    ...(status > 599 && { status: own(status) }),
+    clone: own(() => withFacts(Response.prototype.clone.call(response), url, redirected, status))
   })
-}
 
 /** `onEnd` is called when the body no longer needs the network. */
 export const toFetchResponse = async (
@@ -77,5 +86,5 @@ export const toFetchResponse = async (
     statusText: message.statusText.replace(/[^\t\x20-\x7e\x80-\xff]/g, "?"),
     headers: [...headers, ...message.setCookies.map((line): [string, string] => ["set-cookie", line])]
   })
-  return withFacts(response, answer)
+  return withFacts(response, answer.url, answer.redirects > 0, message.status)
 }

@@ -1,5 +1,6 @@
 import * as HttpClient from "@effect/platform/HttpClient"
 import { RequestError } from "@effect/platform/HttpClientError"
+import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 import * as Effect from "effect/Effect"
 import * as FiberRef from "effect/FiberRef"
 import { constTrue } from "effect/Function"
@@ -8,6 +9,7 @@ import * as Parser from "../../Parser.js"
 import * as Request from "../../Request.js"
 import { RequestQueue, type Service } from "../../RequestQueue.js"
 import type { RetryPolicy } from "../../RetryPolicy.js"
+import { underBase } from "../http/url.js"
 import { propagatesTrace } from "../telemetry/telemetry.js"
 import { ClientResponse } from "./httpClientResponse.js"
 import { regional } from "./regional.js"
@@ -29,8 +31,15 @@ const make = (queue: Service, retry: RetryPolicy): HttpClient.HttpClient => {
       })
     )
   })
+  const baseUrl = queue.settings?.baseUrl
+  const based = baseUrl
+    ? HttpClient.mapRequest(
+        client,
+        HttpClientRequest.updateUrl((url) => underBase(url, baseUrl))
+      )
+    : client
   // The queue makes the span. The platform's own would show query values, and start a trace where there is none.
-  return HttpClient.transform(client, (send, request) =>
+  return HttpClient.transform(based, (send, request) =>
     Effect.flatMap(FiberRef.get(HttpClient.currentTracerDisabledWhen), (isUntraced) =>
       isUntraced(request)
         ? Effect.withTracerEnabled(send, false)

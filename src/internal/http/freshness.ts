@@ -28,6 +28,8 @@ export interface Ask {
   readonly mode: CacheMode
   readonly directives: Directives
   readonly override: Override | undefined
+  /** The `staleIfError` option, 0 for none. Unlike the directive, it holds against `no-cache` and `must-revalidate`. */
+  readonly ifErrorMillis: number
   /** Whether a lifetime may be guessed where none is stated. */
   readonly guesses: boolean
 }
@@ -100,8 +102,14 @@ export const lifetimeOf = (stored: StoredResponse, ask: Ask): Lifetime =>
 export const ageMillisOf = (stored: StoredResponse, lifetime: Lifetime, now: number): number =>
   lifetime.initialAgeMillis + Math.max(0, now - stored.receivedAt)
 
+export const isFresh = (stored: StoredResponse, guesses: boolean, now: number): boolean => {
+  const lifetime = fromHeaders(stored, guesses)
+  return !stored.invalidated && ageMillisOf(stored, lifetime, now) < lifetime.freshMillis
+}
+
 /** The moment after which a response is of no use without asking its origin. */
 export const usefulUntil = (stored: StoredResponse, ask: Ask): number => {
   const { directives, freshMillis, initialAgeMillis, usableMillis } = lifetimeOf(stored, ask)
-  return stored.receivedAt - initialAgeMillis + Math.max(usableMillis, freshMillis + (directives.ifErrorMillis ?? 0))
+  const ifErrorMillis = Math.max(directives.ifErrorMillis ?? 0, ask.ifErrorMillis)
+  return stored.receivedAt - initialAgeMillis + Math.max(usableMillis, freshMillis + ifErrorMillis)
 }

@@ -17,7 +17,7 @@ export const isRedirect = ({ headers, status }: Head): boolean =>
   ((status >= 301 && status <= 303) || status === 307 || status === 308) && headers.location !== undefined
 
 /** Header bytes arrive as Latin-1. Raw ones, in whatever charset, are escaped as they are, as browsers do. */
-const locate = (location: string, base: string): URL | undefined => {
+export const locate = (location: string, base: string): URL | undefined => {
   // Some stacks join a repeated field before it gets here.
   const [first = "", ...others] = location.split(", ")
   const single = others.every((it) => it === first) ? first : location

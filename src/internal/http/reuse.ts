@@ -1,8 +1,9 @@
 import { type Directives, parseCacheControl } from "./cacheControl.js"
 import { ageMillisOf, type Ask, type CacheMode, forbidsStale, type Lifetime, lifetimeOf } from "./freshness.js"
-import { type Fields, type Message, noBytes, type StoredResponse, tokens } from "./message.js"
+import { type Fields, type Head, type Message, noBytes, type StoredResponse, tokens } from "./message.js"
 import { sliceRange } from "./range.js"
-import { forbidsStoring } from "./storing.js"
+import { isUnavailable } from "./retry.js"
+import { forbidsStoring, isSetback } from "./storing.js"
 import { matchesVariant } from "./vary.js"
 
 export interface Serve {
@@ -71,15 +72,19 @@ export const decide = (ask: Ask, responses: ReadonlyArray<StoredResponse>, now: 
   return state === undefined ? { _tag: "Validate", stored } : { _tag: "Serve", stored, message, ageMillis, state }
 }
 
-/** RFC 5861 §4: the statuses that count as an error. */
-export const isOutage = (status: number): boolean => status === 500 || (status >= 502 && status <= 504)
+/** RFC 5861 §4: the statuses that count as an error. The option also stands in for a rate limit. */
+export const isOutage = (ask: Ask, head: Head): boolean =>
+  head.status === 500 || isUnavailable(head.status) || (ask.ifErrorMillis > 0 && isSetback(head))
 
 /** RFC 5861 §4: the stale response that may stand in for an error, if any. */
 export const decideOnError = (ask: Ask, stored: StoredResponse, now: number): Serve | undefined => {
   const lifetime = lifetimeOf(stored, ask)
   const wantsValidation = ask.mode === "no-cache" || ask.directives.noCache
-  const windowMillis = ask.directives.ifErrorMillis ?? (wantsValidation ? undefined : lifetime.directives.ifErrorMillis)
-  if (windowMillis === undefined || forbidsStale(lifetime.directives)) return undefined
+  const stated = ask.directives.ifErrorMillis ?? (wantsValidation ? undefined : lifetime.directives.ifErrorMillis)
+  const byHeaders = forbidsStale(lifetime.directives) ? undefined : stated
+  const windowMillis =
+    ask.ifErrorMillis > 0 && stored.status < 400 ? Math.max(ask.ifErrorMillis, byHeaders ?? 0) : byHeaders
+  if (windowMillis === undefined) return undefined
   const ageMillis = ageMillisOf(stored, lifetime, now)
   const message = present(ask, stored)
   return message !== undefined && ageMillis < lifetime.freshMillis + windowMillis

@@ -55,3 +55,7 @@ export const mayJoin = (
   const saysSo = directives.noStore || directives.noCache || directives.maxAgeMillis === 0
   return !outdated && !wantsLatest && !saysSo && now - heardAt < MAX_SILENCE_MILLIS
 }
+
+/** With a jar, a response that sets the first cookie may already be its owner's, though no credential was sent. */
+export const opensSession = (request: Fields, head: Head): boolean =>
+  request.cookie === undefined && head.setCookies.length > 0

@@ -78,6 +78,7 @@ const headersAllowStoring = (head: Head, ask: Ask): boolean => {
   const directives = parseCacheControl(headers["cache-control"])
   if (forbidsStoring(head, directives)) return false
   if (directives.maxAgeMillis !== undefined || headers.expires !== undefined) return true
+  if (ask.ifErrorMillis > 0 && head.status < 400) return true
   const useful =
     takesAnything(ask) ||
     // For offline use, and so that the entry behind it can be found.

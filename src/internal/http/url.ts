@@ -8,6 +8,18 @@ export const parseHttpUrl = (text: string, base?: string): URL | undefined => {
   }
 }
 
+export const hasScheme = (text: string): boolean => /^\s*[a-z][a-z\d+.-]*:\/\//i.test(text)
+
+/** A URL without a scheme goes below the base's path, and after the base's query. It cannot name another host. */
+export const underBase = (text: string, base: URL | undefined): string => {
+  if (base === undefined || hasScheme(text)) return text
+  const [, path = "", query = ""] = /^([^?#]*)\??([^#]*)/.exec(text.trim()) ?? []
+  const [start = ""] = base.href.split(/[?#]/, 1)
+  const address = path === "" ? start : `${start.replace(/\/+$/, "")}/${path.replace(/^\/+/, "")}`
+  const search = [base.search.slice(1), query].filter((it) => it !== "").join("&")
+  return search === "" ? address : `${address}?${search}`
+}
+
 /** A URL as the origin sees it: no user, no password, no fragment. */
 export const targetOf = (url: URL): string =>
   url.username === "" && url.password === "" && !url.href.includes("#")

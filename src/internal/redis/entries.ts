@@ -75,6 +75,20 @@ export const makeEntries = (link: Link, layout: Layout, policy: Policy) => {
     for await (const batch of records()) await Promise.all(batch.map(removeIfCovered))
   }
 
+  async function* all() {
+    // A scan may give a key twice.
+    const seen = new Set<string>()
+    for await (const batch of records()) {
+      for (const record of batch) {
+        const name = seen.has(record) ? undefined : await link.send(["HGET", record, "name"], record)
+        seen.add(record)
+        for (const key of Buffer.isBuffer(name) ? await keys(String(name)) : []) {
+          yield* Option.toArray(await get(key)).map((entry) => [key, entry] as const)
+        }
+      }
+    }
+  }
+
   async function* records() {
     for (const shard of link.shards()) yield* scan(shard, ["SCAN"], ["MATCH", layout.recordPattern])
   }
@@ -90,5 +104,5 @@ export const makeEntries = (link: Link, layout: Layout, policy: Policy) => {
 
   const notice = (changed: Selection): Array<string> => [layout.channel, encodeMessage({ from: policy.self, changed })]
 
-  return { get, set, remove, keys }
+  return { get, set, remove, keys, all }
 }

@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
 import { randomUUID } from "node:crypto"
 import { CacheError, type Change, type Service } from "../cache/store.js"
 import { messageOf } from "../runtime/messageOf.js"
@@ -25,11 +26,10 @@ const describe = (error: unknown): string => {
   return messageOf(error).replace(/, with args.*/s, "")
 }
 
+const failure = (cause: unknown) => new CacheError({ message: `Redis failed (${describe(cause)})`, cause })
+
 const attempt = <A>(operation: (signal: AbortSignal) => Promise<A>): Effect.Effect<A, CacheError> =>
-  Effect.tryPromise({
-    try: operation,
-    catch: (cause) => new CacheError({ message: `Redis failed (${describe(cause)})`, cause })
-  })
+  Effect.tryPromise({ try: operation, catch: failure })
 
 /** Wires the parts of the Redis store together, for the life of a scope. */
 export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Service, never, Scope.Scope> =>
@@ -76,6 +76,7 @@ export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Ser
       remove: (selection) => attempt(() => entries.remove(selection)),
       keys: (name) => attempt(() => entries.keys(name)),
       lease: settings.maxLeaseWaitMillis === 0 ? undefined : lease,
+      listStored: Stream.suspend(() => Stream.fromAsyncIterable(entries.all(), failure)),
       fleet: {
         enter: (...args) => attempt(() => fleet.enter(...args)),
         hold: (...args) => attempt(() => fleet.hold(...args))

@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Authenticator } from "../../Authenticator.js"
 import * as check from "../description/check.js"
+import { knownNames } from "../description/slips.js"
 import { isToken } from "../http/message.js"
 import { parseHttpUrl, redactUrl } from "../http/url.js"
 
@@ -24,8 +25,18 @@ const originOf = (text: string): string => {
   throw check.invalid("authenticator.origins", 'origins such as "https://api.example.com"', redactUrl(String(text)))
 }
 
+const known = knownNames<Authenticator>("the authenticator", {
+  origins: 1,
+  getToken: 1,
+  invalidateToken: 1,
+  header: 1,
+  scheme: 1
+})
+
 export const checkAuthenticator = (authenticator: Authenticator): Auth => {
   const { getToken, invalidateToken, origins } = authenticator
+  // An instance of the user's own class may have any fields.
+  if (Object.getPrototypeOf(authenticator) === Object.prototype) known.note(authenticator)
   if (!Array.isArray(origins)) throw check.invalid("authenticator.origins", "a list of origins", origins)
   if (!Effect.isEffect(getToken)) throw new check.Invalid("authenticator.getToken must be an Effect")
   const header = String(authenticator.header ?? "authorization").toLowerCase()

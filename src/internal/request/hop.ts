@@ -1,17 +1,17 @@
 /** One request to one URL, as the cache and the flights see it. */
 import { hash } from "node:crypto"
 import type { Key } from "../cache/store.js"
-import { Invalid } from "../description/check.js"
 import type { Ask } from "../http/freshness.js"
 import { type Fields, isIdempotent, isRead } from "../http/message.js"
 import { isConditional, requestDirectives } from "../http/reuse.js"
 import { credentialsOf, isCredential, mayGuessLifetime } from "../http/sharing.js"
-import { basicCredentials, redactUrl, targetOf } from "../http/url.js"
+import { basicCredentials, targetOf } from "../http/url.js"
 import type { Token } from "./auth.js"
 import { overrideKey, overrideOf } from "./override.js"
 import { isComparable } from "./payload.js"
-import { checkUrl, type Plan, type Target } from "./plan.js"
+import type { Plan } from "./plan.js"
 import type { Settings } from "./settings.js"
+import { firstTarget, rewrite, type Target } from "./target.js"
 
 export interface Hop extends Ask {
   readonly plan: Plan
@@ -34,15 +34,6 @@ export interface Hop extends Ask {
 }
 
 const TRACE_HEADER = /^(traceparent|tracestate|b3|x-b3-.*)$/
-
-/** Where a URL really goes. */
-export const rewrite = (url: URL, { rewriteUrl }: Settings): URL => {
-  if (rewriteUrl === undefined) return url
-  const given = targetOf(url)
-  const rewritten = rewriteUrl(given)
-  if (rewritten === null || rewritten === undefined) throw new Invalid(`rewriteUrl blocked ${redactUrl(given)}`)
-  return checkUrl("the result of rewriteUrl", String(rewritten))
-}
 
 const digest = (facts: string): string => facts && hash("sha256", facts, "base64url")
 
@@ -87,6 +78,7 @@ export const makeHop = (
     headers,
     directives,
     override: freshness === undefined ? undefined : overrideOf(freshness, href),
+    ifErrorMillis: plan.ifErrorMillis,
     guesses: mayGuessLifetime(url),
     // The caller's own precondition is for the origin to judge.
     mode: isConditional(headers) && plan.mode !== "only-if-cached" ? "reload" : plan.mode,
@@ -95,6 +87,8 @@ export const makeHop = (
     merges: (merge ?? isRead(method)) && plan.intake !== "download" && isComparable(payload)
   }
 }
+
+export const firstHop = (plan: Plan): Hop => makeHop(plan, firstTarget(plan.request, plan.settings))
 
 /** With a credential that holds for this hop alone. */
 export const withHeader = ({ headers, plan, target, url }: Hop, name: string, value: string): Hop =>
@@ -114,7 +108,7 @@ export const mergeKeyOf = (hop: Hop): string => {
   const { request, rules, settings } = plan
   const policy = rules === settings.rules || rules.key === settings.rules.key ? "" : rules.key
   let text = `${hop.method} ${hop.href} ${key.partition} ${plan.mode} ${plan.intake} ${plan.redirect} `
-  text += `${plan.maxBodyBytes} ${mayResend(hop)} ${policy} ${request.freshness ? overrideKey(request.freshness) : ""}`
+  text += `${plan.maxBodyBytes} ${plan.ifErrorMillis} ${mayResend(hop)} ${policy} ${request.freshness ? overrideKey(request.freshness) : ""}`
   if (target.payload?.content instanceof Uint8Array) text += `\nbody ${hash("sha256", target.payload.content)}`
   if (target.cacheKey !== undefined) text += `\nkey ${JSON.stringify(target.cacheKey)}`
   if (headers === settings.headers) return text

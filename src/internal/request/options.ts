@@ -1,12 +1,42 @@
 import type * as Duration from "effect/Duration"
+import type * as Headers from "@effect/platform/Headers"
+import type * as Effect from "effect/Effect"
 import type { Authenticator } from "../../Authenticator.js"
 import type { RetryPolicy } from "../../RetryPolicy.js"
+import { knownNames } from "../description/slips.js"
+import type { Outgoing, TransportError } from "../stack/exchange.js"
+import type { Reply } from "../stack/network.js"
 
 /** Requests a second, or at most `limit` in any stretch of `interval`. Retries and redirects count; cache hits do not. */
 export type Rate = number | { readonly limit: number; readonly interval: Duration.DurationInput }
 
+/** The two methods of tough-cookie's `CookieJar` that are used. Each may give a promise. */
+export interface CookieJar {
+  getCookieString(url: string): string | PromiseLike<string>
+  setCookie(line: string, url: string): unknown
+}
+
+/**
+ * Runs around each attempt. `next` sends a request, and can be run as an effect or awaited. A failure that is not a
+ * `TransportError` fails the request with an `InvalidRequestError`.
+ */
+export type Intercept = (
+  request: Outgoing,
+  next: (request: Outgoing) => Effect.Effect<Reply, TransportError> & PromiseLike<Reply>
+) => Effect.Effect<Reply, unknown> | PromiseLike<Reply>
+
 /** What `layer` takes. A bad value fails the layer with an `InvalidRequestError`. */
 export interface Options {
+  /** A URL without a scheme is added to this one's path, whatever the slashes. */
+  readonly baseUrl?: string | URL | undefined
+  /** For every request, unless it has its own of that name. With `baseUrl`, they go to its origin only. */
+  readonly headers?: Headers.Input | undefined
+  /** Asked for the cookies of every hop, and given those that come from the network. */
+  readonly cookies?: CookieJar | undefined
+  /** For requests that name none. Default: what each response says. */
+  readonly staleIfError?: Duration.DurationInput | undefined
+  /** For signing and logging. The cache's key does not see what it changes. */
+  readonly intercept?: Intercept | undefined
   /** The most exchanges at once. Default: 64, not counting slow ones, and 1,024 in all. */
   readonly concurrency?: number | undefined
   /** Limits for each scheme, host and port. */
@@ -40,3 +70,22 @@ export interface Options {
   /** Partitions the cache by a credential that no header shows, such as a client certificate. Default none. */
   readonly identity?: string | undefined
 }
+
+export const queueOptions = knownNames<Options>("the queue", {
+  baseUrl: 1,
+  headers: 1,
+  cookies: 1,
+  staleIfError: 1,
+  intercept: 1,
+  concurrency: 1,
+  perOrigin: 1,
+  retry: 1,
+  userAgent: 1,
+  maxBodyBytes: 1,
+  maxPending: 1,
+  shutdownGrace: 1,
+  rewriteUrl: 1,
+  authenticator: 1,
+  credentialHeaders: 1,
+  identity: 1
+})

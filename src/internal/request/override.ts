@@ -2,6 +2,7 @@ import * as Predicate from "effect/Predicate"
 import type { Freshness, Options } from "../../Request.js"
 import { toRawResponse } from "../description/answer.js"
 import * as check from "../description/check.js"
+import { knownNames } from "../description/slips.js"
 import type { Override } from "../http/freshness.js"
 import type { StoredResponse } from "../http/message.js"
 import { withoutCookies } from "../http/sharing.js"
@@ -10,8 +11,11 @@ import { identityOf } from "../runtime/identity.js"
 type Given = NonNullable<Options["freshness"]>
 type Lifetimes = ReturnType<Override>
 
+const known = knownNames<Freshness>("freshness", { soft: 1, hard: 1 })
+
 const lifetimesOf = (freshness: Freshness): NonNullable<Lifetimes> => {
   if (!Predicate.isObject(freshness)) throw check.invalid("freshness", "{ soft, hard } or a function", freshness)
+  known.note(freshness)
   const softMillis = check.millis("freshness.soft", freshness.soft)
   const hardMillis = check.millis("freshness.hard", freshness.hard ?? freshness.soft)
   if (hardMillis < softMillis) throw check.invalid("freshness.hard", "no shorter than freshness.soft", freshness.hard)

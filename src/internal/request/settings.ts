@@ -1,11 +1,15 @@
+import * as Headers from "@effect/platform/Headers"
 import * as Predicate from "effect/Predicate"
 import * as RetryPolicy from "../../RetryPolicy.js"
 import { defaultUserAgent } from "../runtime/application.js"
 import * as check from "../description/check.js"
+import { knownNames } from "../description/slips.js"
 import type { Rules } from "../description/types.js"
 import { type Fields, isFieldValue, isToken } from "../http/message.js"
+import { parseHttpUrl, redactUrl } from "../http/url.js"
 import { type Auth, checkAuthenticator } from "./auth.js"
-import type { Options, Rate } from "./options.js"
+import { checkHeaders } from "./headers.js"
+import { type Options, queueOptions, type Rate } from "./options.js"
 
 /** A limit that the user names is strict. A default gives way to slow exchanges. */
 export interface Concurrency {
@@ -25,7 +29,14 @@ export interface Settings {
   readonly concurrency: Concurrency
   readonly perOrigin: OriginLimits
   readonly rules: Rules
+  /** Those that go to every origin. They hold no credential. */
   readonly headers: Fields
+  /** With the user's. The same object if there are none. */
+  readonly ownHeaders: Fields
+  readonly baseUrl: URL | undefined
+  readonly cookies: Options["cookies"]
+  readonly intercept: Options["intercept"]
+  readonly ifErrorMillis: number
   readonly maxBodyBytes: number
   readonly maxPending: number
   readonly shutdownGraceMillis: number
@@ -37,6 +48,14 @@ export interface Settings {
 
 const defaultPolicy = RetryPolicy.make()
 
+const knownPerOrigin = knownNames<NonNullable<Options["perOrigin"]>>("perOrigin", {
+  concurrency: 1,
+  rate: 1,
+  adaptive: 1,
+  shared: 1
+})
+const knownRate = knownNames<Exclude<Rate, number>>("perOrigin.rate", { limit: 1, interval: 1 })
+
 export const rulesOf = (policy: RetryPolicy.RetryPolicy): Rules => {
   if (!Predicate.hasProperty(policy, "rules")) throw check.invalid("retry", "made by RetryPolicy.make", policy)
   if (policy.rules instanceof Error) throw policy.rules
@@ -46,6 +65,7 @@ export const rulesOf = (policy: RetryPolicy.RetryPolicy): Rules => {
 const rateOf = (rate: Rate | undefined): OriginLimits["rate"] => {
   if (rate === undefined || rate === Infinity) return undefined
   if (Predicate.isObject(rate)) {
+    knownRate.note(rate)
     return {
       limit: check.count("perOrigin.rate.limit", rate.limit, 1),
       intervalMillis: check.positiveMillis("perOrigin.rate.interval", rate.interval)
@@ -68,8 +88,25 @@ const headerNames = (names: ReadonlyArray<string>): Array<string> => {
   throw check.invalid("credentialHeaders", "a list of header names", names)
 }
 
+const baseOf = (given: string | URL): URL => {
+  const url = parseHttpUrl(String(given))
+  if (url === undefined) throw check.invalid("baseUrl", "an absolute http or https URL", redactUrl(String(given)))
+  return url
+}
+
+const withOwn = (plain: Fields, own: Options["headers"], credentialHeaders: ReadonlyArray<string>): Fields => {
+  if (own === undefined) return plain
+  if (typeof own !== "object" || own === null) throw new check.Invalid("headers must be a record of names and values")
+  return { ...plain, ...checkHeaders(Headers.fromInput(own), credentialHeaders) }
+}
+
+const isJar = (jar: Options["cookies"]) =>
+  typeof jar?.getCookieString === "function" && typeof jar.setCookie === "function"
+
 export const settingsOf = (options: Options): Settings => {
-  const { perOrigin = {}, rewriteUrl, userAgent = defaultUserAgent() } = options
+  queueOptions.note(options)
+  knownPerOrigin.note(options.perOrigin)
+  const { cookies, intercept, perOrigin = {}, rewriteUrl, userAgent = defaultUserAgent() } = options
   if (!Predicate.isString(userAgent) || !isFieldValue(userAgent)) {
     throw check.invalid("userAgent", "one line of Latin-1 text", userAgent)
   }
@@ -77,8 +114,13 @@ export const settingsOf = (options: Options): Settings => {
   if (rewriteUrl !== undefined && typeof rewriteUrl !== "function") {
     throw check.invalid("rewriteUrl", "a function", rewriteUrl)
   }
+  if (intercept !== undefined && typeof intercept !== "function")
+    throw check.invalid("intercept", "a function", intercept)
+  if (cookies !== undefined && !isJar(cookies))
+    throw new check.Invalid("cookies must be a jar with getCookieString and setCookie")
   const auth = options.authenticator && checkAuthenticator(options.authenticator)
-  const credentials = headerNames(options.credentialHeaders ?? [])
+  const credentialHeaders = [...headerNames(options.credentialHeaders ?? []), ...(auth ? [auth.header] : [])]
+  const headers = { "user-agent": userAgent }
   return {
     concurrency: concurrencyOf("concurrency", options.concurrency, 64),
     perOrigin: {
@@ -88,13 +130,18 @@ export const settingsOf = (options: Options): Settings => {
       shared: check.flag("perOrigin.shared", perOrigin.shared ?? false)
     },
     rules: rulesOf(options.retry ?? defaultPolicy),
-    headers: { "user-agent": userAgent },
+    headers,
+    ownHeaders: withOwn(headers, options.headers, credentialHeaders),
+    baseUrl: options.baseUrl === undefined ? undefined : baseOf(options.baseUrl),
+    cookies,
+    intercept,
+    ifErrorMillis: check.millis("staleIfError", options.staleIfError ?? 0),
     maxBodyBytes: check.count("maxBodyBytes", options.maxBodyBytes ?? 64 * 1024 * 1024, 0),
     maxPending: check.count("maxPending", options.maxPending ?? 250_000, 1),
     shutdownGraceMillis: check.millis("shutdownGrace", options.shutdownGrace ?? "5 seconds"),
     rewriteUrl,
     auth,
-    credentialHeaders: auth ? [...credentials, auth.header] : credentials,
+    credentialHeaders,
     identity: options.identity ?? ""
   }
 }

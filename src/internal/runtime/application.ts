@@ -62,4 +62,12 @@ const userCacheFolder = (): string => {
   return process.platform === "darwin" ? join(homedir(), "Library", "Caches") : join(homedir(), ".cache")
 }
 
-export const defaultCacheDirectory = (): string => join(userCacheFolder(), application().name)
+/** Undefined for a user who has no home folder, as in some containers. */
+export const defaultCacheDirectory = (): string | undefined => {
+  try {
+    const folder = userCacheFolder()
+    return isAbsolute(folder) ? join(folder, application().name) : undefined
+  } catch {
+    return undefined
+  }
+}

@@ -1,4 +1,5 @@
 /** A body's way into a file, through any breaks. */
+import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { hash } from "node:crypto"
@@ -6,9 +7,11 @@ import { resolve } from "node:path"
 import { fileURLToPath } from "node:url"
 import type * as Request from "../../Request.js"
 import type { Response } from "../../Response.js"
-import { FileError, InvalidRequestError, NetworkError, type VolleyError } from "../../VolleyError.js"
+import { isTransient } from "../../RetryPolicy.js"
+import { FileError, InvalidRequestError, isVolleyError, NetworkError, type VolleyError } from "../../VolleyError.js"
 import { type Answer, toResponse } from "../description/answer.js"
 import { show } from "../description/check.js"
+import { knownNames } from "../description/slips.js"
 import { makePartFile, type PartFile } from "../download/partFile.js"
 import { continues, rangeHeaders, type Version, versionOf } from "../download/resume.js"
 import type { Fields } from "../http/message.js"
@@ -33,6 +36,8 @@ interface Transfer<E, R, E2, R2> extends DownloadOptions<E2, R2> {
   readonly file: PartFile
   readonly onDisk: <A>(operation: () => Promise<A>) => Effect.Effect<A, FileError>
 }
+
+const known = knownNames<DownloadOptions>("a download", { onProgress: 1 })
 
 const unknownPiece: Piece = { first: 0, end: undefined, size: undefined }
 
@@ -117,6 +122,12 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
     }
   })
 
+/** The network gave out, and not the request, the disk or the caller's will. */
+const isWorthResuming = (exit: Exit.Exit<unknown, unknown>): boolean => {
+  const error = Exit.isFailure(exit) ? Cause.squash(exit.cause) : undefined
+  return isVolleyError(error) && isTransient(error)
+}
+
 const pathOf = (destination: string | URL): string | undefined => {
   if (destination instanceof URL) return destination.protocol === "file:" ? fileURLToPath(destination) : undefined
   return typeof destination === "string" && destination !== "" ? resolve(destination) : undefined
@@ -126,9 +137,11 @@ export const download = <E, R, E2, R2>(
   core: Core,
   request: Request.Request<unknown, E, R>,
   destination: string | URL,
-  { onProgress }: DownloadOptions<E2, R2> = {}
+  options: DownloadOptions<E2, R2> = {}
 ): Effect.Effect<Response<Downloaded>, E | E2 | VolleyError | FileError, R | R2> =>
   Effect.gen(function* () {
+    known.note(options)
+    const { onProgress } = options
     const given = yield* prepare(core, request, "download")
     const path = pathOf(destination)
     if (path === undefined) {
@@ -155,7 +168,7 @@ export const download = <E, R, E2, R2>(
         Effect.flatMap((version) => fetchWhole({ core, request, hop, caller, file, onDisk, onProgress }, version)),
         Effect.tap(() => (caller.aborted ? Exit.fail(caller.aborted) : onDisk(file.commit))),
         Effect.map((answer) => toResponse({ path, bytes: file.size() }, answer)),
-        Effect.ensuring(Effect.promise(() => file.release(false)))
+        Effect.onExit((exit) => Effect.promise(() => file.release(isWorthResuming(exit))))
       )
     const fiber = yield* Effect.withFiberRuntime<AnyFiber>(Effect.succeed)
     return yield* within(core, hop, fiber, (caller) => delivered(core, caller, save(caller)))

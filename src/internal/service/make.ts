@@ -3,23 +3,27 @@ import { identity } from "effect/Function"
 import type * as Scope from "effect/Scope"
 import { InvalidRequestError } from "../../VolleyError.js"
 import { toResponse } from "../description/answer.js"
-import { parseHttpUrl, targetOf } from "../http/url.js"
+import { knownNames, takeSlips } from "../description/slips.js"
+import { parseHttpUrl, targetOf, underBase } from "../http/url.js"
 import { type Core, makePipeline } from "../pipeline.js"
 import { type Given, makeParts } from "../queue/parts.js"
 import { atMost } from "../runtime/fork.js"
 import { add } from "./add.js"
+import { cacheEntries } from "./cacheEntries.js"
 import { download } from "./download.js"
 import { execute, open } from "./execute.js"
 import { stream } from "./follow.js"
 import type { Service } from "./types.js"
 
 /** A URL is stored in its normal form, and a `cacheKey` as it was given. */
-const forNames = (given: string | URL, invalidate: (name: string) => Effect.Effect<void>): Effect.Effect<void> =>
+const forNames = ({ settings }: Core, given: string | URL, invalidate: (name: string) => Effect.Effect<void>) =>
   Effect.suspend(() => {
-    const url = parseHttpUrl(String(given))
+    const url = parseHttpUrl(underBase(String(given), settings.baseUrl))
     const names = new Set([String(given), url === undefined ? String(given) : targetOf(url)])
     return Effect.all([...names].map(invalidate), { discard: true })
   })
+
+const knownToInvalidate = knownNames<{ soft: boolean }>("invalidate", { soft: 1 })
 
 /** Fails the callers, and gives refreshes and cache writes their grace. */
 const shutDown = ({ callers, delivery, dispatchers, refreshes, settings, stopRetrying, work }: Core) =>
@@ -43,6 +47,8 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
     const parts = yield* makeParts(given)
     const core: Core = { ...parts, ...makePipeline(parts) }
     const { callers, dispatchers, invalidations } = core
+    const warnOfSlips = () => takeSlips().forEach(core.telemetry.warnOnce)
+    warnOfSlips()
     yield* Effect.addFinalizer(() => shutDown(core))
     return identity<Service>({
       execute: (request) => execute(core, request, identity),
@@ -53,12 +59,18 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
       open: (request) => open(core, request),
       cancel: (tag) => Effect.sync(() => callers.cancelTag(tag)),
       cancelWhere: (predicate) => Effect.sync(() => callers.cancelWhere(predicate)),
-      invalidate: (url, options) => forNames(url, (name) => invalidations.invalidate(name, options?.soft === true)),
-      invalidatePrefix: (prefix) => forNames(prefix, invalidations.invalidatePrefix),
-      clearCache: forNames("", invalidations.invalidatePrefix),
+      invalidate: (url, options) => {
+        knownToInvalidate.note(options)
+        warnOfSlips()
+        return forNames(core, url, (name) => invalidations.invalidate(name, options?.soft === true))
+      },
+      invalidatePrefix: (prefix) => forNames(core, prefix, invalidations.invalidatePrefix),
+      clearCache: Effect.suspend(() => invalidations.invalidatePrefix("")),
       pause: Effect.sync(() => dispatchers.setPaused(true)),
       resume: Effect.sync(() => dispatchers.setPaused(false)),
       awaitIdle: core.work.awaitIdle,
+      settings: core.settings,
+      cacheEntries: cacheEntries(core),
       events: core.telemetry.events.stream
     })
   })

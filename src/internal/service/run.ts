@@ -8,11 +8,12 @@ import type * as Request from "../../Request.js"
 import { InvalidRequestError, isVolleyError, type VolleyError } from "../../VolleyError.js"
 import type { Answer } from "../description/answer.js"
 import { Invalid } from "../description/check.js"
+import { takeSlips } from "../description/slips.js"
 import type { Core } from "../pipeline.js"
 import { type Caller, factsOf, NESTED, unlessAborted } from "../queue/caller.js"
 import { deliver, immediate, insideListener } from "../queue/delivery.js"
-import { type Hop, makeHop, withPlan } from "../request/hop.js"
-import { firstTarget, type Intake, planOf } from "../request/plan.js"
+import { firstHop, type Hop, withPlan } from "../request/hop.js"
+import { type Intake, planOf } from "../request/plan.js"
 import { andThen, isDone } from "../runtime/eager.js"
 import { holdsDispatcher, nestedRuntime } from "../runtime/nesting.js"
 import { startSpan } from "../telemetry/span.js"
@@ -27,7 +28,7 @@ export interface Parsed<A> {
 
 /** A request's first hop, or why there is none. `follows` is for a caller who also wants to hear of a refresh. */
 export const prepare = (
-  { settings }: Core,
+  { settings, telemetry }: Core,
   request: Request.Any,
   intake: Intake,
   follows = false
@@ -36,11 +37,13 @@ export const prepare = (
     return Exit.fail(new InvalidRequestError({ reason: "expected a Request, such as Request.json(url)" }))
   }
   try {
-    return Exit.succeed(makeHop(planOf(request, intake, follows, settings), firstTarget(request, settings)))
+    return Exit.succeed(firstHop(planOf(request, intake, follows, settings)))
   } catch (error) {
     return error instanceof Invalid
       ? Exit.fail(new InvalidRequestError({ request, reason: error.message }))
       : Exit.die(error)
+  } finally {
+    takeSlips().forEach(telemetry.warnOnce)
   }
 }
 
@@ -48,7 +51,8 @@ export const prepare = (
 export const admit = ({ callers, telemetry }: Core, hop: Hop, fiber: AnyFiber): Effect.Effect<Caller> => {
   const { request, rules, urgency } = hop.plan
   const enter = (span?: Tracer.Span) => {
-    const runtime = hop.target.payload?.oneShot ? nestedRuntime(fiber) : undefined
+    const runsUsersCode = hop.target.payload?.oneShot || hop.plan.settings.intercept !== undefined
+    const runtime = runsUsersCode ? nestedRuntime(fiber) : undefined
     const caller = callers.admit(
       request,
       fiber.getFiberRef(holdsDispatcher) ? NESTED : urgency,

@@ -3,7 +3,9 @@ import type * as Stream from "effect/Stream"
 import type { Any, Request } from "../../Request.js"
 import type { Response } from "../../Response.js"
 import type { FileError, VolleyError } from "../../VolleyError.js"
+import type { CacheError } from "../cache/store.js"
 import type { Answer } from "../description/answer.js"
+import type { Settings } from "../request/settings.js"
 import type { Event } from "../telemetry/events.js"
 
 /** A function whose result is run if it is an effect, and otherwise ignored. */
@@ -43,6 +45,27 @@ export interface Downloaded {
   readonly bytes: number
 }
 
+/** What `pages` takes. */
+export interface PageOptions<A, E = never, R = never> {
+  /** The page after this one, or nothing at the end. Default: the response's `Link: rel="next"`. */
+  readonly next?: ((response: Response<A>) => string | URL | Request<A, E, R> | null | undefined) | undefined
+  /** The stream ends after so many. Default none. */
+  readonly maxPages?: number | undefined
+}
+
+/** One stored response. A URL has one for each variant and each set of credentials. */
+export interface CacheEntry {
+  /** Or the request's `cacheKey`. It is not redacted. */
+  readonly url: string
+  readonly status: number
+  /** Of the body. */
+  readonly bytes: number
+  /** By its headers. */
+  readonly fresh: boolean
+  /** When it came or was last confirmed, in epoch milliseconds. */
+  readonly receivedAt: number
+}
+
 /** What a RequestQueue layer provides. The functions of the same names describe its members. */
 export interface Service {
   readonly execute: <A, E, R>(request: Request<A, E, R>) => Effect.Effect<A, E | VolleyError, R>
@@ -68,4 +91,8 @@ export interface Service {
   readonly events: Stream.Stream<Event>
   /** @internal What `fetch` and the HttpClient layer stand on: any status is an answer, and its body streams. */
   readonly open: (request: Any) => Effect.Effect<Answer, VolleyError>
+  /** @internal */
+  readonly settings?: Settings
+  /** @internal */
+  readonly cacheEntries?: Stream.Stream<CacheEntry, CacheError>
 }

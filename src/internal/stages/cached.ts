@@ -55,7 +55,7 @@ export const cached =
       Effect.matchEffect(fetch, {
         onFailure: (error) => (isUnreachable(error) ? standIn(hop, caller, Exit.fail(error)) : Exit.fail(error)),
         onSuccess: (answer) =>
-          isOutage(answer.message.status) ? standIn(hop, caller, Exit.succeed(answer)) : Exit.succeed(answer)
+          isOutage(hop, answer.message) ? standIn(hop, caller, Exit.succeed(answer)) : Exit.succeed(answer)
       })
 
     const revalidate: Send = (hop, caller) => {

@@ -10,6 +10,7 @@ import type { Timers } from "../runtime/timers.js"
 import { readWhole } from "../stack/body.js"
 import type * as Network from "../stack/network.js"
 import { readerOf } from "../stack/reader.js"
+import type { Perform } from "./stage.js"
 
 /** Even for a streaming caller, a body that the queue itself acts on is read whole. */
 const isOurs = (reply: Network.Reply, { plan: { intake, redirect, rules } }: Hop): boolean =>
@@ -21,37 +22,39 @@ const toAnswer = (hop: Hop, { body, decoded, headers, setCookies, status, status
   return makeAnswer(hop, message, "network", { wire: message, decoded, stream: isWhole ? undefined : readerOf(body) })
 }
 
-/** The end of the way: one exchange of the Network. */
-export const perform = (network: Network.Service, timers: Timers): Exchange => {
-  const bodyOf = ({ defer, hop, runtime }: Attempt) => {
-    const content = hop.target.payload?.content
-    if (typeof content !== "function") return content
-    const { chunks, close } = content(runtime)
-    defer(close)
-    return chunks
-  }
-
-  return (attempt) => {
-    const { headers, hop, onHeard } = attempt
-    const { intake, maxBodyBytes, mode, redirect, savedAs } = hop.plan
-    const extra = headers["cache-control"] === undefined ? modeHeaders(mode) : undefined
-    const outgoing: Network.Attempt = {
-      method: hop.method,
-      url: hop.url,
-      headers: extra ? { ...extra, ...headers } : headers,
-      body: bodyOf(attempt),
-      streaming: intake !== "whole",
-      maxBodyBytes,
-      skipsRedirectBody: redirect !== "manual",
-      savedAs,
-      onActivity: () => onHeard(timers.now()),
-      onUpload: (bytes) => onHeard(timers.now(), bytes)
+/** Puts an attempt to the Network, and makes an answer of its reply. */
+export const perform =
+  (timers: Timers) =>
+  (next: Perform): Exchange => {
+    const bodyOf = ({ defer, hop, runtime }: Attempt) => {
+      const content = hop.target.payload?.content
+      if (typeof content !== "function") return content
+      const { chunks, close } = content(runtime)
+      defer(close)
+      return chunks
     }
-    attempt.onSent()
-    return Effect.flatMap(network.perform(outgoing), (reply) =>
-      outgoing.streaming && isOurs(reply, hop)
-        ? Effect.map(readWhole(reply, outgoing), (whole) => toAnswer(hop, whole))
-        : Exit.succeed(toAnswer(hop, reply))
-    )
+
+    return (attempt) => {
+      const { headers, hop, onHeard } = attempt
+      const { intake, maxBodyBytes, mode, redirect, savedAs } = hop.plan
+      const extra = headers["cache-control"] === undefined ? modeHeaders(mode) : undefined
+      const outgoing: Network.Attempt = {
+        method: hop.method,
+        url: hop.url,
+        headers: extra ? { ...extra, ...headers } : headers,
+        body: bodyOf(attempt),
+        streaming: intake !== "whole",
+        maxBodyBytes,
+        skipsRedirectBody: redirect !== "manual",
+        savedAs,
+        onActivity: () => onHeard(timers.now()),
+        onUpload: (bytes) => onHeard(timers.now(), bytes)
+      }
+      attempt.onSent()
+      return Effect.flatMap(next(outgoing, attempt), (reply) =>
+        outgoing.streaming && isOurs(reply, hop)
+          ? Effect.map(readWhole(reply, outgoing), (whole) => toAnswer(hop, whole))
+          : Exit.succeed(toAnswer(hop, reply))
+      )
+    }
   }
-}

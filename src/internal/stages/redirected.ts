@@ -4,11 +4,11 @@ import { LimitError, NetworkError, type VolleyError } from "../../VolleyError.js
 import type { Answer } from "../description/answer.js"
 import type { Head } from "../http/message.js"
 import { follow, isRedirect } from "../http/redirect.js"
-import { acrossOrigins } from "../http/sharing.js"
 import { redactUrl } from "../http/url.js"
 import { type Caller, factsOf, withTally } from "../queue/caller.js"
 import type { Invalidations } from "../queue/invalidations.js"
-import { type Hop, makeHop, rewrite, withPlan } from "../request/hop.js"
+import { type Hop, makeHop, withPlan } from "../request/hop.js"
+import { abroad, rewrite } from "../request/target.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
 import type { Stage } from "./stage.js"
 
@@ -34,7 +34,7 @@ const nextHop = ({ method, origin, plan, target, url }: Hop, head: Head, chain: 
   const payload = next.keepsBody ? target.payload : undefined
   if (payload?.oneShot) return refuse("a stream body cannot be sent again; send bytes, or use the final URL")
   const to = rewrite(next.url, plan.settings)
-  const headers = to.origin === origin ? next.headers : acrossOrigins(next.headers, plan.settings.credentialHeaders)
+  const headers = to.origin === origin ? next.headers : abroad(next.headers, plan.settings)
   return Exit.succeed(makeHop(plan, { url: next.url, method: next.method, headers, payload, cacheKey: undefined }, to))
 }
 

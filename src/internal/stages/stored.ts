@@ -6,6 +6,7 @@ import type { Claim, View } from "../cache/view.js"
 import { type Answer, type BodyReader, fromCache } from "../description/answer.js"
 import { isRead, type Message, type StoredResponse } from "../http/message.js"
 import { decide, present, validatorsOf } from "../http/reuse.js"
+import { opensSession } from "../http/sharing.js"
 import { confirms } from "../http/storing.js"
 import type { Attempt } from "../queue/flight.js"
 import { isBounded } from "../queue/relay.js"
@@ -53,6 +54,7 @@ const keep = (answer: Answer, hop: Hop, recorder: Recorder, validated: StoredRes
       message: setCookies.length > 0 ? { ...confirmed, setCookies } : confirmed
     }
   }
+  if (hop.plan.settings.cookies && opensSession(hop.headers, message)) return (recorder.displace(message), answer)
   if (stream !== undefined && isBounded(message, maxBodyBytes) && recorder.mayStore(message)) {
     return { ...answer, stream: collecting(stream, message, recorder, maxBodyBytes) }
   }

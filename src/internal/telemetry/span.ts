@@ -3,21 +3,25 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
 import type { Fields } from "../http/message.js"
-import { redactUrl } from "../http/url.js"
+import { addressOf, portOf, redactUrl } from "../http/url.js"
 import type { Hop } from "../request/hop.js"
 import type { Observed } from "./trace.js"
 
+const KNOWN_METHOD = /^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|TRACE|CONNECT|QUERY)$/
+
 export const startSpan = ({ href, method, plan, url }: Hop): Effect.Effect<Tracer.Span> =>
-  Effect.makeSpan(`http.client ${method}`, {
+  Effect.makeSpan(`http.client ${KNOWN_METHOD.test(method) ? method : "HTTP"}`, {
     kind: "client",
     captureStackTrace: false,
     attributes: {
-      "http.request.method": method,
+      ...(KNOWN_METHOD.test(method)
+        ? { "http.request.method": method }
+        : { "http.request.method": "_OTHER", "http.request.method_original": method }),
       "url.full": redactUrl(href),
       "url.scheme": url.protocol.slice(0, -1),
       "url.path": url.pathname,
-      "server.address": url.hostname,
-      "server.port": Number(url.port || (url.protocol === "https:" ? 443 : 80)),
+      "server.address": addressOf(url),
+      "server.port": portOf(url),
       "volley.priority": plan.request.priority
     }
   })
@@ -33,13 +37,17 @@ export const endSpan = (span: Tracer.Span, caller: Observed, exit: Exit.Exit<unk
     const { answer, attempts, sentAt, startedAt } = caller
     span.attribute("volley.attempts", attempts)
     span.attribute("volley.queue_wait_ms", sentAt === undefined ? 0 : sentAt - startedAt)
-    if (attempts > 1) span.attribute("http.request.resend_count", attempts - 1)
+    const resends = Math.max(0, attempts - 1) + (answer?.redirects ?? 0)
+    if (resends > 0) span.attribute("http.request.resend_count", resends)
     if (answer !== undefined) {
       span.attribute("http.response.status_code", answer.message.status)
       span.attribute("volley.cache.source", answer.source)
     }
-    if (Exit.isFailure(exit)) span.attribute("error.type", outcome)
+    // A status of 400 or more is an error, even where the caller takes it as a response.
+    const status = answer?.message.status ?? 0
+    const isRefused = Exit.isSuccess(exit) && status >= 400
+    if (Exit.isFailure(exit) || isRefused) span.attribute("error.type", isRefused ? String(status) : outcome)
     // The value is the caller's data, and stays out of the trace.
-    span.end(clock.unsafeCurrentTimeNanos(), Exit.asVoid(exit))
+    span.end(clock.unsafeCurrentTimeNanos(), isRefused ? Exit.fail(`the server answered ${status}`) : Exit.asVoid(exit))
     return Effect.void
   })

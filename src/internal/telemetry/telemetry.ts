@@ -22,6 +22,8 @@ type Outcome = Extract<Step, { _tag: "Finished" }>["outcome"]
 // Volley's threshold.
 const SLOW_MILLIS = 3000
 
+const MAX_WARNINGS = 100
+
 /** Whether a span's ids are sent to the origin. */
 export const propagatesTrace = FiberRef.unsafeMake(true)
 
@@ -63,6 +65,14 @@ export const makeTelemetry = (timers: Timers, fork: Fork) => {
     fork(Effect.logInfo(`Requests to ${origin} wait ${length} (${reason})`))
   }
 
+  const warned = new Set<string>()
+
+  const warnOnce = (text: string): void => {
+    if (warned.has(text) || warned.size >= MAX_WARNINGS) return
+    warned.add(text)
+    fork(Effect.logWarning(text))
+  }
+
   const watches = (fiber: AnyFiber): boolean => events.isHeard() || isTraced(fiber) || wantsMarkers(fiber)
 
   const begin = (caller: Observed, href: string, fiber: AnyFiber, span: Tracer.Span | undefined): void => {
@@ -95,7 +105,7 @@ export const makeTelemetry = (timers: Timers, fork: Fork) => {
   /** For work behind a caller's back, which the origin may still see as part of its trace. */
   const silenced = ({ trace }: Observed): Trace => ({ url: "", headers: trace?.headers, isSilent: true })
 
-  return { events, mark, notify, watches, begin, end, silenced }
+  return { events, mark, notify, warnOnce, watches, begin, end, silenced }
 }
 
 export type Telemetry = ReturnType<typeof makeTelemetry>

@@ -1,4 +1,5 @@
 import * as check from "../description/check.js"
+import { knownNames } from "../description/slips.js"
 import { parseNoProxy } from "../http/noProxy.js"
 import { basicCredentials, parseHttpUrl, redactUrl } from "../http/url.js"
 import { coded } from "./wire.js"
@@ -45,10 +46,13 @@ const ofOption = (text: unknown): Proxy | undefined => {
 
 const ofVariable = (name: string) => parse(`the proxy in ${name}`, fromEnvironment(name))
 
+const known = knownNames<Proxies>("proxy", { http: 1, https: 1, noProxy: 1 })
+
 /** A bad option is refused now. A bad variable fails only the requests that would use it. */
 export const proxiesOf = (option: string | URL | Proxies | false | undefined): ProxyFor => {
   if (option === false) return () => undefined
   const given = typeof option === "object" && !(option instanceof URL) ? option : undefined
+  known.note(given)
   const [http, https = http] =
     option === undefined
       ? [ofVariable("HTTP_PROXY"), ofVariable("HTTPS_PROXY")]

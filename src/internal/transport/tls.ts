@@ -1,6 +1,7 @@
 import { hash } from "node:crypto"
 import { createSecureContext, type SecureContextOptions } from "node:tls"
 import * as check from "../description/check.js"
+import { knownNames } from "../description/slips.js"
 import { messageOf } from "../runtime/messageOf.js"
 
 /** Certificates and keys, as `tls.connect` takes them. `ca` replaces Node's own list of authorities. */
@@ -9,7 +10,30 @@ export interface Tls extends Pick<SecureContextOptions, "ca" | "cert" | "key" | 
   readonly rejectUnauthorized?: boolean | undefined
 }
 
+// All of them reach `tls.connect`, so its other options are no slips.
+const known = knownNames<Record<string, unknown>>("tls", {
+  ca: 1,
+  cert: 1,
+  key: 1,
+  pfx: 1,
+  passphrase: 1,
+  minVersion: 1,
+  rejectUnauthorized: 1,
+  allowPartialTrustChain: 1,
+  checkServerIdentity: 1,
+  ciphers: 1,
+  crl: 1,
+  ecdhCurve: 1,
+  enableTrace: 1,
+  maxVersion: 1,
+  minDHSize: 1,
+  secureOptions: 1,
+  secureProtocol: 1,
+  sigalgs: 1
+})
+
 export const checkTls = (tls: Tls): void => {
+  known.note(tls)
   for (const name of ["ca", "cert", "key"] as const) {
     const value = tls[name]
     if (typeof value === "string" && !value.includes("-----BEGIN")) {

@@ -1,6 +1,7 @@
 /** HTTP/1.1 on undici and HTTP/2 on `node:http2`, as each origin chooses by ALPN. */
 import type { Socket } from "node:net"
 import * as check from "../description/check.js"
+import { knownNames } from "../description/slips.js"
 import { addressOf, parseHttpUrl } from "../http/url.js"
 import { Lru } from "../collections/lru.js"
 import { makeDial } from "./dial.js"
@@ -31,8 +32,11 @@ const MAX_ROUTES = 100
 
 const spent: Control = { abort: () => {}, resume: () => {} }
 
+export const stackOptions = knownNames<Options>("the stack", { tls: 1, proxy: 1, maxHeaderBytes: 1 })
+
 /** Throws what is wrong with the options. */
 export const makeTransport = (options: Options): Transport => {
+  stackOptions.note(options)
   if (options.tls !== undefined) checkTls(options.tls)
   const maxHeaderBytes = Math.min(check.count("maxHeaderBytes", options.maxHeaderBytes ?? 64 * 1024, 1), 2 ** 30)
   const proxyFor = proxiesOf(options.proxy)

@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
 import { makeGate } from "../../runtime/gate.js"
 import { decodeEntry, decodeKey, describedBytes, encodeEntry } from "../entryFormat.js"
 import { CacheError, type Entry, type Key, type Selection, type Service } from "../store.js"
@@ -70,6 +71,15 @@ const makeStore = (folder: Folder, maxBytes: number) => {
     return keys.filter((key): key is Key => key?.name === name)
   }
 
+  async function* all() {
+    for (const path of await folder.allPaths()) {
+      const bytes = await reading(() => files.readFile(path))
+      const key = bytes && decodeKey(bytes)
+      const entry = key && decodeEntry(key, bytes)
+      if (entry !== undefined && key !== undefined) yield [key, entry] as const
+    }
+  }
+
   const use = (key: Key, bytes: Buffer): Entry | undefined => {
     const entry = decodeEntry(key, bytes)
     if (entry !== undefined) recency.touch(key)
@@ -101,7 +111,7 @@ const makeStore = (folder: Folder, maxBytes: number) => {
     await usage.add(-stat.size)
   }
 
-  return { recency, usage, peek, get, set, remove, keys }
+  return { recency, usage, peek, get, set, remove, keys, all }
 }
 
 export const makeDisk = (directory: string, maxBytes: number): Effect.Effect<Service, never, Scope.Scope> =>
@@ -111,14 +121,17 @@ export const makeDisk = (directory: string, maxBytes: number): Effect.Effect<Ser
     store.usage.start()
     yield* Effect.addFinalizer(() => Effect.promise(() => Promise.all([store.recency.close(), store.usage.close()])))
 
+    const failure = (cause: unknown) =>
+      new CacheError({
+        message: `the disk cache in ${directory} failed (${String(files.codeOf(cause) ?? cause)})`,
+        cause
+      })
+
     const attempt = <A>(operation: () => Promise<A>) =>
       Effect.async<A, CacheError>((resume) => {
         operation().then(
           (result) => resume(Exit.succeed(result)),
-          (cause: unknown) => {
-            const message = `the disk cache in ${directory} failed (${String(files.codeOf(cause) ?? cause)})`
-            resume(Exit.fail(new CacheError({ message, cause })))
-          }
+          (cause: unknown) => resume(Exit.fail(failure(cause)))
         )
       })
 
@@ -128,6 +141,7 @@ export const makeDisk = (directory: string, maxBytes: number): Effect.Effect<Ser
       set: (key, entry) => attempt(() => store.set(key, entry)),
       remove: (selection) => attempt(() => store.remove(selection)),
       keys: (name) => attempt(() => store.keys(name)),
+      listStored: Stream.suspend(() => Stream.fromAsyncIterable(store.all(), failure)),
       touch: (key) => store.recency.touch(key)
     }
   })

@@ -1,0 +1,20 @@
+import { knownNames } from "./slips.js"
+import type { Options } from "./types.js"
+
+export const requestOptions = knownNames<Options>("a request", {
+  method: 1,
+  headers: 1,
+  urlParams: 1,
+  body: 1,
+  priority: 1,
+  tag: 1,
+  cache: 1,
+  cacheKey: 1,
+  freshness: 1,
+  staleIfError: 1,
+  merge: 1,
+  retry: 1,
+  idempotent: 1,
+  redirect: 1,
+  maxBodyBytes: 1
+})

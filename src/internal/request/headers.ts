@@ -1,0 +1,24 @@
+import * as check from "../description/check.js"
+import { isFieldValue, isToken } from "../http/message.js"
+import { isCredential } from "../http/sharing.js"
+
+/** Gives the value as text. An error never shows a credential. */
+export const checkHeader = (name: string, value: unknown, credentialHeaders: ReadonlyArray<string>): string => {
+  if (!isToken(name)) throw check.invalid("a header name", "an HTTP token", name)
+  const text = typeof value === "number" ? String(value) : value
+  if (typeof text === "string" && isFieldValue(text)) return text
+  const expected = "one line of Latin-1 text"
+  throw isCredential(name, credentialHeaders)
+    ? new check.Invalid(`the header "${name}" must be ${expected}; look for a line break at its end`)
+    : check.invalid(`the header "${name}"`, expected, value)
+}
+
+/** Gives them by lower-case name, without those that are undefined. */
+export const checkHeaders = (headers: object, credentialHeaders: ReadonlyArray<string>): Record<string, string> => {
+  const checked: Record<string, string> = {}
+  for (const [given, value] of Object.entries(headers)) {
+    const name = given.toLowerCase()
+    if (value !== undefined) checked[name] = checkHeader(name, value, credentialHeaders)
+  }
+  return checked
+}
