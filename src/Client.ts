@@ -116,7 +116,7 @@ export const make = (options: Volley.Options<unknown> = {}): Full => {
       for (let page = await next(); page !== undefined; page = await next()) yield page
     },
     download: (request, path, { onProgress, signal, ...rest } = {}) => {
-      const report = onProgress && ((progress: Progress) => Effect.promise(async () => onProgress(progress)))
+      const report = onProgress && ((progress: Progress) => Effect.promise(() => Promise.resolve(onProgress(progress))))
       return run((queue) => queue.download(request, path, { ...rest, onProgress: report }), signal)
     },
     cancel: (tag) => run((queue) => queue.cancel(tag)),

@@ -81,8 +81,7 @@ const ofUrl = (url: string) =>
   }).pipe(
     Effect.map(({ createClient }): Connection.Source => ({
       shared: undefined,
-      create: () =>
-        Connection.ofServer(createClient({ url, socket: { reconnectStrategy: false } }) as unknown as Connection.Server)
+      create: () => Connection.ofServer(createClient({ url, socket: { reconnectStrategy: false } }))
     }))
   )
 

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, Layer, TestClock } from "effect"
+import { Effect, Fiber, TestClock } from "effect"
 import { Cache } from "effect-volley"
 import { bodyAt, entryOf, keyOf, openCache, storeWith } from "../support/cache.js"
 import { A, counting, get, scripted, start, times } from "../support/queue.js"

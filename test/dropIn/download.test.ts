@@ -1,4 +1,4 @@
-import { expect, it } from "@effect/vitest"
+import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Schedule } from "effect"
 import { RetryPolicy } from "effect-volley"
 import { randomBytes } from "node:crypto"
@@ -7,7 +7,7 @@ import { join } from "node:path"
 import { gzipSync } from "node:zlib"
 import { pour, serve } from "../support/origin.js"
 import { get, openQueue, settle, start } from "../support/queue.js"
-import { temporaryFolder } from "../support/system.js"
+import { runScript, temporaryFolder } from "../support/system.js"
 
 const file = randomBytes(1_000_000)
 const changed = randomBytes(700_000)
@@ -144,5 +144,59 @@ it.scopedLive("saves a gzip file as it was published, though it is labelled as a
     const { download, holds } = yield* open((_, response) => response.writeHead(200, headers).end(archive))
     yield* download()
     expect(holds(archive)).toBe(true)
+  })
+)
+
+describe("across runs", () => {
+  const stalling = (hit, response) =>
+    response.writeHead(200, { etag: '"1"', "content-length": file.length }).write(file.subarray(0, 600_000))
+
+  it.scopedLive.each([
+    ["the same file", file, '"1"'],
+    ["a changed file", changed, '"2"']
+  ])("a download that was killed goes on only if the validator matches: %s", ([, bytes, etag]) =>
+    Effect.gen(function* () {
+      const { download, holds, origin, path } = yield* open((hit, response) =>
+        hit.number === 1
+          ? stalling(hit, response)
+          : send(hit, response, bytes, { etag, ranges: hit.headers["if-range"] === etag })
+      )
+      yield* runScript(`import { Client, Request } from "effect-volley"
+        const onProgress = ({ receivedBytes }) => receivedBytes === 600000 && process.kill(process.pid, "SIGKILL")
+        await Client.make({ cache: "none" }).download(Request.bytes("${origin.url}"), ${JSON.stringify(path)}, { onProgress })`)
+      yield* download()
+      expect([origin.hits.map(({ headers }) => headers.range), holds(bytes)]).toEqual([
+        [undefined, "bytes=600000-"],
+        true
+      ])
+    })
+  )
+
+  it.scopedLive("so does one that the network failed", () =>
+    Effect.gen(function* () {
+      let isDown = false
+      const { download, holds, origin } = yield* open((hit, response) => {
+        if (isDown) return hit.socket.destroy()
+        isDown = hit.number === 1
+        send(hit, response.setHeader("accept-ranges", "bytes"), file, { upTo: isDown ? 300_000 : Infinity })
+      })
+      expect((yield* Effect.flip(download()))._tag).toBe("NetworkError")
+      isDown = false
+      yield* download()
+      expect([origin.hits.at(-1).headers.range, holds(file)]).toEqual(["bytes=300000-", true])
+    })
+  )
+})
+
+it.scopedLive("two downloads to one path do not mix their bytes", () =>
+  Effect.gen(function* () {
+    const [waiting, bodies] = [[], [file, changed]]
+    const { download, holds } = yield* open(({ number }, response) => {
+      const bytes = bodies[number - 1]
+      response.writeHead(200, { etag: '"1"' }).write(bytes.subarray(0, 300_000))
+      if (waiting.push(() => response.end(bytes.subarray(300_000))) === 2) waiting.forEach((end) => end())
+    })
+    yield* Effect.all([download(), download()], { concurrency: 2 })
+    expect(bodies.filter(holds)).toHaveLength(1)
   })
 )

@@ -52,6 +52,26 @@ describe("spans", () => {
     })
   )
 
+  it.scoped.each([
+    [get("/moved"), { "http.request.resend_count": 1 }],
+    [get("/x", { method: "TIDY" }), { "http.request.method": "_OTHER", "http.request.method_original": "TIDY" }],
+    [get("https://[::1]:8/x"), { "server.address": "::1", "server.port": 8 }]
+  ])("keep the conventions' finer points (%#)", ([request, attributes]) =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({ "/moved": { status: 302, headers: { location: "/x" } }, "/x": {} })
+      const [, span] = yield* spansOf(Effect.withSpan(queue.execute(request), "parent"))
+      expect(Object.fromEntries(span.attributes)).toMatchObject(attributes)
+    })
+  )
+
+  it.scoped("take a 500 for an error, though the platform's client takes it for a response", () =>
+    Effect.gen(function* () {
+      const layer = Volley.layerHttpClient({ cache: "none", stack: Testing.makeStack({ "*": { status: 500 } }).layer })
+      const [, span] = yield* Effect.provide(spansOf(Effect.withSpan(HttpClient.get(A), "parent")), layer)
+      expect([span.attributes.get("error.type"), span.status.exit._tag]).toEqual(["500", "Failure"])
+    })
+  )
+
   it.scoped("tell how long a request queued", () =>
     Effect.gen(function* () {
       const { queue } = yield* scripted({ "/x": {} })

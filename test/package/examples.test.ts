@@ -13,6 +13,7 @@ it.scopedLive.each([
   ],
   ["paged-sync", /^10 items from (network,? ?){5}\n10 items from (revalidated,? ?){5}\n$/],
   ["rate-limited-sync", /100%\n200 of 200 items, 0 refused\n$/],
+  ["login-and-sync", /^(note \d \(network\)\n){3}(note \d \(stale\)\n){3}$/],
   ["custom-parser", /2 rows.*line 2 is ragged.*no such table/s],
   ["test-layers", /10, 10, 12/],
   ["plain-script", /4 answers from 1 request/],

@@ -43,6 +43,7 @@ export const makePartFile = (destination: string, request: string) => {
   let handle: FileHandle | undefined
   let mode: number | undefined
   let size = 0
+  let servesRanges = true
 
   /** The parts that no live download is writing. */
   const abandoned = async (): Promise<Array<string>> =>
@@ -125,13 +126,15 @@ export const makePartFile = (destination: string, request: string) => {
   /** Comes last, however the download ended. `keeps` leaves the bytes for a later run, if one could use them. */
   const release = async (keeps: boolean): Promise<void> => {
     await close().catch(() => {})
-    const isResumable = keeps && size > 0 && (await sourceIn(path).catch(() => undefined)) !== undefined
+    const isResumable = keeps && servesRanges && size > 0 && (await sourceIn(path).catch(() => undefined)) !== undefined
     if (!isResumable) await erase(path)
     ours.delete(basename(path))
     await rmdir(folder).catch(() => {})
   }
 
-  return { size: (): number => size, prepare, restart, append, close, commit, release }
+  const noteRanges = (areServed: boolean): void => void (servesRanges = areServed)
+
+  return { size: (): number => size, noteRanges, prepare, restart, append, close, commit, release }
 }
 
 export type PartFile = ReturnType<typeof makePartFile>

@@ -60,7 +60,7 @@ export type Client = Server | Sentinel | Cluster
 const asBytes = { typeMapping: { 36: Buffer } }
 
 /** It throws or rejects if it had already closed. */
-const destroyer = (client: Base) => () => void (async () => client.destroy())().catch(() => {})
+const destroyer = (client: Base) => () => void new Promise((resolve) => resolve(client.destroy())).catch(() => {})
 
 export const ofServer = (client: Server): Connection => {
   const send: Send = (command) => client.sendCommand(command, asBytes)

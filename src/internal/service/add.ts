@@ -6,6 +6,7 @@ import * as Runtime from "effect/Runtime"
 import type * as Request from "../../Request.js"
 import { NetworkError, ParseError, type VolleyError } from "../../VolleyError.js"
 import { type Answer, toRawResponse, toResponse } from "../description/answer.js"
+import { knownNames } from "../description/slips.js"
 import type { Core } from "../pipeline.js"
 import type { Caller } from "../queue/caller.js"
 import { deliver, insideListener, runDelivery } from "../queue/delivery.js"
@@ -20,6 +21,8 @@ interface Added<A, E, R, R2> {
   readonly listeners: Listeners<A, E, R2>
   readonly runtime: Runtime.Runtime<R | R2>
 }
+
+const known = knownNames<Listeners<never, never>>("the listeners", { onResponse: 1, onError: 1 })
 
 /** A listener has no channel for defects, but is owed an ending all the same. */
 const asError = <E>(cause: Cause.Cause<E | VolleyError>, request: Request.Any, answer?: Answer): E | VolleyError => {
@@ -90,6 +93,8 @@ export const add = <A, E, R, R2>(
 ): Effect.Effect<Handle, never, R | R2> =>
   Effect.flatMap(Effect.runtime<R | R2>(), (runtime) => {
     const added = { core, request, listeners, runtime }
+    // An instance of the user's own class may have any fields.
+    if (Object.getPrototypeOf(listeners) === Object.prototype) known.note(listeners)
     const hop = prepare(core, request, "whole", true)
     if (Exit.isFailure(hop)) {
       detach(added, () => fail(added, hop.cause))

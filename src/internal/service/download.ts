@@ -77,6 +77,7 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       const answer = yield* ask(core, withHeaders(hop, range), caller)
       const { status } = answer.message
       if (status >= 300 && !(range && status === 416)) return yield* failOnStatus(request, answer)
+      file.noteRanges(status === 206 || answer.message.headers["accept-ranges"] === "bytes")
       const piece = status === 416 ? undefined : isAsIs ? unknownPiece : pieceOf(answer.message)
       if (piece && range && version && continues(version, file.size(), answer, piece)) {
         version = { ...version, totalBytes: version.totalBytes ?? piece.size }

@@ -17,8 +17,7 @@ const toIncoming = (method: string, response: Response): Incoming => {
   const framing =
     !isEmpty && codingsOf(fields)?.length ? { "content-encoding": undefined, "content-length": undefined } : {}
   const headers = { ...fields, ...framing, "set-cookie": response.headers.getSetCookie() }
-  // Node's own type of a web stream differs from the global one only on paper.
-  const stream = isEmpty ? noBytes : ignoreErrors(Readable.fromWeb(body as Parameters<typeof Readable.fromWeb>[0]))
+  const stream = isEmpty ? noBytes : ignoreErrors(Readable.fromWeb(body))
   return { status, statusText, headers, body: stream }
 }
 

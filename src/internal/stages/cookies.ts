@@ -58,7 +58,7 @@ export const withCookies = (jar: CookieJar | undefined): Stage => {
 /** RFC 6265 §5.3: a cookie that is not acceptable is ignored. */
 const feed = (jar: CookieJar, lines: ReadonlyArray<string>, url: string) =>
   consult(async () => {
-    for (const line of lines) await (async () => jar.setCookie(line, url))().catch(() => {})
+    for (const line of lines) await new Promise((resolve) => resolve(jar.setCookie(line, url))).catch(() => {})
   })
 
 /** A request that has been queued or retried goes with the cookies of the moment. */
