@@ -9,7 +9,7 @@ const layers = {
   parts: "^src/internal/(request|telemetry|cache|stack|transport)/",
   descriptions:
     "^src/(Request|Parser|Response|RetryPolicy|VolleyError|Body|Authenticator)\\.ts|^src/internal/(description|parse)/",
-  foundations: "^src/internal/(http|pacing|runtime|collections)/"
+  foundations: "^src/internal/(effect|http|pacing|runtime|collections)/"
 }
 
 const downwards = Object.entries(layers)
@@ -42,5 +42,5 @@ export default {
       to: { pathNot: "^src/internal/http/", dependencyTypesNot: ["core"] }
     }
   ].map((rule) => ({ ...rule, severity: "error" })),
-  options: { tsPreCompilationDeps: true, doNotFollow: { path: "node_modules" } }
+  options: { exclude: "^src/internal/effect/v4/", tsPreCompilationDeps: true, doNotFollow: { path: "node_modules" } }
 }

@@ -10,6 +10,8 @@ export default defineConfig(
   { languageOptions: { globals: globals.nodeBuiltin } },
   {
     files: ["src/**/*.ts"],
+    // Its types are checked where it is built, beside Effect 4.
+    ignores: ["src/internal/effect/v4/**"],
     extends: [tseslint.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
     rules: {

@@ -1,8 +1,7 @@
 /** Request bodies that the platform's `HttpBody` lacks. */
-import * as HttpBody from "@effect/platform/HttpBody"
-import type * as UrlParams from "@effect/platform/UrlParams"
 import * as Effect from "effect/Effect"
 import { checked, invalid, Invalid, params as pairsOf } from "./internal/description/check.js"
+import { HttpBody, type UrlParams } from "./internal/effect/index.js"
 import type { InvalidRequestError } from "./VolleyError.js"
 
 // The URL standard's application/x-www-form-urlencoded percent-encode set, beyond control and non-ASCII characters.

@@ -1,10 +1,10 @@
 /** Stores entries, and knows nothing of HTTP's rules. */
-import * as Context from "effect/Context"
-import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
+import * as Fx from "./internal/effect/index.js"
+import type { DurationInput } from "./internal/effect/index.js"
 import { defaultCacheDirectory } from "./internal/runtime/application.js"
 import { makeDisk } from "./internal/cache/disk/disk.js"
 import { makeMemory } from "./internal/cache/memory.js"
@@ -20,7 +20,7 @@ export { CacheError }
 export type { Change, Entry, Key, Selection, Service, StoredResponse }
 
 /** The tag of the Cache service. */
-export class Cache extends Context.Tag("effect-volley/Cache")<Cache, Service>() {}
+export class Cache extends Fx.Tag("effect-volley/Cache")<Cache, Service>() {}
 
 const DEFAULT_MEMORY_BYTES = 32 * 1024 * 1024
 const DEFAULT_DISK_BYTES = 256 * 1024 * 1024
@@ -44,7 +44,7 @@ export interface TieredOptions {
   /** Default 32 MiB. */
   readonly memoryBytes?: number | undefined
   /** How long memory answers before it asks the store below again, which others may change. Default 5 seconds. */
-  readonly maxLag?: Duration.DurationInput | undefined
+  readonly maxLag?: DurationInput | undefined
 }
 
 const known = {
@@ -83,7 +83,7 @@ const homeless = (maxBytes: number): Effect.Effect<Service> =>
 
 /** A file for each entry, in a folder that processes may share. Use it as it is, or call it with options. */
 export const layerDisk: Configurable<DiskOptions, Cache, InvalidRequestError> = configurable((options = {}) =>
-  Layer.scoped(
+  Fx.layerScoped(
     Cache,
     Effect.flatten(
       check.checked(() => {
@@ -102,7 +102,7 @@ export const layerTiered = <E, R>(
   below: Layer.Layer<Cache, E, R>,
   options: TieredOptions = {}
 ): Layer.Layer<Cache, E | InvalidRequestError, R> =>
-  Layer.scoped(
+  Fx.layerScoped(
     Cache,
     Effect.gen(function* () {
       const settings = yield* check.checked(() => {

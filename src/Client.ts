@@ -4,16 +4,14 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
-import * as Logger from "effect/Logger"
-import * as Runtime from "effect/Runtime"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { knownNames } from "./internal/description/slips.js"
 import { makeFetch } from "./internal/dropIn/fetch.js"
 import type { FetchInit } from "./internal/dropIn/fetchRequest.js"
 import { onAbort, type Signal, throwIfAborted } from "./internal/dropIn/signal.js"
+import * as Fx from "./internal/effect/index.js"
 import { parseHttpUrl } from "./internal/http/url.js"
-import { stop } from "./internal/runtime/fork.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
 import { makePager } from "./internal/service/pages.js"
 import type { Request } from "./Request.js"
@@ -73,15 +71,15 @@ const known = knownNames<RunOptions>("a Client's call", { signal: 1 })
 const signalOf = (options: RunOptions | undefined) => (known.note(options), options?.signal)
 
 // Standard output belongs to the script.
-const logger = Logger.replace(Logger.defaultLogger, Logger.withConsoleError(Logger.stringLogger))
+const logger = Fx.logToStderr()
 
 /** A client with a queue of its own. A bad option rejects each request with an `InvalidRequestError`. */
 export const make = (options: Volley.Options<unknown> = {}): Full => {
   const scope = Effect.runSync(Scope.make())
   const layer = Layer.provideMerge(Volley.layer(options), logger)
-  const starting = Effect.map(Scope.extend(Layer.toRuntime(layer), scope), (runtime) => ({
-    fork: Runtime.runFork(runtime),
-    queue: Context.get(runtime.context, RequestQueue)
+  const starting = Effect.map(Fx.buildIn(scope, layer), (runtime) => ({
+    runtime,
+    queue: Context.get(Fx.contextOf(runtime), RequestQueue)
   }))
   const started = Effect.runPromiseExit(starting)
   let closed: Promise<void> | undefined
@@ -90,10 +88,10 @@ export const make = (options: Volley.Options<unknown> = {}): Full => {
     const ready = await started
     if (Exit.isFailure(ready)) throw Cause.squash(ready.cause)
     throwIfAborted(signal)
-    const fiber = ready.value.fork(use(ready.value.queue))
-    let exit = fiber.unsafePoll()
-    if (exit === null) {
-      const stopListening = onAbort(signal, () => stop(fiber))
+    const fiber = Fx.forkIn(ready.value.runtime, use(ready.value.queue))
+    let exit = Fx.poll(fiber)
+    if (exit === undefined) {
+      const stopListening = onAbort(signal, () => Fx.stop(fiber))
       exit = await new Promise<Exit.Exit<A, E>>((resolve) => fiber.addObserver(resolve))
       stopListening()
     }

@@ -1,17 +1,17 @@
 /** Decides when, and on which fiber, outcomes reach their callers. */
-import * as Context from "effect/Context"
-import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Queue from "effect/Queue"
 import * as check from "./internal/description/check.js"
+import * as Fx from "./internal/effect/index.js"
+import type { DurationInput } from "./internal/effect/index.js"
 import { immediate, runDelivery, type Service } from "./internal/queue/delivery.js"
 import type { InvalidRequestError } from "./VolleyError.js"
 
 export type { Service }
 
 /** The tag of the Delivery service. */
-export class Delivery extends Context.Tag("effect-volley/Delivery")<Delivery, Service>() {}
+export class Delivery extends Fx.Tag("effect-volley/Delivery")<Delivery, Service>() {}
 
 /** Each outcome reaches its caller as soon as it is parsed, on the caller's own fiber. */
 export const layerImmediate: Layer.Layer<Delivery> = Layer.succeed(Delivery, immediate)
@@ -20,7 +20,7 @@ export const layerImmediate: Layer.Layer<Delivery> = Layer.succeed(Delivery, imm
 const onOneFiber = (windowMillis: number) =>
   Effect.gen(function* () {
     const doorbell = yield* Queue.dropping<void>(1)
-    const closing = yield* Effect.makeLatch()
+    const closing = yield* Fx.makeLatch()
     let posted: Array<Effect.Effect<void>> = []
     let open = true
     const flush = Effect.suspend(() => {
@@ -33,11 +33,11 @@ const onOneFiber = (windowMillis: number) =>
       open = false
       return flush
     })
-    const gather = windowMillis === 0 ? Effect.void : Effect.race(Effect.sleep(windowMillis), closing)
+    const gather = windowMillis === 0 ? Effect.void : Effect.race(Effect.sleep(windowMillis), closing.await)
     const round = Effect.all([Queue.take(doorbell), gather, Queue.poll(doorbell), Effect.uninterruptible(flush)])
     yield* Effect.forkScoped(Effect.interruptible(Effect.forever(round)))
     return Delivery.of({
-      stopHolding: closing.open,
+      stopHolding: Effect.asVoid(closing.open),
       post: (delivery) =>
         Effect.suspend(() => {
           if (!open) return runDelivery(delivery)
@@ -48,11 +48,11 @@ const onOneFiber = (windowMillis: number) =>
   })
 
 /** One fiber runs every delivery, one at a time and in order, as Android's main thread does for Volley. */
-export const layerSerial: Layer.Layer<Delivery> = Layer.scoped(Delivery, onOneFiber(0))
+export const layerSerial: Layer.Layer<Delivery> = Fx.layerScoped(Delivery, onOneFiber(0))
 
 /** Like `layerSerial`, but the first outcome waits for `window`, and all that came meanwhile go out with it. */
-export const layerBatched = (window: Duration.DurationInput): Layer.Layer<Delivery, InvalidRequestError> =>
-  Layer.scoped(
+export const layerBatched = (window: DurationInput): Layer.Layer<Delivery, InvalidRequestError> =>
+  Fx.layerScoped(
     Delivery,
     Effect.flatMap(
       check.checked(() => check.millis("window", window)),

@@ -1,11 +1,10 @@
 /** One HTTP exchange: no retry, no redirect, no decoding. */
-import type { HttpClient } from "@effect/platform/HttpClient"
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { Dispatcher } from "undici"
 import { checked } from "./internal/description/check.js"
+import * as Fx from "./internal/effect/index.js"
 import { type Configurable, configurable } from "./internal/runtime/configurable.js"
 import { type Incoming, type Outgoing, TransportError } from "./internal/stack/exchange.js"
 import { sendWith } from "./internal/stack/receive.js"
@@ -25,7 +24,7 @@ export interface Service {
 }
 
 /** The tag of the HttpStack service. */
-export class HttpStack extends Context.Tag("effect-volley/HttpStack")<HttpStack, Service>() {}
+export class HttpStack extends Fx.Tag("effect-volley/HttpStack")<HttpStack, Service>() {}
 
 const openTransport = (options: Options) =>
   Effect.acquireRelease(
@@ -35,7 +34,7 @@ const openTransport = (options: Options) =>
 
 /** The default stack: HTTP/1.1 on undici, HTTP/2 on Node's own client, and proxies. Use it as it is, or call it with options. */
 export const layerUndici: Configurable<Options, HttpStack, InvalidRequestError> = configurable((options = {}) =>
-  Layer.scoped(
+  Fx.layerScoped(
     HttpStack,
     Effect.map(openTransport(options), (transport) => ({ send: sendWith(transport) }))
   )
@@ -49,7 +48,7 @@ export const makeDispatcher = (options: Options = {}): Effect.Effect<Dispatcher,
   Effect.map(openTransport(options), asDispatcher)
 
 /** A stack over any platform `HttpClient`, which then decides about TLS and proxies; see `makeDispatcher`. */
-export const layerHttpClient: Layer.Layer<HttpStack, never, HttpClient> = Layer.effect(
+export const layerHttpClient: Layer.Layer<HttpStack, never, Fx.HttpClient> = Layer.effect(
   HttpStack,
   // Loaded on demand, to keep the platform's client modules out of every other program's start-up.
   Effect.promise(() => import("./internal/stack/platform.js")).pipe(

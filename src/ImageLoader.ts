@@ -1,6 +1,4 @@
 /** Keeps finished images in memory, and shares the work of making them. It needs the optional peer `sharp`. */
-import * as Context from "effect/Context"
-import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
@@ -10,10 +8,12 @@ import * as Delivery from "./Delivery.js"
 import * as Image from "./Image.js"
 import * as check from "./internal/description/check.js"
 import { knownNames } from "./internal/description/slips.js"
+import * as Fx from "./internal/effect/index.js"
+import type { DurationInput } from "./internal/effect/index.js"
 import { deliver } from "./internal/queue/delivery.js"
 import { makeSlot, type Slot, type SlotState } from "./internal/image/slot.js"
 import { Lru } from "./internal/collections/lru.js"
-import { makeFork, stop } from "./internal/runtime/fork.js"
+import { makeFork } from "./internal/runtime/fork.js"
 import type * as Request from "./Request.js"
 import { RequestQueue } from "./RequestQueue.js"
 import type { InvalidRequestError, VolleyError } from "./VolleyError.js"
@@ -25,7 +25,7 @@ export interface Options {
   /** The limit on the images kept in memory. Default 64 MiB. */
   readonly maxBytes?: number | undefined
   /** The first image to finish waits this long, and all that finish meanwhile arrive with it. Default 20 ms. */
-  readonly batchWindow?: Duration.DurationInput | undefined
+  readonly batchWindow?: DurationInput | undefined
   /** For every request that the loader makes, such as its headers or tag. */
   readonly request?: Request.Options | undefined
 }
@@ -38,10 +38,10 @@ export interface Service {
 }
 
 /** The tag of the ImageLoader service. */
-export class ImageLoader extends Context.Tag("effect-volley/ImageLoader")<ImageLoader, Service>() {}
+export class ImageLoader extends Fx.Tag("effect-volley/ImageLoader")<ImageLoader, Service>() {}
 
 interface Load {
-  readonly fiber: Fiber.RuntimeFiber<Image.Image, VolleyError>
+  readonly fiber: Fx.Fiber<Image.Image, VolleyError>
   callers: number
 }
 
@@ -65,9 +65,9 @@ const make = (options: Options) =>
     // Loads of one URL at several sizes merge in the queue, and each decodes the shared bytes.
     const start = (key: string, url: string | URL, size: Image.Options | undefined): Load => {
       const fiber = queue.execute(Image.request(url, { ...options.request, ...size })).pipe(
-        Effect.tap((image) => images.set(key, Object.freeze(image), image.data.length + key.length)),
+        Effect.tap((image) => Effect.sync(() => images.set(key, Object.freeze(image), image.data.length + key.length))),
         Effect.exit,
-        Effect.zipLeft(deliver(batches, Effect.void)),
+        Effect.tap(deliver(batches, Effect.void)),
         Effect.flatten,
         fork
       )
@@ -87,7 +87,7 @@ const make = (options: Options) =>
         const leave = Effect.sync(() => {
           if (--load.callers > 0 || loads.get(key) !== load) return
           loads.delete(key)
-          stop(load.fiber)
+          Fx.stop(load.fiber)
         })
         return Effect.ensuring(restore(Effect.flatten(Fiber.await(load.fiber))), leave)
       })
@@ -105,7 +105,7 @@ const make = (options: Options) =>
 
 /** A loader over the RequestQueue. */
 export const layer = (options: Options = {}): Layer.Layer<ImageLoader, InvalidRequestError, RequestQueue> =>
-  Layer.provide(Layer.scoped(ImageLoader, make(options)), Delivery.layerBatched(options.batchWindow ?? 20))
+  Layer.provide(Fx.layerScoped(ImageLoader, make(options)), Delivery.layerBatched(options.batchWindow ?? 20))
 
 /** The image at this size. Callers share one object, and the request is cancelled when the last of them leaves. */
 export const get = (url: string | URL, options?: Image.Options): Effect.Effect<Image.Image, VolleyError, ImageLoader> =>

@@ -1,9 +1,9 @@
 /** Makes a usable response of one exchange: default headers, decompression and the size limit. */
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import { HttpStack } from "./HttpStack.js"
+import * as Fx from "./internal/effect/index.js"
 import { ACCEPT_ENCODING, codingsOf, isGzipFile, MAX_CODINGS, undoable } from "./internal/http/codings.js"
 import { hasContent, type Head, noBytes, without } from "./internal/http/message.js"
 import { isRedirect } from "./internal/http/redirect.js"
@@ -15,7 +15,7 @@ import type { Attempt, Reply, Service } from "./internal/stack/network.js"
 export type { Attempt, Reply, Service }
 
 /** The tag of the Network service. */
-export class Network extends Context.Tag("effect-volley/Network")<Network, Service>() {}
+export class Network extends Fx.Tag("effect-volley/Network")<Network, Service>() {}
 
 const UPLOAD_SLICE_BYTES = 64 * 1024
 

@@ -4,12 +4,12 @@ import * as Exit from "effect/Exit"
 import { dual } from "effect/Function"
 import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
-import type * as Schema from "effect/Schema"
 import { toRawResponse } from "./internal/description/answer.js"
 import * as check from "./internal/description/check.js"
 import type { Options } from "./internal/description/parserOptions.js"
 import { knownNames } from "./internal/description/slips.js"
 import type { Parser } from "./internal/description/types.js"
+import type * as Fx from "./internal/effect/index.js"
 import { andThen } from "./internal/runtime/eager.js"
 import { parseJson, parseJsonOfKind } from "./internal/parse/json.js"
 import { type Input, makeParser } from "./internal/parse/parser.js"
@@ -69,14 +69,12 @@ export const mapEffect: {
 
 /** Decodes the parsed value with a Schema. A mismatch is a `ParseError` that names the path. */
 export const decode: {
-  <B, I, R2>(schema: Schema.Schema<B, I, R2>): <A, E, R>(self: Parser<A, E, R>) => Parser<B, E, R | R2>
-  <A, E, R, B, I, R2>(self: Parser<A, E, R>, schema: Schema.Schema<B, I, R2>): Parser<B, E, R | R2>
-} = dual(2, <A, E, R, B, I, R2>(self: Parser<A, E, R>, schema: Schema.Schema<B, I, R2>) =>
-  chain(self, decodeWith(schema))
-)
+  <B, I, R2>(schema: Fx.Codec<B, I, R2>): <A, E, R>(self: Parser<A, E, R>) => Parser<B, E, R | R2>
+  <A, E, R, B, I, R2>(self: Parser<A, E, R>, schema: Fx.Codec<B, I, R2>): Parser<B, E, R | R2>
+} = dual(2, <A, E, R, B, I, R2>(self: Parser<A, E, R>, schema: Fx.Codec<B, I, R2>) => chain(self, decodeWith(schema)))
 
 /** JSON that a Schema checks and decodes. */
-export const schemaJson = <A, I, R>(schema: Schema.Schema<A, I, R>): Parser<A, never, R> => decode(json, schema)
+export const schemaJson = <A, I, R>(schema: Fx.Codec<A, I, R>): Parser<A, never, R> => decode(json, schema)
 
 /** White space, or part of a byte-order mark or of a wide space. */
 const isBlank = (byte: number): boolean => [0, 9, 10, 13, 32, 0xbb, 0xbf, 0xef, 0xfe, 0xff].includes(byte)

@@ -1,11 +1,12 @@
 /** One cache for many processes, which also merges their requests. It needs the optional peer `redis`. */
-import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
 import { Cache } from "./Cache.js"
 import * as check from "./internal/description/check.js"
 import { knownNames } from "./internal/description/slips.js"
+import * as Fx from "./internal/effect/index.js"
+import type { DurationInput } from "./internal/effect/index.js"
 import { redactUrl } from "./internal/http/url.js"
 import * as Connection from "./internal/redis/connection.js"
 import { makeRedis } from "./internal/redis/redis.js"
@@ -26,11 +27,11 @@ export interface Options {
   /** Every key starts with this. Processes with the same prefix share a cache. Default "volley". */
   readonly prefix?: string | undefined
   /** After waiting this long for a reply, requests go on without Redis until it is back. Default 500 ms. */
-  readonly timeout?: Duration.DurationInput | undefined
+  readonly timeout?: DurationInput | undefined
   /** How long an entry is kept for revalidation once it can no longer be served. Default 1 day. */
-  readonly keepStale?: Duration.DurationInput | undefined
+  readonly keepStale?: DurationInput | undefined
   /** The longest wait for another process's fetch of the same thing. 0 turns leases off. Default 10 seconds. */
-  readonly maxLeaseWait?: Duration.DurationInput | undefined
+  readonly maxLeaseWait?: DurationInput | undefined
   /** A larger entry is not stored, since it would hold the server up. Default 8 MiB. */
   readonly maxEntryBytes?: number | undefined
 }
@@ -93,7 +94,7 @@ const sourceOf = ({ client, url }: Options): Effect.Effect<Connection.Source, In
 
 /** A Cache in Redis. It starts even if Redis is down. Put it under `Cache.layerTiered` for hits from memory. */
 export const layer = (options: Options): Layer.Layer<Cache, InvalidRequestError> =>
-  Layer.scoped(
+  Fx.layerScoped(
     Cache,
     Effect.gen(function* () {
       const settings = yield* check.checked(() => settingsOf(options))

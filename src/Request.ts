@@ -1,15 +1,13 @@
 /** Immutable, reusable descriptions of a request and of how to read its answer. */
-import * as Headers from "@effect/platform/Headers"
-import type { HttpClientRequest } from "@effect/platform/HttpClientRequest"
-import * as UrlParams from "@effect/platform/UrlParams"
 import { dual } from "effect/Function"
 import * as Inspectable from "effect/Inspectable"
 import * as Pipeable from "effect/Pipeable"
 import * as Predicate from "effect/Predicate"
-import type * as Schema from "effect/Schema"
 import * as check from "./internal/description/check.js"
 import { requestOptions } from "./internal/description/requestOptions.js"
 import type { Any, Freshness, Options, Priority, Request } from "./internal/description/types.js"
+import * as Fx from "./internal/effect/index.js"
+import { Headers, type UrlParams } from "./internal/effect/index.js"
 import type { CacheMode } from "./internal/http/freshness.js"
 import { redactUrl } from "./internal/http/url.js"
 import * as Parser from "./Parser.js"
@@ -17,10 +15,11 @@ import * as Parser from "./Parser.js"
 export type { Any, CacheMode, Freshness, Options, Priority, Request }
 
 /** Where a request goes. A platform request brings its method, headers, parameters and body along. */
-export type Input = string | URL | HttpClientRequest
+export type Input = string | URL | Fx.HttpClientRequest
 
 type Base = Options & Pick<Any, "url" | "method" | "headers" | "urlParams" | "problem" | "home">
 
+const noParams = Fx.fromPairs([])
 const noOptions: Options = {}
 
 class RequestImpl<A, E, R> extends Pipeable.Class() implements Request<A, E, R> {
@@ -52,7 +51,8 @@ class RequestImpl<A, E, R> extends Pipeable.Class() implements Request<A, E, R> 
     this.headers = mergeHeaders(base, options)
     const params = options.urlParams ? check.attempt(() => check.params("urlParams", options.urlParams)) : undefined
     const isBad = params instanceof check.Invalid
-    this.urlParams = params === undefined || isBad ? base.urlParams : [...base.urlParams, ...params]
+    this.urlParams =
+      params === undefined || isBad ? base.urlParams : Fx.fromPairs([...Fx.toPairs(base.urlParams), ...params])
     this.problem = isBad ? params : base.problem
     this.body = options.body ?? base.body
     this.priority = options.priority ?? base.priority ?? "normal"
@@ -92,13 +92,10 @@ const mergeHeaders = (base: Base, { body, headers }: Options): Headers.Headers =
   return kept === Headers.empty ? Headers.fromInput(headers) : Headers.setAll(kept, headers)
 }
 
-const isPlatformRequest = (input: Input): input is HttpClientRequest =>
-  Predicate.hasProperty(input, Symbol.for("@effect/platform/HttpClientRequest"))
+const isPlatformRequest = (input: Input): input is Fx.HttpClientRequest => Predicate.hasProperty(input, Fx.REQUEST_ID)
 
 const baseOf = (input: Input): Base =>
-  isPlatformRequest(input)
-    ? input
-    : { url: String(input), method: "GET", headers: Headers.empty, urlParams: UrlParams.empty }
+  isPlatformRequest(input) ? input : { url: String(input), method: "GET", headers: Headers.empty, urlParams: noParams }
 
 /** A request that is read by the given parser. */
 export const make = <A, E, R>(input: Input, parser: Parser.Parser<A, E, R>, options?: Options): Request<A, E, R> =>
@@ -120,8 +117,5 @@ export const bytes = (input: Input, options?: Options): Request<Uint8Array> => m
 export const json = (input: Input, options?: Options): Request<unknown> => make(input, Parser.json, options)
 
 /** A request for JSON that a Schema checks and decodes. */
-export const schemaJson = <A, I, R>(
-  input: Input,
-  schema: Schema.Schema<A, I, R>,
-  options?: Options
-): Request<A, never, R> => make(input, Parser.schemaJson(schema), options)
+export const schemaJson = <A, I, R>(input: Input, schema: Fx.Codec<A, I, R>, options?: Options): Request<A, never, R> =>
+  make(input, Parser.schemaJson(schema), options)

@@ -1,12 +1,11 @@
 /** Admits, orders, merges and cancels requests. Each member of the service is also a function that needs it. */
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import { Cache, type CacheError } from "./Cache.js"
 import { Delivery } from "./Delivery.js"
 import { checked } from "./internal/description/check.js"
+import * as Fx from "./internal/effect/index.js"
 import type { CookieJar, Intercept, Options, Rate } from "./internal/request/options.js"
 import { settingsOf } from "./internal/request/settings.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
@@ -47,13 +46,13 @@ export type {
 }
 
 /** The tag of the RequestQueue service. */
-export class RequestQueue extends Context.Tag("effect-volley/RequestQueue")<RequestQueue, Service>() {}
+export class RequestQueue extends Fx.Tag("effect-volley/RequestQueue")<RequestQueue, Service>() {}
 
 /** A queue over services of your choice. `Volley.layer` is this with the usual ones provided. */
 export const layer = (
   options: Options = {}
 ): Layer.Layer<RequestQueue, InvalidRequestError, Cache | Network | Delivery> =>
-  Layer.scoped(
+  Fx.layerScoped(
     RequestQueue,
     Effect.flatMap(
       Effect.all({ settings: checked(() => settingsOf(options)), cache: Cache, network: Network, delivery: Delivery }),
@@ -62,7 +61,7 @@ export const layer = (
   )
 
 const use = <A, E, R>(f: (queue: Service) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R | RequestQueue> =>
-  Effect.withFiberRuntime((fiber) => f(Context.unsafeGet(fiber.currentContext, RequestQueue)))
+  Fx.withFiber((fiber) => f(Fx.serviceOf(fiber, RequestQueue)))
 
 /** The first usable value. A soft-expired one is refreshed behind the caller. */
 export const execute = <A, E, R>(request: Request<A, E, R>): Effect.Effect<A, E | VolleyError, R | RequestQueue> =>
@@ -84,15 +83,7 @@ export const pages = <A, E, R>(
   request: Request<A, E, R>,
   options?: PageOptions<NoInfer<A>, NoInfer<E>, NoInfer<R>>
 ): Stream.Stream<Response<A>, E | VolleyError, R | RequestQueue> =>
-  Stream.unwrap(
-    Effect.map(RequestQueue, (queue) =>
-      Stream.repeatEffectOption(
-        Effect.flatMap(Effect.mapError(makePager(queue, request, options), Option.some), (page) =>
-          page === undefined ? Effect.fail(Option.none()) : Effect.succeed(page)
-        )
-      )
-    )
-  )
+  Stream.unwrap(Effect.map(RequestQueue, (queue) => Fx.streamOf(makePager(queue, request, options))))
 
 /** Queues a request and returns at once. What `stream` would give goes to the listeners, through the Delivery. */
 export const add = <A, E, R, R2 = never>(

@@ -1,6 +1,6 @@
 /** What a request gives back. */
-import type * as Headers from "@effect/platform/Headers"
 import type * as Duration from "effect/Duration"
+import type { Headers } from "./internal/effect/index.js"
 
 /**
  * Where an answer came from: the origin, a fresh stored response, a stored one that the origin confirmed with a 304,

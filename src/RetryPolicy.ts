@@ -1,10 +1,11 @@
 /** When a request gives up, and when it tries again. */
-import type * as Duration from "effect/Duration"
 import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import * as check from "./internal/description/check.js"
 import { knownNames } from "./internal/description/slips.js"
 import { PolicyTypeId, type RetryPolicy, type Rules, type VolleyError } from "./internal/description/types.js"
+import * as Fx from "./internal/effect/index.js"
+import type { DurationInput } from "./internal/effect/index.js"
 import { isRateLimited } from "./internal/http/rateLimit.js"
 import { isTransientStatus, TUNNEL_REFUSED } from "./internal/http/retry.js"
 import { identityOf } from "./internal/runtime/identity.js"
@@ -14,7 +15,7 @@ export type { RetryPolicy }
 /** What `make` takes. A bad value fails the request or layer that uses the policy with an `InvalidRequestError`. */
 export interface Options {
   /** The longest silence in the first attempt. Default 10 seconds. */
-  readonly timeout?: Duration.DurationInput | undefined
+  readonly timeout?: DurationInput | undefined
   /** Each attempt's timeout is the last one plus the last one times this. Default 1. */
   readonly backoffMultiplier?: number | undefined
   /** Default 2, or no limit of its own when `schedule` is given. */
@@ -22,11 +23,11 @@ export interface Options {
   /** The pauses between attempts. Default: exponential from 200 ms, jittered. */
   readonly schedule?: Schedule.Schedule<unknown, VolleyError> | undefined
   /** Bounds the whole call: queueing, attempts, pauses and redirects. Default none. */
-  readonly deadline?: Duration.DurationInput | undefined
+  readonly deadline?: DurationInput | undefined
   /** Which errors are worth another attempt. Only idempotent requests are ever resent. Default `isTransient`. */
   readonly retryOn?: ((error: VolleyError) => boolean) | undefined
   /** A longer `Retry-After`, or wait for a quota, fails the request at once. Default 1 minute. */
-  readonly maxRetryAfter?: Duration.DurationInput | undefined
+  readonly maxRetryAfter?: DurationInput | undefined
 }
 
 /**
@@ -70,7 +71,7 @@ const rulesOf = (options: Options): Rules => {
   return {
     ...figures,
     retryOn,
-    schedule: Schedule.intersect(pauses, Schedule.recurs(maxRetries)),
+    schedule: Fx.atMostTimes(pauses, maxRetries),
     mayRetry: maxRetries > 0,
     key: [...Object.values(figures), maxRetries, identityOf(pauses), identityOf(retryOn)].join()
   }
@@ -81,7 +82,7 @@ export const make = (options: Options = {}): RetryPolicy => {
   const rules = check.attempt(() => rulesOf(options))
   return {
     [PolicyTypeId]: PolicyTypeId,
-    schedule: rules instanceof check.Invalid ? Schedule.stop : rules.schedule,
+    schedule: rules instanceof check.Invalid ? Schedule.recurs(0) : rules.schedule,
     rules
   }
 }

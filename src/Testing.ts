@@ -81,5 +81,5 @@ export const makeDelivery = (): SteppedDelivery => {
     }
   })
 
-  return { layer, awaitHeld, step: Effect.asVoid(Effect.zipRight(awaitHeld(1), run(1))), flush }
+  return { layer, awaitHeld, step: Effect.asVoid(Effect.andThen(awaitHeld(1), run(1))), flush }
 }

@@ -1,9 +1,7 @@
 /** The ways in: a queue with everything wired, on its own or behind the platform's HttpClient. */
-import type { HttpClient } from "@effect/platform/HttpClient"
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import * as Layer from "effect/Layer"
-import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import * as Cache from "./Cache.js"
 import * as Delivery from "./Delivery.js"
@@ -11,6 +9,7 @@ import * as HttpStack from "./HttpStack.js"
 import * as check from "./internal/description/check.js"
 import { knownNames } from "./internal/description/slips.js"
 import { type Regional, regional } from "./internal/dropIn/regional.js"
+import * as Fx from "./internal/effect/index.js"
 import { queueOptions } from "./internal/request/options.js"
 import { sendWithFetch } from "./internal/stack/fetch.js"
 import { identityOf } from "./internal/transport/tls.js"
@@ -47,19 +46,20 @@ const known = knownNames<Options>("Volley", {
 })
 const knownForCache = knownNames<CacheOptions>("cache", { directory: 1, maxBytes: 1, memoryBytes: 1 })
 
-const refuse = (reason: string) => Layer.fail(new InvalidRequestError({ reason }))
+const refuse = <A>(reason: string) =>
+  Fx.layerUnwrap<A, never, never, InvalidRequestError, never>(Effect.fail(new InvalidRequestError({ reason })))
 
 const cacheOf = <E>({ cache = {} }: Options<E>): Layer.Layer<Cache.Cache, E | InvalidRequestError> => {
   if (cache === "memory") return Cache.layerMemory()
   if (cache === "none") return Cache.layerNone
-  if (Layer.LayerTypeId in Object(cache)) return cache as Layer.Layer<Cache.Cache, E>
-  if (!Predicate.isRecord(cache)) {
+  if (Layer.isLayer(cache as unknown)) return cache as Layer.Layer<Cache.Cache, E>
+  if (typeof cache !== "object" || cache === null || Array.isArray(cache)) {
     return refuse(
       check.invalid("cache", '{ directory, maxBytes, memoryBytes }, "memory", "none" or a layer', cache).message
     )
   }
   knownForCache.note(cache)
-  const { directory, maxBytes, memoryBytes }: CacheOptions = cache
+  const { directory, maxBytes, memoryBytes } = cache as CacheOptions
   const disk = { directory, maxBytes }
   return memoryBytes === 0 ? Cache.layerDisk(disk) : Cache.layerTiered(Cache.layerDisk(disk), { memoryBytes })
 }
@@ -109,11 +109,11 @@ export const classic = {
  */
 export const layerHttpClient = <E = never>(
   options: Options<E> = {}
-): Layer.Layer<HttpClient | RequestQueue.RequestQueue, E | InvalidRequestError> =>
+): Layer.Layer<Fx.HttpClient | RequestQueue.RequestQueue, E | InvalidRequestError> =>
   // Loaded on demand, to keep the platform's client modules out of every other program's start-up.
   Effect.promise(() => import("./internal/dropIn/httpClient.js")).pipe(
     Effect.map((module) => module.layer(options.retry ?? RetryPolicy.none)),
-    Layer.unwrapEffect,
+    Fx.layerUnwrap,
     Layer.provideMerge(layer(options))
   )
 
@@ -122,5 +122,5 @@ export const withRequestOptions: {
   (options: Regional): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
   <A, E, R>(self: Effect.Effect<A, E, R>, options: Regional): Effect.Effect<A, E, R>
 } = dual(2, <A, E, R>(self: Effect.Effect<A, E, R>, options: Regional) =>
-  Effect.locallyWith(self, regional, (outer) => ({ ...outer, ...options }))
+  Fx.withFiber<A, E, R>((fiber) => Fx.locally(self, regional, { ...Fx.localOf(fiber, regional), ...options }))
 )

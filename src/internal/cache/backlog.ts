@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import type * as Fiber from "effect/Fiber"
+import type * as Fx from "../effect/index.js"
 import { atMost } from "../runtime/fork.js"
 import { makeSignal } from "../runtime/signal.js"
 
@@ -28,7 +28,7 @@ export const makeBacklog = () => {
   /** What to wait for before fetching more, if anything. */
   const room = (): Effect.Effect<void> | undefined => (isFull() && !stuck ? awaitRoom : undefined)
 
-  const add = (write: Fiber.RuntimeFiber<void>): void => {
+  const add = (write: Fx.Fiber<void>): void => {
     unwritten++
     write.addObserver(() => {
       written++

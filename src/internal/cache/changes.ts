@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import { MultiMap } from "../collections/multiMap.js"
+import * as Fx from "../effect/index.js"
 import { type Fork } from "../runtime/fork.js"
 import type { Work } from "../runtime/work.js"
 import type { Ending } from "./guard.js"
@@ -17,7 +18,7 @@ export interface Change {
 
 interface Pending extends Change {
   readonly order: number
-  fiber?: Fiber.RuntimeFiber<void>
+  fiber?: Fx.Fiber<void>
 }
 
 /** Past this, the changes that failed are taken to cover everything. */
@@ -66,7 +67,7 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
   }
 
   /** The fiber ends when the store has followed, or has failed to. */
-  const submit = (given: Change, carryOut: Effect.Effect<Ending<unknown>>): Fiber.RuntimeFiber<void> => {
+  const submit = (given: Change, carryOut: Effect.Effect<Ending<unknown>>): Fx.Fiber<void> => {
     const change: Pending = { ...given, order: made++ }
     const { selection } = change
     const before = predecessorsOf(selection).flatMap((it) => it.fiber ?? [])
@@ -78,8 +79,8 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
     count++
     work.begin()
     // The yield keeps a long line of them off the call stack.
-    const turn = before.length === 0 ? Effect.void : Effect.zipRight(Fiber.awaitAll(before), Effect.yieldNow())
-    change.fiber = fork(Effect.map(Effect.zipRight(turn, carryOut), (ending) => finish(change, ending)))
+    const turn = before.length === 0 ? Effect.void : Effect.andThen(Fiber.awaitAll(before), Fx.yieldNow)
+    change.fiber = fork(Effect.map(Effect.andThen(turn, carryOut), (ending) => finish(change, ending)))
     change.fiber.addObserver(work.end)
     return change.fiber
   }
@@ -97,7 +98,7 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
     covering,
     settled: Effect.suspend(() => Fiber.awaitAll([...latest.values(), ...byPrefix].flatMap((it) => it.fiber ?? []))),
     isPending: (key: Key): boolean => byPrefix.size > 0 || latest.has(key.name),
-    lastOf: (key: Key): Fiber.RuntimeFiber<void> | undefined => latest.get(key.name)?.fiber,
+    lastOf: (key: Key): Fx.Fiber<void> | undefined => latest.get(key.name)?.fiber,
     pendingKeys: (): Array<Key> =>
       byName.values().flatMap(({ selection }) => (selection._tag === "Key" ? [selection.key] : []))
   }

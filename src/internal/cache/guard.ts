@@ -1,7 +1,8 @@
 /** Makes a store's operations safe to rely on: each one ends, and a failure is only a warning. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import { type Fork, stop } from "../runtime/fork.js"
+import * as Fx from "../effect/index.js"
+import type { Fork } from "../runtime/fork.js"
 import { messageOf } from "../runtime/messageOf.js"
 import type { CacheError } from "./store.js"
 
@@ -35,7 +36,7 @@ export const makeGuard = (fork: Fork, now: () => number) => {
     const cancel = () => {
       clearTimeout(timer)
       timer = undefined
-      stop(fiber)
+      Fx.stop(fiber)
     }
     fiber.addObserver((exit) => {
       if (timer === undefined) return
@@ -47,7 +48,7 @@ export const makeGuard = (fork: Fork, now: () => number) => {
   }
 
   const run = <A>(operation: Operation<A>, millis?: number): Effect.Effect<Ending<A>> =>
-    Effect.async((resume) => Effect.sync(start(operation, (ending) => resume(Effect.succeed(ending)), millis)))
+    Fx.callback((resume) => Effect.sync(start(operation, (ending) => resume(Effect.succeed(ending)), millis)))
 
   return { warn, start, run }
 }

@@ -1,6 +1,6 @@
 import * as Data from "effect/Data"
 import type * as Effect from "effect/Effect"
-import type * as Option from "effect/Option"
+import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { StoredResponse } from "../http/message.js"
@@ -91,6 +91,8 @@ export interface Service {
 /** One string for a key: the name itself where that is unambiguous, since a joined string is slow to look up. */
 export const idOf = ({ name, partition }: Key): string =>
   partition === "" && !name.startsWith(" ") ? name : ` ${partition} ${name}`
+
+export const optionOf = (entry: Entry | undefined): Option.Option<Entry> => (entry ? Option.some(entry) : Option.none())
 
 export const covers = (selection: Selection, key: Key): boolean => {
   if (selection._tag === "Prefix") return key.name.startsWith(selection.prefix)

@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
+import * as Fx from "../effect/index.js"
 import { makeMemoryStore } from "./memory.js"
 import { covers, type Entry, everything, idOf, type Key, type Selection, type Service } from "./store.js"
 
@@ -15,7 +16,7 @@ export const makeTiered = (
   { maxLagMillis, memoryBytes }: { readonly memoryBytes: number; readonly maxLagMillis: number }
 ): Effect.Effect<Service, never, Scope.Scope> =>
   Effect.gen(function* () {
-    const clock = yield* Effect.clock
+    const clock = yield* Effect.clockWith(Effect.succeed)
     const memory = makeMemoryStore(memoryBytes)
     const reads = new Set<Read>()
     let connected = true
@@ -24,7 +25,7 @@ export const makeTiered = (
       memory.remove(selection)
       for (const read of reads) read.overtaken ||= covers(selection, read.key)
     }
-    const trustedUntil = () => clock.unsafeCurrentTimeMillis() + maxLagMillis
+    const trustedUntil = () => Fx.millisOf(clock) + maxLagMillis
 
     if (below.watch !== undefined) {
       yield* below.watch((change) => {
@@ -40,7 +41,7 @@ export const makeTiered = (
 
     const inMemory = (key: Key) => {
       const held = memory.get(key)
-      if (held === undefined || held.trustedUntil <= clock.unsafeCurrentTimeMillis()) return undefined
+      if (held === undefined || held.trustedUntil <= Fx.millisOf(clock)) return undefined
       below.touch?.(held.key)
       return held.entry
     }
@@ -99,6 +100,12 @@ export const makeTiered = (
           ...new Map([...keys, ...memory.keys(name)].map((key) => [idOf(key), key])).values()
         ]),
       // Whoever held the lease has probably written, and word of that may still be on its way.
-      lease: lease && ((key) => Effect.tap(lease(key), () => forget({ _tag: "Key", key })))
+      lease:
+        lease &&
+        ((key) =>
+          Effect.tap(
+            lease(key),
+            Effect.sync(() => forget({ _tag: "Key", key }))
+          ))
     }
   })

@@ -3,10 +3,10 @@
  * made, however slow the store is to follow.
  */
 import * as Effect from "effect/Effect"
-import type * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import { Lru } from "../collections/lru.js"
 import { MultiMap } from "../collections/multiMap.js"
+import * as Fx from "../effect/index.js"
 import type { Fields, StoredResponse } from "../http/message.js"
 import { matchesVariant } from "../http/vary.js"
 import { Instant } from "../runtime/eager.js"
@@ -97,7 +97,7 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
     Effect.suspend(() => {
       const found = peek(key)
       if (found !== undefined) return Effect.succeed(found ?? undefined)
-      return Effect.async((resume) => read(key, (entry) => resume(Effect.succeed(entry))))
+      return Fx.callback((resume) => read(key, (entry) => resume(Effect.succeed(entry))))
     })
 
   /** The entry, if this process has lately stored one and it is at hand. */
@@ -143,7 +143,7 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
   const invalidate = (
     change: Change,
     carryOut = (): Effect.Effect<unknown, CacheError> => cache.remove(change.selection)
-  ): Fiber.RuntimeFiber<void> => {
+  ): Fx.Fiber<void> => {
     announce(change, () => true)
     return changes.submit(
       change,

@@ -1,7 +1,7 @@
-import * as Headers from "@effect/platform/Headers"
 import * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import type { RawResponse, Response, Source } from "../../Response.js"
+import * as Fx from "../effect/index.js"
 import { type Head, type Message, noBytes } from "../http/message.js"
 import type { Serve } from "../http/reuse.js"
 import { withoutCookies } from "../http/sharing.js"
@@ -93,7 +93,7 @@ export const headersOf = ({ ageMillis, message }: Shown): Record<string, string>
 
 const headOf = (answer: Shown) => ({
   status: answer.message.status,
-  headers: Headers.unsafeFromRecord(headersOf(answer)),
+  headers: Fx.headersOf(headersOf(answer)),
   setCookies: [...answer.message.setCookies],
   url: answer.url
 })

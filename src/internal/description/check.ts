@@ -1,8 +1,11 @@
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import * as Redacted from "effect/Redacted"
 import { inspect } from "node:util"
 import { InvalidRequestError } from "../../VolleyError.js"
+import * as Fx from "../effect/index.js"
+import type { DurationInput } from "../effect/index.js"
 import { flattenParams } from "../http/params.js"
 
 /** Thrown by the checks below, and turned into an `InvalidRequestError` by whoever ran them. */
@@ -25,15 +28,15 @@ export const oneOf = <T extends string>(name: string, value: T, allowed: Readonl
   throw invalid(name, `one of ${allowed.map((it) => `"${it}"`).join(", ")}`, value)
 }
 
-export const millis = (name: string, value: Duration.DurationInput): number => {
+export const millis = (name: string, value: DurationInput): number => {
   // Duration would quietly read a negative number or NaN as zero.
   const negative = typeof value === "number" ? !(value >= 0) : typeof value === "string" && value.startsWith("-")
-  const duration = negative ? Option.none() : Duration.decodeUnknown(value)
+  const duration = negative ? Option.none() : Fx.toDuration(value)
   if (Option.isSome(duration)) return Duration.toMillis(duration.value)
   throw invalid(name, 'a duration such as 500 or "10 seconds"', value)
 }
 
-export const positiveMillis = (name: string, value: Duration.DurationInput): number => {
+export const positiveMillis = (name: string, value: DurationInput): number => {
   const result = millis(name, value)
   if (result > 0) return result
   throw invalid(name, "longer than zero", value)
@@ -60,7 +63,7 @@ export const checked = <A>(checks: () => A): Effect.Effect<A, InvalidRequestErro
 
 /** Query or form parameters as pairs of text. */
 export const params = (what: string, input: unknown): ReadonlyArray<readonly [string, string]> => {
-  const pairs = flattenParams(input)
+  const pairs = flattenParams(input, (value) => (Redacted.isRedacted(value) ? Redacted.value(value) : value))
   if (Array.isArray(pairs)) return pairs
   if (pairs.refused === "") throw new Invalid(`${what} must be a record, or a list of names and values`)
   throw new Invalid(

@@ -1,7 +1,4 @@
 /** A request has a parser and a policy, those know its errors, and an error has its request: so they share a file. */
-import type * as Headers from "@effect/platform/Headers"
-import type * as HttpBody from "@effect/platform/HttpBody"
-import type * as UrlParams from "@effect/platform/UrlParams"
 import type * as Cause from "effect/Cause"
 import * as Data from "effect/Data"
 import * as Duration from "effect/Duration"
@@ -11,6 +8,7 @@ import * as Predicate from "effect/Predicate"
 import type * as Schedule from "effect/Schedule"
 import type * as Types from "effect/Types"
 import type { RawResponse } from "../../Response.js"
+import type { DurationInput, Headers, HttpBody, UrlParams } from "../effect/index.js"
 import type { CacheMode } from "../http/freshness.js"
 import { redactUrl } from "../http/url.js"
 import type { Answer } from "./answer.js"
@@ -22,9 +20,9 @@ export type Priority = "immediate" | "high" | "normal" | "low"
 /** Lifetimes counted from when a response arrived, in place of what its headers say. */
 export interface Freshness {
   /** Until then the response is served with no request. */
-  readonly soft: Duration.DurationInput
+  readonly soft: DurationInput
   /** Until then it is served at once and refreshed behind the caller. Default: the same as `soft`. */
-  readonly hard?: Duration.DurationInput | undefined
+  readonly hard?: DurationInput | undefined
 }
 
 /** Everything about a request but its URL and parser. A bad value fails it with an `InvalidRequestError` when run. */
@@ -47,7 +45,7 @@ export interface Options {
   /** Overrides the headers of any response below 400. A function may return undefined to let them decide. */
   readonly freshness?: Freshness | ((response: RawResponse) => Freshness | undefined) | undefined
   /** Keeps any good response that is not `no-store`, to stand in this long when the origin fails. Default: the queue's. */
-  readonly staleIfError?: Duration.DurationInput | undefined
+  readonly staleIfError?: DurationInput | undefined
   /** Shares a flight with equal requests. Default true for GET and HEAD. */
   readonly merge?: boolean | undefined
   /** Default: the queue's. */

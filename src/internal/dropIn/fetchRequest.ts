@@ -1,8 +1,8 @@
 /** Reads fetch's arguments. */
-import * as HttpBody from "@effect/platform/HttpBody"
 import * as Parser from "../../Parser.js"
 import * as Volley from "../../Request.js"
 import type { RetryPolicy } from "../../RetryPolicy.js"
+import { HttpBody } from "../effect/index.js"
 import { refererOf } from "../http/referrer.js"
 import { parseHttpUrl } from "../http/url.js"
 import { onAbort, type Signal } from "./signal.js"

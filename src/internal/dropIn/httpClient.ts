@@ -1,14 +1,12 @@
-import * as HttpClient from "@effect/platform/HttpClient"
-import { RequestError } from "@effect/platform/HttpClientError"
-import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 import * as Effect from "effect/Effect"
-import * as FiberRef from "effect/FiberRef"
 import { constTrue } from "effect/Function"
 import * as Layer from "effect/Layer"
 import * as Parser from "../../Parser.js"
 import * as Request from "../../Request.js"
 import { RequestQueue, type Service } from "../../RequestQueue.js"
 import type { RetryPolicy } from "../../RetryPolicy.js"
+import { failedToSend, HttpClient, HttpClientRequest, isUntracedWhen, propagatesSpan } from "../effect/client.js"
+import * as Fx from "../effect/index.js"
 import { underBase } from "../http/url.js"
 import { propagatesTrace } from "../telemetry/telemetry.js"
 import { ClientResponse } from "./httpClientResponse.js"
@@ -17,12 +15,12 @@ import { regional } from "./regional.js"
 const make = (queue: Service, retry: RetryPolicy): HttpClient.HttpClient => {
   // The platform aborts the signal when a response is abandoned: interrupted, out of scope or collected.
   const client = HttpClient.make((request, _, signal, fiber) => {
-    const { redirect = "manual", ...options } = fiber.getFiberRef(regional)
+    const { redirect = "manual", ...options } = Fx.localOf(fiber, regional)
     const described = Request.make(request, Parser.discard, { ...options, retry: options.retry ?? retry, redirect })
     return queue.open(described).pipe(
-      Effect.locally(propagatesTrace, fiber.getFiberRef(HttpClient.currentTracerPropagation)),
+      (it) => Fx.locally(it, propagatesTrace, Fx.localOf(fiber, propagatesSpan)),
       Effect.mapBoth({
-        onFailure: (cause) => new RequestError({ request, reason: "Transport", description: cause.reason, cause }),
+        onFailure: (cause) => failedToSend(request, cause.reason, cause),
         onSuccess: (answer) => {
           const { stream } = answer
           if (stream !== undefined) signal.addEventListener("abort", () => stream.cancel(signal.reason))
@@ -40,10 +38,10 @@ const make = (queue: Service, retry: RetryPolicy): HttpClient.HttpClient => {
     : client
   // The queue makes the span. The platform's own would show query values, and start a trace where there is none.
   return HttpClient.transform(based, (send, request) =>
-    Effect.flatMap(FiberRef.get(HttpClient.currentTracerDisabledWhen), (isUntraced) =>
-      isUntraced(request)
+    Fx.withFiber((fiber) =>
+      Fx.localOf(fiber, isUntracedWhen)(request)
         ? Effect.withTracerEnabled(send, false)
-        : Effect.locally(send, HttpClient.currentTracerDisabledWhen, constTrue)
+        : Fx.locally(send, isUntracedWhen, constTrue)
     )
   )
 }

@@ -1,20 +1,22 @@
-import * as Cookies from "@effect/platform/Cookies"
-import * as Headers from "@effect/platform/Headers"
-import { ResponseError } from "@effect/platform/HttpClientError"
-import type { HttpClientRequest } from "@effect/platform/HttpClientRequest"
-import * as HttpClientResponse from "@effect/platform/HttpClientResponse"
-import * as HttpIncomingMessage from "@effect/platform/HttpIncomingMessage"
-import * as UrlParams from "@effect/platform/UrlParams"
 import * as Effect from "effect/Effect"
-import * as Inspectable from "effect/Inspectable"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import { type Answer, type BodyReader, headersOf, readAll } from "../description/answer.js"
+import {
+  Cookies,
+  failedToRead,
+  type Json,
+  type Response as Platform,
+  ResponseBase,
+  type ResponseError,
+  UrlParams
+} from "../effect/client.js"
+import * as Fx from "../effect/index.js"
+import type { Headers } from "../effect/index.js"
 
 /** An answer as the platform's response. Its members behave as those of the platform's undici client do. */
-export class ClientResponse extends Inspectable.Class implements HttpClientResponse.HttpClientResponse {
-  readonly [HttpIncomingMessage.TypeId]: HttpIncomingMessage.TypeId = HttpIncomingMessage.TypeId
-  readonly [HttpClientResponse.TypeId]: HttpClientResponse.TypeId = HttpClientResponse.TypeId
+export class ClientResponse extends ResponseBase implements Platform {
+  readonly url: string
   readonly remoteAddress = Option.none<string>()
   readonly status: number
   readonly headers: Headers.Headers
@@ -22,13 +24,14 @@ export class ClientResponse extends Inspectable.Class implements HttpClientRespo
   #whole: Promise<Uint8Array> | undefined
 
   constructor(
-    readonly request: HttpClientRequest,
+    readonly request: Fx.HttpClientRequest,
     answer: Answer
   ) {
     super()
     this.#answer = answer
+    this.url = answer.url
     this.status = answer.message.status
-    this.headers = Headers.unsafeFromRecord(headersOf(answer))
+    this.headers = Fx.headersOf(headersOf(answer))
   }
 
   get cookies(): Cookies.Cookies {
@@ -48,8 +51,8 @@ export class ClientResponse extends Inspectable.Class implements HttpClientRespo
     return this.#read(decode)
   }
 
-  get json(): Effect.Effect<unknown, ResponseError> {
-    return this.#read((bytes): unknown => (bytes.length === 0 ? null : JSON.parse(decode(bytes))))
+  get json(): Effect.Effect<Json, ResponseError> {
+    return this.#read((bytes) => (bytes.length === 0 ? null : JSON.parse(decode(bytes))) as Json)
   }
 
   get urlParamsBody(): Effect.Effect<UrlParams.UrlParams, ResponseError> {
@@ -70,13 +73,9 @@ export class ClientResponse extends Inspectable.Class implements HttpClientRespo
   }
 
   #chunks(reader: BodyReader): Stream.Stream<Uint8Array, ResponseError> {
-    const next = Effect.mapError(
-      this.#attempt(() => reader.read()),
-      Option.some
+    return Fx.streamOf(this.#attempt(() => reader.read())).pipe(
+      Stream.ensuring(Effect.sync(() => reader.cancel(new Error("the body has already been read"))))
     )
-    return Stream.repeatEffectOption(
-      Effect.flatMap(next, (chunk) => (chunk === undefined ? Effect.fail(Option.none()) : Effect.succeed(chunk)))
-    ).pipe(Stream.ensuring(Effect.sync(() => reader.cancel(new Error("the body has already been read")))))
   }
 
   #read<A>(convert: (bytes: Uint8Array) => A): Effect.Effect<A, ResponseError> {
@@ -91,7 +90,7 @@ export class ClientResponse extends Inspectable.Class implements HttpClientRespo
   }
 
   #error(cause: unknown): ResponseError {
-    return new ResponseError({ request: this.request, response: this, reason: "Decode", cause })
+    return failedToRead(this, cause)
   }
 }
 

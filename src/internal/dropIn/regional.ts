@@ -1,7 +1,7 @@
-import * as FiberRef from "effect/FiberRef"
 import type * as Request from "../../Request.js"
+import * as Fx from "../effect/index.js"
 
 /** The request options that the platform's own request has no place for. */
 export type Regional = Omit<Request.Options, "method" | "headers" | "urlParams" | "body">
 
-export const regional = FiberRef.unsafeMake<Regional>({})
+export const regional = Fx.makeLocal<Regional>("regional", {})

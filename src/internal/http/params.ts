@@ -18,7 +18,10 @@ const textOf = (value: unknown): string | undefined => {
 const MAX_DEPTH = 32
 
 /** Parameters as pairs of text, or the name of the first whose value has no such form. docs/requests.md has the rules. */
-export const flattenParams = (input: unknown): Array<Pair> | { readonly refused: string } => {
+export const flattenParams = (
+  input: unknown,
+  reveal: (value: unknown) => unknown
+): Array<Pair> | { readonly refused: string } => {
   if (typeof input === "string") return [...new URLSearchParams(input)]
   const pairs: Array<Pair> = []
   let refused: string | undefined
@@ -28,7 +31,8 @@ export const flattenParams = (input: unknown): Array<Pair> | { readonly refused:
       else add(outer === undefined ? String(entry[0]) : `${outer}[${String(entry[0])}]`, entry[1], depth + 1)
     }
   }
-  const add = (name: string, value: unknown, depth: number, inList = false) => {
+  const add = (name: string, given: unknown, depth: number, inList = false) => {
+    const value = reveal(given)
     if (value === undefined || value === null || refused !== undefined) return
     const text = textOf(value)
     if (text !== undefined) pairs.push([name, text])

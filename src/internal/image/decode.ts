@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import type Sharp from "sharp"
 import { InvalidRequestError, type VolleyError } from "../../VolleyError.js"
+import * as Fx from "../effect/index.js"
 import { lazyModule } from "../runtime/eager.js"
 import { makeGate } from "../runtime/gate.js"
 import { type Fit, fitted, type Size } from "../http/imageSize.js"
@@ -61,7 +62,7 @@ const transform = async (sharp: typeof Sharp, bytes: Uint8Array, recipe: Recipe)
 const library = lazyModule(async () => (await import("sharp")).default)
 
 const loadSharp = ({ request }: Input) =>
-  Effect.catchAllDefect(
+  Fx.catchDefect(
     library(),
     (cause) =>
       new InvalidRequestError({ request, cause, reason: 'images need the sharp package; run "npm install sharp"' })
@@ -75,7 +76,7 @@ export const decodeImage = (input: Input, recipe: Recipe): Effect.Effect<Image, 
         signal.throwIfAborted()
         return transform(sharp, body, recipe)
       })
-    return Effect.catchAll(Effect.tryPromise(decode), ({ cause }): Effect.Effect<never, VolleyError> => {
+    return Fx.catchAll(Effect.tryPromise(decode), ({ cause }): Effect.Effect<never, VolleyError> => {
       if (cause instanceof TooLarge) {
         return overLimit(input, `an image of ${cause.message} has more pixels than`, "maxPixels", recipe.maxPixels)
       }

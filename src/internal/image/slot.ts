@@ -4,6 +4,7 @@ import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import * as SubscriptionRef from "effect/SubscriptionRef"
 import type { VolleyError } from "../../VolleyError.js"
+import * as Fx from "../effect/index.js"
 import type * as Image from "./decode.js"
 
 /** What a slot shows. A placeholder has no `url` while none is set. */
@@ -28,12 +29,12 @@ export const makeSlot = (
   Effect.gen(function* () {
     const state = yield* SubscriptionRef.make<SlotState>({ _tag: "Placeholder", url: undefined })
     const loading = yield* FiberHandle.make<void, never>()
-    const oneAtATime = (yield* Effect.makeSemaphore(1)).withPermits(1)
+    const oneAtATime = (yield* Fx.makeSemaphore(1)).withPermits(1)
     const show = (next: SlotState) => SubscriptionRef.set(state, next)
 
     const change = (url: string | undefined) =>
       Effect.gen(function* () {
-        const present = yield* state
+        const present = yield* SubscriptionRef.get(state)
         if (present.url === url && present._tag !== "Failed") return
         yield* FiberHandle.clear(loading)
         if (url === undefined) return yield* show({ _tag: "Placeholder", url })
@@ -51,6 +52,6 @@ export const makeSlot = (
     return {
       set: (url) => oneAtATime(Effect.uninterruptible(change(url === undefined ? undefined : String(url)))),
       current: SubscriptionRef.get(state),
-      changes: state.changes
+      changes: Fx.changesOf(state)
     }
   })

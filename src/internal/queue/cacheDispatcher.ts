@@ -9,6 +9,7 @@ import type { VolleyError } from "../../VolleyError.js"
 import type { Entry, Key } from "../cache/store.js"
 import type { View } from "../cache/view.js"
 import { Heap, type Ranked } from "../collections/heap.js"
+import * as Fx from "../effect/index.js"
 import { type Caller, wait } from "./caller.js"
 
 const MAX_READS = 32
@@ -26,7 +27,7 @@ interface Lookup extends Ranked {
 
 export const makeCacheDispatcher = (view: View, now: () => number) =>
   Effect.gen(function* () {
-    const queue = yield* Queue.unbounded<Lookup>()
+    const queue = yield* Fx.makeQueue<Lookup>()
     const waiting = new Heap<Lookup>()
     /** Ranked by when their reads began. */
     const line = new Heap<Lookup>()
@@ -97,7 +98,7 @@ export const makeCacheDispatcher = (view: View, now: () => number) =>
       return wait<Entry | undefined>(caller, (resume) => {
         const lookup: Lookup = { rank: caller.rank, heapIndex: -1, key, resume, found: undefined }
         unstarted++
-        Queue.unsafeOffer(queue, lookup)
+        Fx.offer(queue, lookup)
         return () => (lookup.resume = undefined)
       })
     }

@@ -2,10 +2,10 @@
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type * as Runtime from "effect/Runtime"
 import type * as Request from "../../Request.js"
 import type { VolleyError } from "../../VolleyError.js"
 import type { Answer, BodyReader } from "../description/answer.js"
+import * as Fx from "../effect/index.js"
 import type { Timer } from "../runtime/timers.js"
 import type { Trace } from "../telemetry/trace.js"
 
@@ -22,7 +22,7 @@ export interface Caller {
   readonly rank: number
   readonly startedAt: number
   /** For the user's code that runs on a dispatcher, if there is any. */
-  readonly runtime: Runtime.Runtime<never> | undefined
+  readonly runtime: Fx.Surroundings | undefined
   trace: Trace | undefined
   deadline: Timer | undefined
 
@@ -98,7 +98,7 @@ export const wait = <A, E = never>(
   caller: Caller,
   enter: (resume: (outcome: Effect.Effect<A, E>) => void) => () => void
 ): Effect.Effect<A, E | VolleyError> =>
-  Effect.async<A, E | VolleyError>((resume) => {
+  Fx.callback<A, E | VolleyError>((resume) => {
     if (caller.aborted !== undefined) return resume(Exit.fail(caller.aborted))
     let isOver = false
     const leave = enter((outcome) => {

@@ -1,9 +1,8 @@
 /** Admits callers, and knows every one that can still be cancelled. */
-import * as Equal from "effect/Equal"
-import * as Hash from "effect/Hash"
 import type * as Request from "../../Request.js"
 import { CancelledError, LimitError, TimeoutError } from "../../VolleyError.js"
 import { MultiMap } from "../collections/multiMap.js"
+import * as Fx from "../effect/index.js"
 import type { Timers } from "../runtime/timers.js"
 import { abort, type Caller, makeCaller } from "./caller.js"
 
@@ -38,7 +37,7 @@ export const makeCallers = (maxPending: number, timers: Timers) => {
       abort(caller, (facts) => new LimitError({ ...facts, reason, limit: "maxPending", max: maxPending }))
     } else {
       all.add(caller)
-      if (request.tag !== undefined) byTag.add(Hash.hash(request.tag), caller)
+      if (request.tag !== undefined) byTag.add(Fx.hashOf(request.tag), caller)
       startDeadline(caller, deadlineMillis, timers)
     }
     return caller
@@ -47,7 +46,7 @@ export const makeCallers = (maxPending: number, timers: Timers) => {
   const forget = (caller: Caller) => {
     timers.cancel(caller.deadline)
     const { tag } = caller.request
-    if (all.delete(caller) && tag !== undefined) byTag.delete(Hash.hash(tag), caller)
+    if (all.delete(caller) && tag !== undefined) byTag.delete(Fx.hashOf(tag), caller)
   }
 
   return {
@@ -57,7 +56,7 @@ export const makeCallers = (maxPending: number, timers: Timers) => {
     cancel,
     cancelTag: (tag: unknown): number =>
       cancel(
-        byTag.get(Hash.hash(tag)).filter((caller) => Equal.equals(caller.request.tag, tag)),
+        byTag.get(Fx.hashOf(tag)).filter((caller) => Fx.isSame(caller.request.tag, tag)),
         "cancelled by its tag"
       ),
     cancelWhere: (predicate: (request: Request.Any) => boolean): number =>

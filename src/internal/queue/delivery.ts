@@ -1,7 +1,7 @@
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
-import * as FiberRef from "effect/FiberRef"
 import { identity } from "effect/Function"
+import * as Fx from "../effect/index.js"
 
 /** What a Delivery layer provides. */
 export interface Service {
@@ -14,16 +14,16 @@ export interface Service {
 export const immediate: Service = { post: identity }
 
 /** True while a listener runs. A request that it awaits must not queue for the fiber that it occupies. */
-export const insideListener = FiberRef.unsafeMake(false)
+export const insideListener = Fx.makeLocal("insideListener", false)
 
 /** Runs a delivery so that its failure harms no other. */
 export const runDelivery = (delivery: Effect.Effect<void>): Effect.Effect<void> =>
-  Effect.catchAllCause(delivery, (cause) => Effect.logError("A response listener failed", cause))
+  Fx.catchCause(delivery, (cause) => Effect.logError("A response listener failed", cause))
 
 /** Posts an action, and waits until it has run. */
 export const deliver = (delivery: Service, action: Effect.Effect<void>): Effect.Effect<void> => {
   if (delivery === immediate) return action
   return Effect.flatMap(Deferred.make<void>(), (done) =>
-    Effect.zipRight(delivery.post(Effect.ensuring(action, Deferred.succeed(done, undefined))), Deferred.await(done))
+    Effect.andThen(delivery.post(Effect.ensuring(action, Deferred.succeed(done, undefined))), Deferred.await(done))
   )
 }

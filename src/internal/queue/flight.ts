@@ -5,10 +5,11 @@ import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { VolleyError } from "../../VolleyError.js"
 import type { Answer } from "../description/answer.js"
+import * as Fx from "../effect/index.js"
 import type { Fields } from "../http/message.js"
 import { type Departure, isShareable } from "../http/sharing.js"
 import { type Hop, mayResend } from "../request/hop.js"
-import { type Fork, stop } from "../runtime/fork.js"
+import type { Fork } from "../runtime/fork.js"
 import type { Timers } from "../runtime/timers.js"
 import { TransportError } from "../stack/exchange.js"
 import type { Notice, Step } from "../telemetry/events.js"
@@ -171,7 +172,7 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
         endPause = undefined
         pausing.delete(giveUp)
         timers.cancel(timer)
-        stop(deciding)
+        Fx.stop(deciding)
       }
       deciding.addObserver((decided) => {
         if (!pausing.has(giveUp)) return

@@ -6,6 +6,7 @@ import { removal } from "../cache/changes.js"
 import { covers, type Entry, everything, type Selection } from "../cache/store.js"
 import type { View } from "../cache/view.js"
 import { Lru } from "../collections/lru.js"
+import type * as Fx from "../effect/index.js"
 import { locationOf } from "../http/redirect.js"
 import type { Dispatchers } from "./networkDispatchers.js"
 
@@ -36,7 +37,7 @@ export const makeInvalidations = (view: View, dispatchers: Dispatchers) =>
     }
 
     /** Takes effect now. The fiber ends when the store has followed. */
-    const remove = (selection: Selection): Fiber.RuntimeFiber<void> => {
+    const remove = (selection: Selection): Fx.Fiber<void> => {
       outdateFlights(selection)
       return view.invalidate(removal(selection))
     }
@@ -68,7 +69,7 @@ export const makeInvalidations = (view: View, dispatchers: Dispatchers) =>
               read,
               Effect.forEach(({ entry, key }) => cache.set(key, softened(entry)))
             )
-          : Effect.zipRight(Effect.exit(read), cache.remove(selection))
+          : Effect.andThen(Effect.exit(read), cache.remove(selection))
       outdateFlights(selection)
       const fiber = view.invalidate(
         soft ? { selection, apply: (it) => it && softened(it) } : removal(selection),
@@ -76,7 +77,7 @@ export const makeInvalidations = (view: View, dispatchers: Dispatchers) =>
       )
       const onward = (names: ReadonlyArray<string>) => Effect.all(names.map((to) => invalidate(to, soft, seen)))
       const remembered = onward(redirects.get(name)?.to ?? [])
-      return Effect.flatMap(Effect.zipRight(Fiber.await(fiber), remembered), () => Effect.asVoid(onward(stored)))
+      return Effect.flatMap(Effect.andThen(Fiber.await(fiber), remembered), () => Effect.asVoid(onward(stored)))
     }
 
     const invalidatePrefix = (prefix: string): Effect.Effect<void> => {

@@ -7,9 +7,10 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Queue from "effect/Queue"
 import type { Wait } from "../cache/store.js"
+import * as Fx from "../effect/index.js"
 import type { Hop } from "../request/hop.js"
 import type { Settings } from "../request/settings.js"
-import { type Fork, stop } from "../runtime/fork.js"
+import type { Fork } from "../runtime/fork.js"
 import type { Timers } from "../runtime/timers.js"
 import type { TransportError } from "../stack/exchange.js"
 import * as metrics from "../telemetry/metrics.js"
@@ -19,7 +20,7 @@ import { makeOrigins, type Place } from "./origins.js"
 /** A job from when it leaves its lane until it has an outcome. */
 interface Run {
   readonly place: Place
-  fiber: Fiber.RuntimeFiber<never> | undefined
+  fiber: Fx.Fiber<never> | undefined
   /** Undefined once they have run. */
   finalisers: Array<() => void> | undefined
 }
@@ -31,9 +32,9 @@ const finalise = (run: Run) => {
 }
 
 export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork: Fork) =>
-  Effect.map(Queue.unbounded<Run>(), (queue) => {
+  Effect.map(Fx.makeQueue<Run>(), (queue) => {
     const origins = makeOrigins(settings, timers, () => dispatch())
-    const fibers = new Set<Fiber.RuntimeFiber<never>>()
+    const fibers = new Set<Fx.Fiber<never>>()
     const running = new Map<Job, Run>()
     let idle = 0
     let paused = false
@@ -51,7 +52,7 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
       for (let run = next(); run !== undefined; run = next()) {
         if (idle === 0) hire()
         idle--
-        Queue.unsafeOffer(queue, run)
+        Fx.offer(queue, run)
       }
     }
 
@@ -80,7 +81,7 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
       const tell = learn(run, outcome)
       if (fiber === undefined) release(run)
       else fiber.addObserver(() => release(run))
-      stop(fiber)
+      Fx.stop(fiber)
       tell()
     }
 
@@ -104,7 +105,7 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
     }
 
     const work = (run: Run): Effect.Effect<never> =>
-      Effect.withFiberRuntime<never>((fiber) => {
+      Fx.withFiber<never>((fiber) => {
         if (run.finalisers === undefined) return awaitWork()
         run.fiber = fiber
         const turn = {
@@ -126,7 +127,7 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
       })
 
     // A take that has to wait allocates a Deferred. By yielding first, it finds the next request of a caller's loop.
-    const take = Effect.flatMap(Effect.zipRight(Effect.yieldNow(), Queue.take(queue)), work)
+    const take = Effect.flatMap(Effect.andThen(Fx.yieldNow, Queue.take(queue)), work)
 
     const awaitWork = () => {
       idle++

@@ -27,7 +27,7 @@ export interface Given {
 export const makeParts = ({ cache, delivery, network, settings }: Given) =>
   Effect.gen(function* () {
     const fork = yield* makeFork
-    const timers = makeTimers(yield* Effect.clock, fork)
+    const timers = makeTimers(yield* Effect.clockWith(Effect.succeed), fork)
     const work = makeWork()
     const telemetry = makeTelemetry(timers, fork)
     const view = makeView(cache, fork, work, timers.now)

@@ -5,6 +5,7 @@ import * as Fiber from "effect/Fiber"
 import type { VolleyError } from "../../VolleyError.js"
 import { idOf } from "../cache/store.js"
 import type { Answer } from "../description/answer.js"
+import type * as Fx from "../effect/index.js"
 import type { Hop } from "../request/hop.js"
 import type { Fork } from "../runtime/fork.js"
 import type { Timers } from "../runtime/timers.js"
@@ -19,7 +20,7 @@ const MAX_UNTIMED_MILLIS = 60_000
 type Refreshed = Effect.Effect<Answer, VolleyError>
 
 export const makeRefreshes = (fork: Fork, work: Work, timers: Timers, telemetry: Telemetry) => {
-  const all = new Map<Caller, Fiber.RuntimeFiber<Answer, VolleyError>>()
+  const all = new Map<Caller, Fx.Fiber<Answer, VolleyError>>()
   const entries = new Set<string>()
 
   /** Gives its result to a caller who follows it. For any other, an entry has one refresh at a time. */

@@ -1,8 +1,7 @@
 /** The one place where a policy's Schedule is driven. */
 import * as Effect from "effect/Effect"
-import type { ScheduleDecision } from "effect/ScheduleDecision"
-import * as ScheduleIntervals from "effect/ScheduleIntervals"
 import type { Rules, VolleyError } from "../description/types.js"
+import * as Fx from "../effect/index.js"
 import { askedWaitMillis } from "../http/rateLimit.js"
 import type { Verdict } from "./job.js"
 
@@ -32,10 +31,10 @@ const pauseAfter = (verdict: Verdict, asked: number | undefined, excused: number
   return (asked ?? 0) + STEP_ASIDE_MILLIS * 2 ** Math.min(Math.ceil(excused), 4)
 }
 
-export const firstTerms = ({ schedule, timeoutMillis }: Rules): Terms => ({
+export const firstTerms = ({ timeoutMillis }: Rules): Terms => ({
   pauseMillis: 0,
   timeoutMillis,
-  state: schedule.initial,
+  state: undefined,
   excused: 0,
   isHeld: false
 })
@@ -55,13 +54,15 @@ export const nextTerms = (
     if (excused <= BUDGET) {
       return Effect.succeed({ ...terms, excused, isHeld: true, pauseMillis: pauseAfter(verdict, asked, excused) })
     }
-    return Effect.map(
-      rules.schedule.step(now, error, terms.state),
-      ([state, , decision]: readonly [unknown, unknown, ScheduleDecision]) => {
-        if (decision._tag === "Done") return undefined
-        const pauseMillis = asked ?? Math.max(0, ScheduleIntervals.start(decision.intervals) - now)
-        const timeoutMillis = terms.timeoutMillis * (1 + rules.backoffMultiplier)
-        return { ...terms, pauseMillis, timeoutMillis, state, isHeld: asked !== undefined }
+    return Effect.map(Fx.step(rules.schedule, terms.state, now, error), (next) => {
+      if (next === undefined) return undefined
+      const timeoutMillis = terms.timeoutMillis * (1 + rules.backoffMultiplier)
+      return {
+        ...terms,
+        pauseMillis: asked ?? next.pauseMillis,
+        timeoutMillis,
+        state: next.state,
+        isHeld: asked !== undefined
       }
-    )
+    })
   })

@@ -2,15 +2,14 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type * as Fiber from "effect/Fiber"
-import * as FiberRef from "effect/FiberRef"
 import * as Redacted from "effect/Redacted"
+import * as Fx from "../effect/index.js"
 import { isFieldValue } from "../http/message.js"
 import type { Auth, Token } from "../request/auth.js"
-import { type Fork, stop } from "../runtime/fork.js"
+import type { Fork } from "../runtime/fork.js"
 
 /** True inside `getToken`, whose own requests cannot wait for the token. */
-export const fetchesToken = FiberRef.unsafeMake(false)
+export const fetchesToken = Fx.makeLocal("fetchesToken", false)
 
 const checkToken = (given: string | Redacted.Redacted): Effect.Effect<Token, Error> => {
   const value: unknown = Redacted.isRedacted(given) ? Redacted.value(given) : given
@@ -26,22 +25,22 @@ export const makeTokens = ({ getToken, invalidateToken }: Auth, fork: Fork) => {
   const accepted = new WeakSet<Token>()
   let current: Token | undefined
   let refused: Token | undefined
-  let fetching: Fiber.RuntimeFiber<Token, unknown> | undefined
+  let fetching: Fx.Fiber<Token, unknown> | undefined
 
   const renew = Effect.gen(function* () {
     const old = refused
     refused = undefined
     if (old !== undefined && invalidateToken !== undefined) yield* invalidateToken(old.value)
     return yield* checkToken(yield* getToken)
-  }).pipe(Effect.locally(fetchesToken, true))
+  }).pipe((it) => Fx.locally(it, fetchesToken, true))
 
   /** Gives up the fetch under way, if any, and starts another for those who still wait. */
   const restart = (): void => {
     const abandoned = fetching
     fetching = undefined
-    stop(abandoned)
+    Fx.stop(abandoned)
     if (waiters.size === 0) return
-    const fiber = (fetching = fork(Effect.zipRight(Effect.yieldNow(), renew)))
+    const fiber = (fetching = fork(Effect.andThen(Fx.yieldNow, renew)))
     fiber.addObserver((exit) => {
       if (fetching !== fiber) return
       const all = [...waiters]

@@ -1,6 +1,7 @@
 /** Keeps each origin's pace for each identity, tells of its changes, and holds that identity's jobs in a lane. */
 import * as Duration from "effect/Duration"
 import * as Exit from "effect/Exit"
+import * as Fx from "../effect/index.js"
 import { credentialsOf } from "../http/sharing.js"
 import * as Pace from "../pacing/pace.js"
 import { down, type Report, reportOf, unknown } from "../pacing/report.js"
@@ -41,7 +42,7 @@ const reportOn = ({ hop }: Job, outcome: Outcome | undefined, now: number): Repo
   if (Exit.isSuccess(outcome)) {
     return outcome.value.wire ? reportOf(outcome.value.wire, hop.plan.rules.maxRetryAfterMillis, now) : unknown
   }
-  const error = outcome.cause._tag === "Fail" ? outcome.cause.error : undefined
+  const error = Fx.failureOf(outcome.cause)
   return error instanceof TransportError && error.kind === "NoConnection" ? down : unknown
 }
 

@@ -1,6 +1,6 @@
 import * as Option from "effect/Option"
 import { decodeEntry, encodeEntry } from "../cache/entryFormat.js"
-import type { Entry, Key, Selection } from "../cache/store.js"
+import { type Entry, type Key, optionOf, type Selection } from "../cache/store.js"
 import type { Send } from "./connection.js"
 import { type Layout, readEntry, removeEntry, unlist, writeEntry } from "./layout.js"
 import type { Link } from "./link.js"
@@ -26,7 +26,7 @@ const texts = (reply: unknown): Array<string> => listOf(reply).map(String)
 export const makeEntries = (link: Link, layout: Layout, policy: Policy) => {
   const get = async (key: Key): Promise<Option.Option<Entry>> => {
     const bytes = await readEntry(link, layout.of(key), key.partition)
-    return Option.fromNullable(Buffer.isBuffer(bytes) ? decodeEntry(key, bytes) : undefined)
+    return optionOf(Buffer.isBuffer(bytes) ? decodeEntry(key, bytes) : undefined)
   }
 
   /** False if Redis knows of something newer. */

@@ -3,6 +3,7 @@ import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { randomUUID } from "node:crypto"
 import { CacheError, type Change, type Service } from "../cache/store.js"
+import * as Fx from "../effect/index.js"
 import { messageOf } from "../runtime/messageOf.js"
 import type { Source } from "./connection.js"
 import { makeEntries } from "./entries.js"
@@ -34,7 +35,7 @@ const attempt = <A>(operation: (signal: AbortSignal) => Promise<A>): Effect.Effe
 /** Wires the parts of the Redis store together, for the life of a scope. */
 export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Service, never, Scope.Scope> =>
   Effect.gen(function* () {
-    const clock = yield* Effect.clock
+    const clock = yield* Effect.clockWith(Effect.succeed)
     const self = randomUUID()
     const watchers = new Set<(change: Change) => void>()
     const report = (change: Change) => watchers.forEach((watcher) => watcher(change))
@@ -53,7 +54,7 @@ export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Ser
       }
     })
     const leases: Leases = makeLeases(link, layout, settings.maxLeaseWaitMillis)
-    const entries = makeEntries(link, layout, { ...settings, self, now: () => clock.unsafeCurrentTimeMillis() })
+    const entries = makeEntries(link, layout, { ...settings, self, now: () => Fx.millisOf(clock) })
     const fleet = makeFleet(link, layout)
 
     yield* Effect.addFinalizer(() => Effect.sync(() => link.close()))

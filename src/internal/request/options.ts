@@ -1,14 +1,13 @@
-import type * as Duration from "effect/Duration"
-import type * as Headers from "@effect/platform/Headers"
 import type * as Effect from "effect/Effect"
 import type { Authenticator } from "../../Authenticator.js"
 import type { RetryPolicy } from "../../RetryPolicy.js"
 import { knownNames } from "../description/slips.js"
+import type { DurationInput, Headers } from "../effect/index.js"
 import type { Outgoing, TransportError } from "../stack/exchange.js"
 import type { Reply } from "../stack/network.js"
 
 /** Requests a second, or at most `limit` in any stretch of `interval`. Retries and redirects count; cache hits do not. */
-export type Rate = number | { readonly limit: number; readonly interval: Duration.DurationInput }
+export type Rate = number | { readonly limit: number; readonly interval: DurationInput }
 
 /** The two methods of tough-cookie's `CookieJar` that are used. Each may give a promise. */
 export interface CookieJar {
@@ -34,7 +33,7 @@ export interface Options {
   /** Asked for the cookies of every hop, and given those that come from the network. */
   readonly cookies?: CookieJar | undefined
   /** For requests that name none. Default: what each response says. */
-  readonly staleIfError?: Duration.DurationInput | undefined
+  readonly staleIfError?: DurationInput | undefined
   /** For signing and logging. The cache's key does not see what it changes. */
   readonly intercept?: Intercept | undefined
   /** The most exchanges at once. Default: 64, not counting slow ones, and 1,024 in all. */
@@ -61,7 +60,7 @@ export interface Options {
   /** One more pending request than this fails with a `LimitError`. Default 250,000. */
   readonly maxPending?: number | undefined
   /** How long closing the scope waits for refreshes and cache writes. Default 5 seconds. */
-  readonly shutdownGrace?: Duration.DurationInput | undefined
+  readonly shutdownGrace?: DurationInput | undefined
   /** Sees the URL of every hop, and gives the one to use in its place. Null or undefined blocks the request. */
   readonly rewriteUrl?: ((url: string) => string | URL | null | undefined) | undefined
   readonly authenticator?: Authenticator | undefined

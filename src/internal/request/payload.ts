@@ -1,10 +1,9 @@
-import type { HttpBody } from "@effect/platform/HttpBody"
 import * as Predicate from "effect/Predicate"
-import * as Runtime from "effect/Runtime"
-import * as Stream from "effect/Stream"
 import { randomUUID } from "node:crypto"
 import { Readable } from "node:stream"
 import { Invalid } from "../description/check.js"
+import * as Fx from "../effect/index.js"
+import type { HttpBody } from "../effect/index.js"
 
 /** One reading of a body. `close` lets go of its source, however far it has been read. */
 export interface Upload {
@@ -12,7 +11,7 @@ export interface Upload {
   readonly close: () => void
 }
 
-type CallerRuntime = Runtime.Runtime<never> | undefined
+type CallerRuntime = Fx.Surroundings | undefined
 
 /** A request body, ready to be sent. */
 export interface Payload {
@@ -75,7 +74,7 @@ const uploadOf = (source: AsyncIterable<unknown>): Upload => {
   return { chunks: asBytes({ next }), close }
 }
 
-const ofStream = (open: (runtime: CallerRuntime) => AsyncIterable<unknown>, body: HttpBody): Payload => ({
+const ofStream = (open: (runtime: CallerRuntime) => AsyncIterable<unknown>, body: HttpBody.HttpBody): Payload => ({
   content: (runtime) => uploadOf(open(runtime)),
   type: body.contentType,
   length: body.contentLength,
@@ -101,7 +100,7 @@ const ofForm = (form: FormData): Payload => {
 const isAsyncIterable = (value: unknown): value is AsyncIterable<unknown> =>
   Predicate.hasProperty(value, Symbol.asyncIterator)
 
-const ofRaw = (raw: unknown, body: HttpBody): Payload | undefined => {
+const ofRaw = (raw: unknown, body: HttpBody.HttpBody): Payload | undefined => {
   const type = body.contentType
   if (raw === undefined || raw === null) return undefined
   if (typeof raw === "string") return ofBytes(Buffer.from(raw), type)
@@ -116,7 +115,7 @@ const ofRaw = (raw: unknown, body: HttpBody): Payload | undefined => {
   throw new Invalid(`a raw body must be text, bytes, a Blob, a form or a stream, but is of type ${typeof raw}`)
 }
 
-export const payloadOf = (body: HttpBody | undefined): Payload | undefined => {
+export const payloadOf = (body: HttpBody.HttpBody | undefined): Payload | undefined => {
   if (body === undefined) return undefined
   if (!Predicate.hasProperty(body, "_tag")) {
     throw new Invalid("body must be an HttpBody, such as HttpBody.text(…) or HttpBody.unsafeJson(…)")
@@ -124,7 +123,7 @@ export const payloadOf = (body: HttpBody | undefined): Payload | undefined => {
   if (body._tag === "Empty") return undefined
   if (body._tag === "FormData") return ofForm(body.formData)
   if (body._tag === "Stream") {
-    return ofStream((runtime = Runtime.defaultRuntime) => Stream.toReadableStreamRuntime(body.stream, runtime), body)
+    return ofStream((runtime = Fx.noSurroundings) => Fx.toWebStream(body.stream, runtime), body)
   }
   return ofRaw(body.body, body)
 }

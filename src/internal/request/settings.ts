@@ -1,6 +1,6 @@
-import * as Headers from "@effect/platform/Headers"
 import * as Predicate from "effect/Predicate"
 import * as RetryPolicy from "../../RetryPolicy.js"
+import { Headers } from "../effect/index.js"
 import { defaultUserAgent } from "../runtime/application.js"
 import * as check from "../description/check.js"
 import { knownNames } from "../description/slips.js"

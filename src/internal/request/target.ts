@@ -1,7 +1,8 @@
 /** Where a request goes first, and with which headers. */
-import * as Headers from "@effect/platform/Headers"
 import type * as Request from "../../Request.js"
 import * as check from "../description/check.js"
+import * as Fx from "../effect/index.js"
+import { Headers } from "../effect/index.js"
 import { type Fields, isToken, without } from "../http/message.js"
 import { acrossOrigins } from "../http/sharing.js"
 import { basicCredentials, parseHttpUrl, redactUrl, targetOf, underBase } from "../http/url.js"
@@ -36,8 +37,9 @@ export const rewrite = (url: URL, { rewriteUrl }: Settings): URL => {
 export const urlOf = ({ url: text, urlParams }: Request.Any, baseUrl: URL | undefined): URL => {
   const url = checkUrl("the URL", underBase(text, baseUrl))
   // Appended as text: `searchParams.append` would re-encode the query that is already there, and break a signature.
-  if (urlParams.length > 0) {
-    const query = new URLSearchParams(urlParams.map(([name, value]): [string, string] => [name, value]))
+  const pairs = Fx.toPairs(urlParams)
+  if (pairs.length > 0) {
+    const query = new URLSearchParams(pairs.map(([name, value]): [string, string] => [name, value]))
     url.search += `${url.search === "" ? "" : "&"}${String(query)}`
   }
   return url

@@ -23,12 +23,15 @@ export class Instant<A> extends Effectable.Class<A> {
   commit(): Effect.Effect<A> {
     return Effect.sync(this.run)
   }
+
+  /** Effect 4's name for it. */
+  asEffect(): Effect.Effect<A> {
+    return this.commit()
+  }
 }
 
 /** A module that is loaded when first needed, and is a finished result from then on. */
 export const lazyModule = <M>(load: () => Promise<M>): (() => Effect.Effect<M>) => {
-  let module: Effect.Effect<M> = Effect.tap(Effect.promise(load), (loaded) => {
-    module = Exit.succeed(loaded)
-  })
+  let module: Effect.Effect<M> = Effect.flatMap(Effect.promise(load), (loaded) => (module = Exit.succeed(loaded)))
   return () => module
 }

@@ -1,25 +1,20 @@
 import * as Effect from "effect/Effect"
-import type * as Fiber from "effect/Fiber"
-import * as FiberId from "effect/FiberId"
-import * as Runtime from "effect/Runtime"
+import * as Fx from "../effect/index.js"
 
 /** Starts an effect at once, on a fiber that belongs to the queue and not to any caller. */
-export type Fork = <A, E>(effect: Effect.Effect<A, E>) => Fiber.RuntimeFiber<A, E>
+export type Fork = <A, E>(effect: Effect.Effect<A, E>) => Fx.Fiber<A, E>
 
 /** Forks with the present clock, loggers and services. */
 export const makeFork: Effect.Effect<Fork> = Effect.map(
-  Effect.interruptible(Effect.runtime()),
-  (runtime): Fork =>
+  Fx.surroundings(),
+  (given): Fork =>
     (effect) =>
-      Runtime.runFork(runtime, effect)
+      Fx.forkIn(given, effect)
 )
-
-export const stop = (fiber: Fiber.RuntimeFiber<unknown, unknown> | undefined): void =>
-  fiber?.unsafeInterruptAsFork(FiberId.none)
 
 /** Ends after real time has passed, whatever the Clock is: for waits on I/O that a TestClock must not prolong. */
 const realSleep = (millis: number): Effect.Effect<void> =>
-  Effect.async((resume) => {
+  Fx.callback((resume) => {
     const timer = setTimeout(() => resume(Effect.void), Math.min(millis, 2 ** 31 - 1))
     return Effect.sync(() => clearTimeout(timer))
   })

@@ -1,16 +1,9 @@
 /** A user's code that runs while its request holds a dispatcher may make requests of its own. */
-import * as FiberRef from "effect/FiberRef"
-import * as FiberRefs from "effect/FiberRefs"
-import type * as Fiber from "effect/Fiber"
-import * as Runtime from "effect/Runtime"
+import * as Fx from "../effect/index.js"
 
 /** True in such code. Its requests must not wait for the place that it holds. */
-export const holdsDispatcher = FiberRef.unsafeMake(false)
+export const holdsDispatcher = Fx.makeLocal("holdsDispatcher", false)
 
-/** A caller's services, FiberRefs and span, for code of its own that is run on another fiber. */
-export const nestedRuntime = (fiber: Fiber.RuntimeFiber<unknown, unknown>): Runtime.Runtime<never> =>
-  Runtime.make({
-    context: fiber.currentContext,
-    runtimeFlags: Runtime.defaultRuntimeFlags,
-    fiberRefs: FiberRefs.updateAs(fiber.getFiberRefs(), { fiberId: fiber.id(), fiberRef: holdsDispatcher, value: true })
-  })
+/** A caller's services, locals and span, for code of its own that is run on another fiber. */
+export const nestedRuntime = (fiber: Fx.Fiber<unknown, unknown>): Fx.Surroundings =>
+  Fx.surroundingsWith(fiber, holdsDispatcher, true)

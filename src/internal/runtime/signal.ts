@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import * as Fx from "../effect/index.js"
 
 /** Lets fibers wait for a condition on plain state. */
 export const makeSignal = () => {
@@ -7,7 +8,7 @@ export const makeSignal = () => {
     /** To be called after each change of the state. */
     notify: (): void => checks.forEach((check) => check()),
     until: (holds: () => boolean): Effect.Effect<void> =>
-      Effect.async((resume) => {
+      Fx.callback((resume) => {
         const check = () => {
           if (holds() && checks.delete(check)) resume(Effect.void)
         }

@@ -1,9 +1,9 @@
 import type * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type * as Fiber from "effect/Fiber"
 import { Heap, type Ranked } from "../collections/heap.js"
-import { type Fork, stop } from "./fork.js"
+import * as Fx from "../effect/index.js"
+import type { Fork } from "./fork.js"
 
 /** Its rank is the time when it is due. */
 export interface Timer extends Ranked {
@@ -16,23 +16,23 @@ const MAX_SLEEP_MILLIS = 2 ** 31 - 1
 /** All of a queue's timeouts on one sleeping fiber: `Effect.timeout` for each attempt halved the throughput. */
 export const makeTimers = (clock: Clock.Clock, fork: Fork) => {
   const heap = new Heap<Timer>()
-  let sleeper: Fiber.RuntimeFiber<void> | undefined
+  let sleeper: Fx.Fiber<void> | undefined
   let wakeAt = Infinity
   let tidying = false
 
-  const now = (): number => clock.unsafeCurrentTimeMillis()
+  const now = (): number => Fx.millisOf(clock)
 
   const close = (): void => {
-    stop(sleeper)
+    Fx.stop(sleeper)
     sleeper = undefined
     wakeAt = Infinity
   }
 
   const sleepUntil = (dueAt: number) => {
-    stop(sleeper)
+    Fx.stop(sleeper)
     wakeAt = dueAt
     const millis = Math.min(dueAt - now(), MAX_SLEEP_MILLIS)
-    sleeper = fork(Effect.map(millis > 0 ? clock.sleep(Duration.millis(Math.ceil(millis))) : Effect.yieldNow(), fire))
+    sleeper = fork(Effect.map(millis > 0 ? clock.sleep(Duration.millis(Math.ceil(millis))) : Fx.yieldNow, fire))
   }
 
   const fire = () => {

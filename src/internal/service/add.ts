@@ -2,11 +2,11 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Runtime from "effect/Runtime"
 import type * as Request from "../../Request.js"
 import { NetworkError, ParseError, type VolleyError } from "../../VolleyError.js"
 import { type Answer, toRawResponse, toResponse } from "../description/answer.js"
 import { knownNames } from "../description/slips.js"
+import * as Fx from "../effect/index.js"
 import type { Core } from "../pipeline.js"
 import type { Caller } from "../queue/caller.js"
 import { deliver, insideListener, runDelivery } from "../queue/delivery.js"
@@ -19,14 +19,14 @@ interface Added<A, E, R, R2> {
   readonly core: Core
   readonly request: Request.Request<A, E, R>
   readonly listeners: Listeners<A, E, R2>
-  readonly runtime: Runtime.Runtime<R | R2>
+  readonly runtime: Fx.Surroundings<R | R2>
 }
 
 const known = knownNames<Listeners<never, never>>("the listeners", { onResponse: 1, onError: 1 })
 
 /** A listener has no channel for defects, but is owed an ending all the same. */
 const asError = <E>(cause: Cause.Cause<E | VolleyError>, request: Request.Any, answer?: Answer): E | VolleyError => {
-  const [error] = Cause.failures(cause)
+  const error = Fx.failureOf(cause)
   if (error !== undefined) return error
   const facts = { request, reason: "a defect ended it; see this error's cause", cause: Cause.squash(cause) }
   return answer === undefined ? new NetworkError(facts) : new ParseError({ ...facts, response: toRawResponse(answer) })
@@ -39,7 +39,11 @@ const notify = <A, E, R, R2>(
   const run = Effect.suspend(() => {
     const result = listener()
     if (!Effect.isEffect(result)) return Effect.void
-    return Effect.locally(Effect.provide(Effect.orDie(Effect.asVoid(result)), runtime.context), insideListener, true)
+    return Fx.locally(
+      Effect.provide(Effect.orDie(Effect.asVoid(result as Effect.Effect<unknown, unknown, R2>)), Fx.contextOf(runtime)),
+      insideListener,
+      true
+    )
   })
   return deliver(core.delivery, runDelivery(run))
 }
@@ -74,7 +78,7 @@ const listen = <A, E, R, R2>(
 
 const serve = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller) =>
   Effect.flatMap(Effect.exit(listen(added, hop, caller)), (exit) =>
-    Effect.zipRight(
+    Effect.andThen(
       dismiss(added.core, caller, exit),
       Exit.isSuccess(exit) ? Effect.void : fail(added, exit.cause, caller.answer)
     )
@@ -83,7 +87,7 @@ const serve = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller)
 /** A moment later, so that no listener runs before `add` has returned. */
 const detach = <A, E, R, R2>({ core, runtime }: Added<A, E, R, R2>, run: () => Effect.Effect<void, never, R>) => {
   core.work.begin()
-  queueMicrotask(() => Runtime.runFork(runtime, Effect.interruptible(run())).addObserver(core.work.end))
+  queueMicrotask(() => Fx.forkIn(runtime, Effect.interruptible(run())).addObserver(core.work.end))
 }
 
 export const add = <A, E, R, R2>(
@@ -91,7 +95,7 @@ export const add = <A, E, R, R2>(
   request: Request.Request<A, E, R>,
   listeners: Listeners<A, E, R2>
 ): Effect.Effect<Handle, never, R | R2> =>
-  Effect.flatMap(Effect.runtime<R | R2>(), (runtime) => {
+  Effect.flatMap(Fx.surroundings<R | R2>(), (runtime) => {
     const added = { core, request, listeners, runtime }
     // An instance of the user's own class may have any fields.
     if (Object.getPrototypeOf(listeners) === Object.prototype) known.note(listeners)
@@ -100,7 +104,7 @@ export const add = <A, E, R, R2>(
       detach(added, () => fail(added, hop.cause))
       return Effect.succeed({ cancel: Effect.void })
     }
-    const admitted = Effect.withFiberRuntime<Caller>((fiber) => admit(core, hop.value, fiber))
+    const admitted = Fx.withFiber<Caller>((fiber) => admit(core, hop.value, fiber))
     const start = Effect.map(admitted, (caller): Handle => {
       detach(added, () => serve(added, hop.value, caller))
       return { cancel: Effect.sync(() => void core.callers.cancel([caller], "cancelled through its handle")) }

@@ -12,7 +12,7 @@ export const unlistable = Stream.fail(new CacheError({ message: "only the caches
 /** What the store holds once the changes so far have reached it. */
 export const cacheEntries = ({ timers, view }: Core): Stream.Stream<CacheEntry, CacheError> =>
   Stream.unwrap(Effect.as(view.settled, view.cache.listStored ?? unlistable)).pipe(
-    Stream.mapConcat(([key, entry]) => {
+    Stream.map(([key, entry]) => {
       const url = parseHttpUrl(key.name)
       const guesses = url === undefined || mayGuessLifetime(url)
       return (view.amend(key, entry)?.responses ?? []).map((stored) => ({
@@ -22,5 +22,6 @@ export const cacheEntries = ({ timers, view }: Core): Stream.Stream<CacheEntry, 
         fresh: isFresh(stored, guesses, timers.now()),
         receivedAt: stored.receivedAt
       }))
-    })
+    }),
+    Stream.flatMap((rows) => Stream.fromIterable(rows))
   )

@@ -2,6 +2,7 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import { identity } from "effect/Function"
 import { hash } from "node:crypto"
 import { resolve } from "node:path"
 import { fileURLToPath } from "node:url"
@@ -14,6 +15,7 @@ import { show } from "../description/check.js"
 import { knownNames } from "../description/slips.js"
 import { makePartFile, type PartFile } from "../download/partFile.js"
 import { continues, rangeHeaders, type Version, versionOf } from "../download/resume.js"
+import * as Fx from "../effect/index.js"
 import type { Fields } from "../http/message.js"
 import { type Piece, pieceOf } from "../http/range.js"
 import type { Core } from "../pipeline.js"
@@ -54,10 +56,10 @@ const copy = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, { message, stream 
       const bytes = chunk
       yield* onDisk(() => file.append(bytes))
       const progress = onProgress?.({ receivedBytes: file.size(), totalBytes })
-      if (Effect.isEffect(progress)) yield* unlessAborted(caller, Effect.locally(progress, holdsDispatcher, true))
-      const next = yield* Effect.either(read)
-      if (next._tag === "Left") return next.left
-      chunk = next.right
+      if (Effect.isEffect(progress)) yield* unlessAborted(caller, Fx.locally(progress, holdsDispatcher, true))
+      const next = yield* Effect.match(read, { onFailure: identity, onSuccess: identity })
+      if (isVolleyError(next)) return next
+      chunk = next
     }
     return undefined
   })
@@ -171,6 +173,6 @@ export const download = <E, R, E2, R2>(
         Effect.map((answer) => toResponse({ path, bytes: file.size() }, answer)),
         Effect.onExit((exit) => Effect.promise(() => file.release(isWorthResuming(exit))))
       )
-    const fiber = yield* Effect.withFiberRuntime<AnyFiber>(Effect.succeed)
+    const fiber = yield* Fx.withFiber<AnyFiber>(Effect.succeed)
     return yield* within(core, hop, fiber, (caller) => delivered(core, caller, save(caller)))
   })

@@ -3,6 +3,7 @@ import * as Exit from "effect/Exit"
 import type * as Request from "../../Request.js"
 import type { VolleyError } from "../../VolleyError.js"
 import type { Answer } from "../description/answer.js"
+import * as Fx from "../effect/index.js"
 import type { Core } from "../pipeline.js"
 import { immediate } from "../queue/delivery.js"
 import type { Hop } from "../request/hop.js"
@@ -28,7 +29,7 @@ export const execute = <A, E, R, B>(
   request: Request.Request<A, E, R>,
   wrap: (value: A, answer: Answer) => B
 ): Effect.Effect<B, E | VolleyError, R> =>
-  Effect.withFiberRuntime((fiber) =>
+  Fx.withFiber((fiber) =>
     andThen(prepare(core, request, "whole"), (hop) => {
       const hit = shortCut(core, hop, fiber)
       const parsing = hit && interpret(request, hop, hit)
@@ -47,7 +48,7 @@ export const execute = <A, E, R, B>(
 
 /** The response's head, whatever its status, with a body that may still be arriving. */
 export const open = (core: Core, request: Request.Any): Effect.Effect<Answer, VolleyError> =>
-  Effect.withFiberRuntime((fiber) =>
+  Fx.withFiber((fiber) =>
     andThen(prepare(core, request, "stream"), (hop) => {
       const hit = shortCut(core, hop, fiber)
       if (hit === undefined)

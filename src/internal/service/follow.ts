@@ -1,12 +1,12 @@
 /** The soft-expired value if there is one, and then the refreshed one unless it is the same. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import type * as Request from "../../Request.js"
 import type { Response } from "../../Response.js"
 import type { VolleyError } from "../../VolleyError.js"
 import { type Answer, toResponse } from "../description/answer.js"
+import * as Fx from "../effect/index.js"
 import { sameBytes } from "../http/message.js"
 import type { Core } from "../pipeline.js"
 import type { Caller } from "../queue/caller.js"
@@ -28,17 +28,17 @@ export const nextValue = <A, E, R>(
       const isSame = status === shown?.message.status && sameBytes(body, shown.message.body)
       return isSame ? Exit.succeed(undefined) : parse(core, request, hop, caller, answer)
     })
-  }).pipe(Effect.mapErrorCause((cause) => explained(cause, caller)))
+  }).pipe(Fx.catchCause((cause) => Effect.failCause(explained(cause, caller))))
 
 export const stream = <A, E, R>(
   core: Core,
   request: Request.Request<A, E, R>
 ): Stream.Stream<Response<A>, E | VolleyError, R> =>
-  Stream.unwrapScoped(
+  Fx.streamUnwrap(
     Effect.gen(function* () {
       const hop = yield* prepare(core, request, "whole", true)
       const caller = yield* Effect.acquireRelease(
-        Effect.withFiberRuntime<Caller>((fiber) => admit(core, hop, fiber)),
+        Fx.withFiber<Caller>((fiber) => admit(core, hop, fiber)),
         (caller, exit) => dismiss(core, caller, exit)
       )
       // The consumer may take its time over a value, and the queue is idle meanwhile.
@@ -48,12 +48,13 @@ export const stream = <A, E, R>(
           () => delivered(core, caller, nextValue(core, request, hop, caller, shown)),
           () => Effect.sync(core.work.end)
         )
-      return Stream.unfoldEffect(undefined as Answer | undefined, (shown) =>
-        shown !== undefined && shown.refreshes === undefined
-          ? Effect.succeedNone
-          : Effect.map(after(shown), (parsed) =>
-              Option.fromNullable(parsed && ([toResponse(parsed.value, parsed.answer), parsed.answer] as const))
-            )
+      let shown: Answer | undefined
+      return Fx.streamOf(
+        Effect.suspend(() =>
+          shown !== undefined && shown.refreshes === undefined
+            ? Effect.succeed(undefined)
+            : Effect.map(after(shown), (parsed) => parsed && toResponse(parsed.value, (shown = parsed.answer)))
+        )
       )
     })
   )

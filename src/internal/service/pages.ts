@@ -1,5 +1,4 @@
 /** Paging, as a function of the queue's `response`. */
-import * as Headers from "@effect/platform/Headers"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import { hash } from "node:crypto"
@@ -8,6 +7,8 @@ import type { Response } from "../../Response.js"
 import { InvalidRequestError, NetworkError, type VolleyError } from "../../VolleyError.js"
 import * as check from "../description/check.js"
 import { knownNames } from "../description/slips.js"
+import * as Fx from "../effect/index.js"
+import { Headers } from "../effect/index.js"
 import { linkTo } from "../http/links.js"
 import { locate } from "../http/redirect.js"
 import { acrossOrigins } from "../http/sharing.js"
@@ -36,7 +37,10 @@ const movedTo = <A, E, R>(
   // A user's own service knows nothing of `home`.
   const strips = settings === undefined && parseHttpUrl(home)?.origin !== url.origin
   const headers = strips ? Headers.fromInput(acrossOrigins(request.headers, [])) : request.headers
-  return Request.withOptions({ ...request, url: url.href, urlParams: [], cacheKey: undefined, headers, home }, {})
+  return Request.withOptions(
+    { ...request, url: url.href, urlParams: Fx.fromPairs([]), cacheKey: undefined, headers, home },
+    {}
+  )
 }
 
 /** A path from `next` is read as the first request's was, unless it plainly comes from the origin. */

@@ -9,6 +9,7 @@ import { InvalidRequestError, isVolleyError, type VolleyError } from "../../Voll
 import type { Answer } from "../description/answer.js"
 import { Invalid } from "../description/check.js"
 import { takeSlips } from "../description/slips.js"
+import * as Fx from "../effect/index.js"
 import type { Core } from "../pipeline.js"
 import { type Caller, factsOf, NESTED, unlessAborted } from "../queue/caller.js"
 import { deliver, immediate, insideListener } from "../queue/delivery.js"
@@ -17,7 +18,7 @@ import { type Intake, planOf } from "../request/plan.js"
 import { andThen, isDone } from "../runtime/eager.js"
 import { holdsDispatcher, nestedRuntime } from "../runtime/nesting.js"
 import { startSpan } from "../telemetry/span.js"
-import { type AnyFiber, isTraced } from "../telemetry/telemetry.js"
+import type { AnyFiber } from "../telemetry/telemetry.js"
 import { interpret, isSuccess } from "./interpret.js"
 
 /** A parsed value, with the answer that it came from. */
@@ -55,14 +56,14 @@ export const admit = ({ callers, telemetry }: Core, hop: Hop, fiber: AnyFiber): 
     const runtime = runsUsersCode ? nestedRuntime(fiber) : undefined
     const caller = callers.admit(
       request,
-      fiber.getFiberRef(holdsDispatcher) ? NESTED : urgency,
+      Fx.localOf(fiber, holdsDispatcher) ? NESTED : urgency,
       rules.deadlineMillis,
       runtime
     )
     telemetry.begin(caller, hop.href, fiber, span)
     return caller
   }
-  return isTraced(fiber) ? Effect.map(startSpan(hop), enter) : Exit.succeed(enter())
+  return Fx.isTraced(fiber) ? Effect.map(startSpan(hop), enter) : Exit.succeed(enter())
 }
 
 export const dismiss = (core: Core, caller: Caller, exit: Exit.Exit<unknown, unknown>, mayBeSlow = false) => {
@@ -139,10 +140,10 @@ export const delivered = <A, E, R>(
   outcome: Effect.Effect<A, E, R>
 ): Effect.Effect<A, E | VolleyError, R> => {
   if (delivery === immediate) return outcome
-  const turn = Effect.flatMap(insideListener, (inside) =>
-    inside ? Effect.void : unlessAborted(caller, deliver(delivery, Effect.void))
+  const turn = Fx.withFiber<void, VolleyError>((fiber) =>
+    Fx.localOf(fiber, insideListener) ? Effect.void : unlessAborted(caller, deliver(delivery, Effect.void))
   )
   return Effect.flatMap(Effect.exit(outcome), (exit) =>
-    caller.aborted ? Exit.fail(caller.aborted) : Effect.zipRight(turn, exit)
+    caller.aborted ? Exit.fail(caller.aborted) : Effect.andThen(turn, exit)
   )
 }

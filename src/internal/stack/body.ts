@@ -1,6 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { finished, type Readable } from "node:stream"
+import * as Fx from "../effect/index.js"
 import { classify } from "./classify.js"
 import { ignoreErrors, overLimit, type TransportError } from "./exchange.js"
 import type { Attempt, Reply } from "./network.js"
@@ -22,7 +23,7 @@ export const readWhole = (
     return Exit.fail(tooLarge(maxBodyBytes))
   }
   if (body instanceof Uint8Array) return Exit.succeed(reply)
-  return Effect.async((resume) => {
+  return Fx.callback((resume) => {
     const chunks: Array<Uint8Array> = []
     let size = 0
     body.on("data", (chunk: Uint8Array) => {

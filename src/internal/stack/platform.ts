@@ -1,21 +1,25 @@
-import * as Cookies from "@effect/platform/Cookies"
-import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
-import * as HttpBody from "@effect/platform/HttpBody"
-import * as HttpClient from "@effect/platform/HttpClient"
-import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
-import type { HttpClientResponse } from "@effect/platform/HttpClientResponse"
-import type { HttpMethod } from "@effect/platform/HttpMethod"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { constTrue, identity } from "effect/Function"
 import * as Option from "effect/Option"
-import * as Runtime from "effect/Runtime"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { Readable } from "node:stream"
+import {
+  Cookies,
+  FetchHttpClient,
+  HttpClient,
+  HttpClientRequest,
+  type HttpMethod,
+  isUntracedWhen,
+  type Response
+} from "../effect/client.js"
+import * as Fx from "../effect/index.js"
+import { HttpBody } from "../effect/index.js"
 import { codingsOf } from "../http/codings.js"
 import { hasContent, noBytes, without } from "../http/message.js"
 import { targetOf } from "../http/url.js"
+import { makeFork } from "../runtime/fork.js"
 import { classify } from "./classify.js"
 import { ignoreErrors, type Incoming, type Outgoing, type TransportError } from "./exchange.js"
 
@@ -28,11 +32,15 @@ const toRequest = ({ body, headers, method, url }: Outgoing) => {
     request,
     body instanceof Uint8Array
       ? HttpBody.uint8Array(body, contentType)
-      : HttpBody.stream(Stream.fromAsyncIterable(body, identity), contentType)
+      : HttpBody.stream(
+          Stream.fromAsyncIterable(body, identity),
+          contentType,
+          Number(headers["content-length"]) || undefined
+        )
   )
 }
 
-const headersOf = (response: HttpClientResponse, viaFetch: boolean): Incoming["headers"] => {
+const headersOf = (response: Response, viaFetch: boolean): Incoming["headers"] => {
   const { headers } = response
   // Fetch undoes the content codings that it knows, yet leaves the headers that describe them.
   const decoded = viaFetch && codingsOf(headers)?.length
@@ -44,12 +52,11 @@ const headersOf = (response: HttpClientResponse, viaFetch: boolean): Incoming["h
 }
 
 export const sendWithClient = Effect.gen(function* () {
-  // The queue makes the span, and the client's own would show query values.
-  const client = HttpClient.withScope(HttpClient.withTracerDisabledWhen(yield* HttpClient.HttpClient, constTrue))
+  const client = HttpClient.withScope(yield* HttpClient.HttpClient)
   const fetchOptions = Option.getOrUndefined(yield* Effect.serviceOption(FetchHttpClient.RequestInit))
-  const fork = Runtime.runFork(yield* Effect.runtime())
+  const fork = yield* makeFork
 
-  const bodyOf = (response: HttpClientResponse, scope: Scope.CloseableScope): Readable => {
+  const bodyOf = (response: Response, scope: Fx.Closeable): Readable => {
     const chunks = Stream.toReadableStream(Stream.mapError(response.stream, (error) => classify(error)))
     // Node's own type of a web stream differs from the global one only on paper.
     const body = Readable.fromWeb(chunks as Parameters<typeof Readable.fromWeb>[0])
@@ -67,9 +74,10 @@ export const sendWithClient = Effect.gen(function* () {
           return "manual" as const
         }
       }
-      return client.execute(toRequest(outgoing)).pipe(
+      // The queue makes the span, and the client's own would show query values.
+      return Fx.locally(client.execute(toRequest(outgoing)), isUntracedWhen, constTrue).pipe(
         Effect.provideService(FetchHttpClient.RequestInit, init),
-        Scope.extend(scope),
+        Fx.inScope(scope),
         Effect.mapError((error) => classify(error)),
         Effect.flatMap((response): Effect.Effect<Incoming> => {
           const head = { status: response.status, headers: headersOf(response, viaFetch) }

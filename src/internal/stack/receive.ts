@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { Readable } from "node:stream"
+import * as Fx from "../effect/index.js"
 import { noBytes } from "../http/message.js"
 import type { Transport } from "../transport/transport.js"
 import { classify } from "./classify.js"
@@ -16,7 +17,7 @@ const READ_AHEAD_BYTES = 64 * 1024
 export const sendWith =
   (transport: Transport) =>
   ({ body, headers, method, url }: Outgoing): Effect.Effect<Incoming, TransportError> =>
-    Effect.async((resume) => {
+    Fx.callback((resume) => {
       const early: Array<Uint8Array> = []
       let stream: Readable | undefined
       let [answered, ended] = [false, false]

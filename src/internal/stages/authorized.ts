@@ -1,10 +1,10 @@
 /** The Authenticator's two stages: one adds its token, and the other checks that token at the moment of sending. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as FiberRef from "effect/FiberRef"
 import { identity } from "effect/Function"
 import { AuthFailureError, TimeoutError, type VolleyError } from "../../VolleyError.js"
 import { type Answer, bareMessage, makeAnswer, toRawResponse } from "../description/answer.js"
+import * as Fx from "../effect/index.js"
 import { type Caller, factsOf, wait } from "../queue/caller.js"
 import { fetchesToken, type Tokens } from "../queue/tokens.js"
 import type { Token } from "../request/auth.js"
@@ -72,7 +72,7 @@ export const authorized = (tokens: Tokens | undefined, timers: Timers): Stage =>
 
     return (hop, caller) =>
       wantsToken(hop)
-        ? Effect.flatMap(FiberRef.get(fetchesToken), (isOwn) => (isOwn ? next(hop, caller) : send(hop, caller, 0, 0)))
+        ? Fx.withFiber((fiber) => (Fx.localOf(fiber, fetchesToken) ? next(hop, caller) : send(hop, caller, 0, 0)))
         : next(hop, caller)
   }
 }

@@ -13,18 +13,16 @@ import type { ExchangeStage, Stage } from "./stage.js"
 
 const MAX_WAIT_MILLIS = 10_000
 
+const overdue = Effect.flatMap(Effect.sleep(MAX_WAIT_MILLIS), () =>
+  Effect.fail(new TransportError({ kind: "Timeout", message: `the cookie jar took more than ${MAX_WAIT_MILLIS} ms` }))
+)
+
 const consult = <A>(operation: () => Promise<A>): Effect.Effect<A, TransportError> =>
   Effect.tryPromise({
     try: operation,
     catch: (cause) =>
       new TransportError({ kind: "Invalid", message: `the cookie jar failed (${messageOf(cause)})`, cause })
-  }).pipe(
-    Effect.timeoutFail({
-      duration: MAX_WAIT_MILLIS,
-      onTimeout: () =>
-        new TransportError({ kind: "Timeout", message: `the cookie jar took more than ${MAX_WAIT_MILLIS} ms` })
-    })
-  )
+  }).pipe(Effect.raceFirst(overdue))
 
 const nameOf = (pair: string) => pair.split("=", 1)[0]?.trim()
 

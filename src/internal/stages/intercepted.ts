@@ -2,11 +2,10 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
-import * as Runtime from "effect/Runtime"
+import * as Fx from "../effect/index.js"
 import { isCredential } from "../http/sharing.js"
 import { checkHeaders } from "../request/headers.js"
 import type { Settings } from "../request/settings.js"
-import { stop } from "../runtime/fork.js"
 import { messageOf } from "../runtime/messageOf.js"
 import { discard } from "../stack/body.js"
 import { type Outgoing, TransportError } from "../stack/exchange.js"
@@ -53,15 +52,15 @@ export const intercepted =
     }
 
     return (outgoing, attempt) => {
-      const { defer, runtime = Runtime.defaultRuntime } = attempt
+      const { defer, runtime = Fx.noSurroundings } = attempt
       const send = (changed: Outgoing) =>
         Effect.try({ try: () => checked(outgoing, changed), catch: asTransportError }).pipe(
           Effect.flatMap((request) => next({ ...outgoing, ...request }, attempt)),
           Effect.tap((reply) => Effect.sync(() => defer(() => discard(reply.body))))
         )
       const start = <A>(effect: Effect.Effect<A, unknown>) => {
-        const fiber = Runtime.runFork(runtime, effect)
-        defer(() => stop(fiber))
+        const fiber = Fx.forkIn(runtime, effect)
+        defer(() => Fx.stop(fiber))
         return new Promise<A>((resolve, reject) =>
           fiber.addObserver((exit) =>
             Exit.isSuccess(exit) ? resolve(exit.value) : reject(asTransportError(Cause.squash(exit.cause)))

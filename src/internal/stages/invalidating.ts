@@ -4,6 +4,7 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import { InvalidRequestError, NoConnectionError, type VolleyError } from "../../VolleyError.js"
 import type { Answer } from "../description/answer.js"
+import * as Fx from "../effect/index.js"
 import { isSafe } from "../http/message.js"
 import { outdatedBy } from "../http/redirect.js"
 import { targetOf } from "../http/url.js"
@@ -40,7 +41,7 @@ export const invalidating =
         .filter((name) => !hop.usesCache || name !== hop.key.name)
         .flatMap((name) => invalidations.chainFrom(name))
         .map((name) => invalidations.remove({ _tag: "Name", name }))
-        .filter((fiber) => fiber.unsafePoll() === null)
+        .filter((fiber) => Fx.poll(fiber) === undefined)
       return removals.length === 0 || Exit.isFailure(exit)
         ? Effect.void
         : atMost(Fiber.awaitAll(removals), MAX_WAIT_MILLIS)

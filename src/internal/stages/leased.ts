@@ -30,7 +30,7 @@ export const leased = (view: View, unshareable: Unshareable, fork: Fork, work: W
       // The others read the key as soon as it is free.
       const written = write === undefined ? Effect.void : Fiber.await(write)
       fork(
-        Effect.zipRight(
+        Effect.andThen(
           written,
           view.guard.run(() => releasing)
         )

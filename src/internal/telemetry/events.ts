@@ -1,10 +1,9 @@
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import * as Mailbox from "effect/Mailbox"
-import * as Stream from "effect/Stream"
 import type * as Request from "../../Request.js"
 import type { Source } from "../../Response.js"
 import type { VolleyError } from "../../VolleyError.js"
+import * as Fx from "../effect/index.js"
 
 /** A change for all requests to an origin. It is told once, by the request that met it. */
 export type Notice =
@@ -52,20 +51,20 @@ export type Event = Step & {
 const MAX_BACKLOG = 2 ** 20
 
 export const makeEvents = () => {
-  const mailboxes = new Set<Mailbox.Mailbox<Event>>()
+  const mailboxes = new Set<{ readonly post: (event: Event) => void; readonly end: Effect.Effect<void> }>()
   let closed = false
 
   const subscribe = Effect.acquireRelease(
-    Effect.tap(Mailbox.make<Event>({ capacity: MAX_BACKLOG, strategy: "sliding" }), (mailbox) =>
-      closed ? mailbox.end : Effect.sync(() => mailboxes.add(mailbox))
+    Effect.tap(Fx.makeMailbox<Event>(MAX_BACKLOG), (mailbox) =>
+      closed ? mailbox.end : Effect.sync(() => void mailboxes.add(mailbox))
     ),
     (mailbox) => Effect.sync(() => mailboxes.delete(mailbox))
   )
 
   return {
-    stream: Stream.unwrapScoped(Effect.map(subscribe, Mailbox.toStream)),
+    stream: Fx.streamUnwrap(Effect.map(subscribe, ({ stream }) => stream)),
     isHeard: (): boolean => mailboxes.size > 0,
-    publish: (event: Event): void => mailboxes.forEach((mailbox) => mailbox.unsafeOffer(event)),
+    publish: (event: Event): void => mailboxes.forEach((mailbox) => mailbox.post(event)),
     close: Effect.suspend(() => {
       closed = true
       return Effect.forEach([...mailboxes], (mailbox) => mailbox.end, { discard: true })

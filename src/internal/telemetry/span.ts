@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
+import * as Fx from "../effect/index.js"
 import type { Fields } from "../http/message.js"
 import { addressOf, portOf, redactUrl } from "../http/url.js"
 import type { Hop } from "../request/hop.js"
@@ -48,6 +49,6 @@ export const endSpan = (span: Tracer.Span, caller: Observed, exit: Exit.Exit<unk
     const isRefused = Exit.isSuccess(exit) && status >= 400
     if (Exit.isFailure(exit) || isRefused) span.attribute("error.type", isRefused ? String(status) : outcome)
     // The value is the caller's data, and stays out of the trace.
-    span.end(clock.unsafeCurrentTimeNanos(), isRefused ? Exit.fail(`the server answered ${status}`) : Exit.asVoid(exit))
+    span.end(Fx.nanosOf(clock), isRefused ? Exit.fail(`the server answered ${status}`) : Exit.asVoid(exit))
     return Effect.void
   })

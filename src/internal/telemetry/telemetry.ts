@@ -3,11 +3,9 @@ import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type * as Fiber from "effect/Fiber"
-import * as FiberRef from "effect/FiberRef"
-import * as LogLevel from "effect/LogLevel"
 import type * as Tracer from "effect/Tracer"
 import { isVolleyError } from "../../VolleyError.js"
+import * as Fx from "../effect/index.js"
 import { redactUrl } from "../http/url.js"
 import type { Fork } from "../runtime/fork.js"
 import type { Timers } from "../runtime/timers.js"
@@ -16,7 +14,7 @@ import * as metrics from "./metrics.js"
 import { endSpan, traceHeaders } from "./span.js"
 import type { Observed, Trace } from "./trace.js"
 
-export type AnyFiber = Fiber.RuntimeFiber<unknown, unknown>
+export type AnyFiber = Fx.Fiber<unknown, unknown>
 type Outcome = Extract<Step, { _tag: "Finished" }>["outcome"]
 
 // Volley's threshold.
@@ -25,17 +23,11 @@ const SLOW_MILLIS = 3000
 const MAX_WARNINGS = 100
 
 /** Whether a span's ids are sent to the origin. */
-export const propagatesTrace = FiberRef.unsafeMake(true)
-
-export const isTraced = (fiber: AnyFiber): boolean =>
-  fiber.currentSpan !== undefined && fiber.getFiberRef(FiberRef.currentTracerEnabled)
-
-const wantsMarkers = (fiber: AnyFiber): boolean =>
-  fiber.getFiberRef(FiberRef.currentMinimumLogLevel).ordinal <= LogLevel.Debug.ordinal
+export const propagatesTrace = Fx.makeLocal("propagatesTrace", true)
 
 const outcomeOf = ({ answer }: Observed, exit: Exit.Exit<unknown, unknown>): Outcome => {
   if (Exit.isSuccess(exit)) return answer?.source ?? "Interrupted"
-  if (Cause.isInterruptedOnly(exit.cause)) return "Interrupted"
+  if (Fx.isInterruptedOnly(exit.cause)) return "Interrupted"
   const error = Cause.squash(exit.cause)
   return isVolleyError(error) ? error._tag : "Failed"
 }
@@ -73,12 +65,12 @@ export const makeTelemetry = (timers: Timers, fork: Fork) => {
     fork(Effect.logWarning(text))
   }
 
-  const watches = (fiber: AnyFiber): boolean => events.isHeard() || isTraced(fiber) || wantsMarkers(fiber)
+  const watches = (fiber: AnyFiber): boolean => events.isHeard() || Fx.isTraced(fiber) || Fx.logsDebug(fiber)
 
   const begin = (caller: Observed, href: string, fiber: AnyFiber, span: Tracer.Span | undefined): void => {
     if (!watches(fiber)) return
-    const headers = span && fiber.getFiberRef(propagatesTrace) ? traceHeaders(span) : undefined
-    caller.trace = { url: redactUrl(href), span, headers, markers: wantsMarkers(fiber) ? [] : undefined }
+    const headers = span && Fx.localOf(fiber, propagatesTrace) ? traceHeaders(span) : undefined
+    caller.trace = { url: redactUrl(href), span, headers, markers: Fx.logsDebug(fiber) ? [] : undefined }
     mark(caller, { _tag: "Queued" })
   }
 

@@ -1,8 +1,8 @@
 import * as Clock from "effect/Clock"
-import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import { STATUS_CODES } from "node:http"
 import { buffer } from "node:stream/consumers"
+import type { DurationInput } from "../effect/index.js"
 import { type Fields, noBytes } from "../http/message.js"
 import { targetOf } from "../http/url.js"
 import { classify } from "../stack/classify.js"
@@ -18,7 +18,7 @@ export interface Reply {
   /** In place of `body`, with the Content-Type of JSON. */
   readonly json?: unknown
   /** Waits this long on the Clock first. */
-  readonly delay?: Duration.DurationInput | undefined
+  readonly delay?: DurationInput | undefined
   /** Waits for this first: a latch, a Deferred, or `Effect.never`. */
   readonly hold?: Effect.Effect<unknown> | undefined
   /** Gives no response: the connection breaks once the request has arrived, or is never made. */

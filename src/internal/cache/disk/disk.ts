@@ -3,9 +3,10 @@ import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
+import * as Fx from "../../effect/index.js"
 import { makeGate } from "../../runtime/gate.js"
 import { decodeEntry, decodeKey, describedBytes, encodeEntry } from "../entryFormat.js"
-import { CacheError, type Entry, type Key, type Selection, type Service } from "../store.js"
+import { CacheError, type Entry, type Key, optionOf, type Selection, type Service } from "../store.js"
 import * as files from "./files.js"
 import { type Folder, makeFolder } from "./folder.js"
 import { makePace } from "./pace.js"
@@ -41,7 +42,7 @@ const makeStore = (folder: Folder, maxBytes: number) => {
     if (bytes === null || bytes === undefined) return Option.none()
     const entry = use(key, bytes)
     if (entry === undefined) await erase(path)
-    return Option.fromNullable(entry)
+    return optionOf(entry)
   }
 
   const set = async (key: Key, entry: Entry): Promise<void> => {
@@ -128,7 +129,7 @@ export const makeDisk = (directory: string, maxBytes: number): Effect.Effect<Ser
       })
 
     const attempt = <A>(operation: () => Promise<A>) =>
-      Effect.async<A, CacheError>((resume) => {
+      Fx.callback<A, CacheError>((resume) => {
         operation().then(
           (result) => resume(Exit.succeed(result)),
           (cause: unknown) => resume(Exit.fail(failure(cause)))

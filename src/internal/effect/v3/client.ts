@@ -1,0 +1,30 @@
+import * as HttpClient from "@effect/platform/HttpClient"
+import { RequestError, ResponseError } from "@effect/platform/HttpClientError"
+import type * as HttpClientRequest from "@effect/platform/HttpClientRequest"
+import * as HttpClientResponse from "@effect/platform/HttpClientResponse"
+import * as HttpIncomingMessage from "@effect/platform/HttpIncomingMessage"
+import * as Inspectable from "effect/Inspectable"
+
+export * as Cookies from "@effect/platform/Cookies"
+export * as FetchHttpClient from "@effect/platform/FetchHttpClient"
+export * as HttpClientRequest from "@effect/platform/HttpClientRequest"
+export type { HttpMethod } from "@effect/platform/HttpMethod"
+export * as UrlParams from "@effect/platform/UrlParams"
+export { HttpClient, type ResponseError }
+
+type Request = HttpClientRequest.HttpClientRequest
+export type Response = HttpClientResponse.HttpClientResponse
+export type Json = unknown
+
+export const isUntracedWhen = HttpClient.currentTracerDisabledWhen
+export const propagatesSpan = HttpClient.currentTracerPropagation
+
+export const failedToSend = (request: Request, description: string, cause: unknown): RequestError =>
+  new RequestError({ request, reason: "Transport", description, cause })
+export const failedToRead = (response: Response, cause: unknown): ResponseError =>
+  new ResponseError({ request: response.request, response, reason: "Decode", cause })
+
+export abstract class ResponseBase extends Inspectable.Class {
+  readonly [HttpIncomingMessage.TypeId]: HttpIncomingMessage.TypeId = HttpIncomingMessage.TypeId
+  readonly [HttpClientResponse.TypeId]: HttpClientResponse.TypeId = HttpClientResponse.TypeId
+}

@@ -1,0 +1,177 @@
+/**
+ * Effect 3. Beside Effect 4 these imports fail before any code can run, and the host's error names this file, which is
+ * why its name is the advice. So no other file may import what only one version has.
+ */
+import * as FiberRef from "effect/FiberRef"
+import * as Headers from "@effect/platform/Headers"
+import * as HttpBody from "@effect/platform/HttpBody"
+import type { HttpClient } from "@effect/platform/HttpClient"
+import type { HttpClientRequest } from "@effect/platform/HttpClientRequest"
+import type * as UrlParams from "@effect/platform/UrlParams"
+import * as Cause from "effect/Cause"
+import type { Clock } from "effect/Clock"
+import * as Context from "effect/Context"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Equal from "effect/Equal"
+import * as Exit from "effect/Exit"
+import type { RuntimeFiber } from "effect/Fiber"
+import * as FiberId from "effect/FiberId"
+import * as FiberRefs from "effect/FiberRefs"
+import * as Hash from "effect/Hash"
+import * as Layer from "effect/Layer"
+import * as Logger from "effect/Logger"
+import * as LogLevel from "effect/LogLevel"
+import * as Mailbox from "effect/Mailbox"
+import * as Metric from "effect/Metric"
+import * as MetricBoundaries from "effect/MetricBoundaries"
+import * as MetricKey from "effect/MetricKey"
+import * as Option from "effect/Option"
+import * as ParseResult from "effect/ParseResult"
+import * as Queue from "effect/Queue"
+import * as Runtime from "effect/Runtime"
+import * as Schedule from "effect/Schedule"
+import type { ScheduleDecision } from "effect/ScheduleDecision"
+import * as ScheduleIntervals from "effect/ScheduleIntervals"
+import type * as Schema from "effect/Schema"
+import * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
+import type { SubscriptionRef } from "effect/SubscriptionRef"
+
+export { Headers, HttpBody, type HttpClient, type HttpClientRequest, type UrlParams }
+export const headersOf = Headers.unsafeFromRecord
+export const REQUEST_ID = Symbol.for("@effect/platform/HttpClientRequest")
+type Pairs = ReadonlyArray<readonly [string, string]>
+export const toPairs = (params: UrlParams.UrlParams): Pairs => params
+export const fromPairs = (pairs: Pairs): UrlParams.UrlParams => pairs
+
+export type DurationInput = Duration.DurationInput
+export const toDuration = Duration.decodeUnknown
+export const millisOf = (clock: Clock): number => clock.unsafeCurrentTimeMillis()
+export const nanosOf = (clock: Clock): bigint => clock.unsafeCurrentTimeNanos()
+
+export const { catchAll, makeLatch, makeSemaphore } = Effect
+export const catchCause = Effect.catchAllCause
+export const catchDefect = Effect.catchAllDefect
+export const isInterruptedOnly = Cause.isInterruptedOnly
+export const failureOf = <E>(cause: Cause.Cause<E>): E | undefined => Option.getOrUndefined(Cause.failureOption(cause))
+
+/** The fiber goes on in a later microtask, never inside `resume`. The same holds for `yieldNow`, `stop` and `offer`. */
+export const callback = Effect.async
+export const yieldNow = Effect.yieldNow()
+export const makeQueue = Queue.unbounded
+export const offer = Queue.unsafeOffer
+
+export type Fiber<A, E = never> = RuntimeFiber<A, E>
+type AnyFiber = Fiber<unknown, unknown>
+export const withFiber = Effect.withFiberRuntime
+export const poll = <A, E>(fiber: Fiber<A, E>): Exit.Exit<A, E> | undefined => fiber.unsafePoll() ?? undefined
+export const stop = (fiber: AnyFiber | undefined): void => fiber?.unsafeInterruptAsFork(FiberId.none)
+export const serviceOf = <I, S>(fiber: AnyFiber, tag: Context.Tag<I, S>): S =>
+  Context.unsafeGet(fiber.currentContext, tag)
+export const isTraced = (fiber: AnyFiber): boolean =>
+  fiber.currentSpan !== undefined && fiber.getFiberRef(FiberRef.currentTracerEnabled)
+export const logsDebug = (fiber: AnyFiber): boolean =>
+  fiber.getFiberRef(FiberRef.currentMinimumLogLevel).ordinal <= LogLevel.Debug.ordinal
+
+/** A value that a fiber hands down to the effects that it runs. */
+export type Local<A> = FiberRef.FiberRef<A>
+export const makeLocal = <A>(_name: string, initial: A): Local<A> => FiberRef.unsafeMake(initial)
+export const localOf = <A>(fiber: AnyFiber, local: Local<A>): A => fiber.getFiberRef(local)
+export const locally = <A, E, R, V>(
+  effect: Effect.Effect<A, E, R>,
+  local: Local<V>,
+  value: V
+): Effect.Effect<A, E, R> => Effect.locally(effect, local, value)
+
+/** What it takes to run an effect as a fiber would: its services, locals and span. */
+export type Surroundings<R = never> = Runtime.Runtime<R>
+export const noSurroundings: Surroundings = Runtime.defaultRuntime
+export const surroundings = <R = never>(): Effect.Effect<Surroundings<R>, never, R> =>
+  Effect.interruptible(Effect.runtime<R>())
+export const surroundingsWith = <V>(fiber: AnyFiber, fiberRef: Local<V>, value: V): Surroundings =>
+  Runtime.make({
+    context: fiber.currentContext,
+    runtimeFlags: Runtime.defaultRuntimeFlags,
+    fiberRefs: FiberRefs.updateAs(fiber.getFiberRefs(), { fiberId: fiber.id(), fiberRef, value })
+  })
+export const contextOf = <R>(given: Surroundings<R>): Context.Context<R> => given.context
+export const forkIn = <A, E, R>(given: Surroundings<R>, effect: Effect.Effect<A, E, R>): Fiber<A, E> =>
+  Runtime.runFork(given, effect)
+export const buildIn = <A, E>(scope: Scope.Scope, layer: Layer.Layer<A, E>): Effect.Effect<Surroundings<A>, E> =>
+  Scope.extend(Layer.toRuntime(layer), scope)
+export const inScope = Scope.extend
+export type Closeable = Scope.CloseableScope
+
+export const Tag = Context.Tag
+export const layerScoped = Layer.scoped
+export const layerUnwrap = Layer.unwrapEffect
+export const logToStderr = (): Layer.Layer<never> =>
+  Logger.replace(Logger.defaultLogger, Logger.withConsoleError(Logger.stringLogger))
+
+/** A value is the same only as itself, unless it says otherwise, as `Data`'s do. */
+export const isSame: (a: unknown, b: unknown) => boolean = Equal.equals
+export const hashOf: (value: unknown) => number = Hash.hash
+
+export const streamUnwrap = Stream.unwrapScoped
+export const toWebStream = <A, E>(stream: Stream.Stream<A, E>, given: Surroundings): ReadableStream<A> =>
+  Stream.toReadableStreamRuntime(stream, given)
+export const changesOf = <A>(ref: SubscriptionRef<A>): Stream.Stream<A> => ref.changes
+/** Runs the effect for each element, until it gives undefined. */
+export const streamOf = <A, E, R>(next: Effect.Effect<A | undefined, E, R>): Stream.Stream<A, E, R> =>
+  Stream.unfoldEffect(0, () => Effect.map(next, (it) => (it === undefined ? Option.none() : Option.some([it, 0]))))
+/** When it is full, it drops the oldest. */
+export const makeMailbox = <A>(capacity: number) =>
+  Effect.map(Mailbox.make<A>({ capacity, strategy: "sliding" }), (mailbox) => ({
+    post: (message: A): void => void mailbox.unsafeOffer(message),
+    end: Effect.asVoid(mailbox.end),
+    stream: Mailbox.toStream(mailbox)
+  }))
+
+export const atMostTimes = <I>(schedule: Schedule.Schedule<unknown, I>, times: number): Schedule.Schedule<unknown, I> =>
+  Schedule.intersect(schedule, Schedule.recurs(times))
+/** The pause and the state for the next step, or undefined at the end. The first step's state is undefined. */
+export const step = <I>(schedule: Schedule.Schedule<unknown, I>, state: unknown, now: number, input: I) =>
+  Effect.map(
+    schedule.step(now, input, state ?? schedule.initial),
+    ([next, , decision]: readonly [unknown, unknown, ScheduleDecision]) =>
+      decision._tag === "Done"
+        ? undefined
+        : { state: next, pauseMillis: Math.max(0, ScheduleIntervals.start(decision.intervals) - now) }
+  )
+
+export type Codec<A, I, R> = Schema.Schema<A, I, R>
+type Problems = ReadonlyArray<{ readonly path: ReadonlyArray<PropertyKey>; readonly message: string }>
+/** A value that is decoded at once comes as an Exit. */
+export const decoderOf = <A, I, R>(schema: Codec<A, I, R>) => {
+  const decode = ParseResult.decodeUnknown(schema)
+  return <E>(
+    value: unknown,
+    fail: (problems: Problems, cause: unknown) => Effect.Effect<never, E>
+  ): Effect.Effect<A, E, R> => {
+    const decoded = decode(value)
+    const either = ParseResult.eitherOrUndefined(decoded)
+    if (either?._tag === "Right") return Exit.succeed(either.right)
+    return Effect.catchAll(decoded, (issue) =>
+      Effect.flatMap(ParseResult.ArrayFormatter.formatIssue(issue), (problems) =>
+        fail(problems, ParseResult.parseError(issue))
+      )
+    )
+  }
+}
+
+type Update = (value: number) => void
+const noTags: [] = []
+export const counter = (name: string, tag?: readonly [string, string]): Update => {
+  const metric = Metric.fromMetricKey(tag ? MetricKey.tagged(MetricKey.counter(name), ...tag) : MetricKey.counter(name))
+  return (value) => metric.unsafeUpdate(value, noTags)
+}
+/** It is given each change. */
+export const gauge = (name: string): Update => {
+  const metric = Metric.gauge(name)
+  return (value) => metric.unsafeModify(value, noTags)
+}
+export const histogram = (name: string, buckets: { start: number; factor: number; count: number }): Update => {
+  const metric = Metric.histogram(name, MetricBoundaries.exponential(buckets))
+  return (value) => metric.unsafeUpdate(value, noTags)
+}

@@ -1,0 +1,187 @@
+/** Effect 4. Its counterpart for Effect 3 explains its name and its members. */
+import * as Headers from "effect/http/Headers"
+import * as Cause from "effect/Cause"
+import type { Clock } from "effect/Clock"
+import * as Context from "effect/Context"
+import * as Data from "effect/Data"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Equal from "effect/Equal"
+import * as Exit from "effect/Exit"
+import type * as Fibers from "effect/Fiber"
+import * as Hash from "effect/Hash"
+import * as HttpBody from "effect/http/HttpBody"
+import type { HttpClient } from "effect/http/HttpClient"
+import type { HttpClientRequest } from "effect/http/HttpClientRequest"
+import * as UrlParams from "effect/http/UrlParams"
+import * as Latch from "effect/Latch"
+import * as Layer from "effect/Layer"
+import * as Logger from "effect/Logger"
+import * as LogLevel from "effect/LogLevel"
+import * as Metric from "effect/Metric"
+import * as Option from "effect/Option"
+import * as Pull from "effect/Pull"
+import * as Queue from "effect/Queue"
+import * as Redacted from "effect/Redacted"
+import * as References from "effect/References"
+import * as Schedule from "effect/Schedule"
+import * as Scheduler from "effect/Scheduler"
+import * as Schema from "effect/Schema"
+import * as SchemaIssue from "effect/SchemaIssue"
+import * as SchemaParser from "effect/SchemaParser"
+import * as Scope from "effect/Scope"
+import * as Semaphore from "effect/Semaphore"
+import * as Stream from "effect/Stream"
+import * as SubscriptionRef from "effect/SubscriptionRef"
+
+export { Headers, HttpBody, type HttpClient, type HttpClientRequest, type UrlParams }
+export const headersOf = Headers.fromRecordUnsafe
+export const REQUEST_ID = "~effect/http/HttpClientRequest"
+type Pairs = ReadonlyArray<readonly [string, string]>
+export const toPairs = ({ params }: UrlParams.UrlParams): Pairs =>
+  params.map(([name, value]) => [name, typeof value === "string" ? value : Redacted.value(value)])
+export const fromPairs = (pairs: Pairs): UrlParams.UrlParams => UrlParams.make(pairs)
+
+export type DurationInput = Duration.Input
+/** Effect 4 takes any object for zero, and has negative durations. */
+export const toDuration = (input: DurationInput): Option.Option<Duration.Duration> =>
+  Option.filter(
+    Duration.fromInput(input),
+    (it) => Duration.toMillis(it) > 0 || (Duration.isZero(it) && (typeof input !== "object" || isZeroOnPurpose(input)))
+  )
+const isZeroOnPurpose = (input: object) => Duration.isDuration(input) || Object.values(input).includes(0)
+export const millisOf = (clock: Clock): number => clock.currentTimeMillisUnsafe()
+export const nanosOf = (clock: Clock): bigint => clock.currentTimeNanosUnsafe()
+
+export const { catchCause, catchDefect, withFiber } = Effect
+export const catchAll = Effect.catch
+export const makeLatch = Latch.make
+export const makeSemaphore = Semaphore.make
+export const isInterruptedOnly = Cause.hasInterruptsOnly
+export const failureOf = <E>(cause: Cause.Cause<E>): E | undefined =>
+  Option.getOrUndefined(Cause.findErrorOption(cause))
+
+// Effect 4 runs a fiber inside the call that resumes or interrupts it, and yields for a whole turn of the event loop.
+const settled = Promise.resolve()
+const soon = (task: () => void): void => void settled.then(task)
+const microtasks = new Scheduler.MixedScheduler("async", (task) => (soon(task), () => {}))
+export const callback = <A, E = never, R = never>(
+  register: (resume: (effect: Effect.Effect<A, E, R>) => void) => void | Effect.Effect<void, never, R>
+): Effect.Effect<A, E, R> =>
+  Effect.callback((resume) => {
+    let isWaiting = false
+    const onInterrupt = register((effect) => (isWaiting ? soon(() => resume(effect)) : resume(effect)))
+    isWaiting = true
+    return onInterrupt
+  })
+export const yieldNow: Effect.Effect<void> = Effect.callback((resume) => soon(() => resume(Exit.void)))
+export const makeQueue = <A>(): Effect.Effect<Queue.Queue<A>> =>
+  Effect.provideService(Queue.unbounded<A>(), Scheduler.Scheduler, microtasks)
+export const offer = Queue.offerUnsafe
+
+export type Fiber<A, E = never> = Fibers.Fiber<A, E>
+type AnyFiber = Fiber<unknown, unknown>
+export const poll = <A, E>(fiber: Fiber<A, E>): Exit.Exit<A, E> | undefined => fiber.pollUnsafe()
+export const stop = (fiber: AnyFiber | undefined): void => fiber && soon(() => fiber.interruptUnsafe())
+export const serviceOf = <I, S>(fiber: AnyFiber, tag: Context.Key<I, S>): S => Context.getUnsafe(fiber.context, tag)
+export const isTraced = (fiber: AnyFiber): boolean =>
+  fiber.cache.span !== undefined && fiber.getRef(References.TracerEnabled)
+export const logsDebug = (fiber: AnyFiber): boolean =>
+  LogLevel.isLessThanOrEqualTo(fiber.cache.minimumLogLevel, "Debug")
+
+export type Local<A> = Context.Reference<A>
+export const makeLocal = <A>(name: string, initial: A): Local<A> =>
+  Context.Reference(`effect-volley/${name}`, { defaultValue: () => initial })
+export const localOf = <A>(fiber: AnyFiber, local: Local<A>): A => fiber.getRef(local)
+export const locally = <A, E, R, V>(
+  effect: Effect.Effect<A, E, R>,
+  local: Local<V>,
+  value: V
+): Effect.Effect<A, E, R> => Effect.provideService(effect, local, value)
+
+export type Surroundings<R = never> = Context.Context<R>
+export const noSurroundings: Surroundings = Context.empty()
+export const surroundings = Effect.context
+export const surroundingsWith = <V>(fiber: AnyFiber, local: Local<V>, value: V): Surroundings =>
+  Context.add(fiber.context, local, value)
+export const contextOf = <R>(given: Surroundings<R>): Context.Context<R> => given
+export const forkIn = <A, E, R>(given: Surroundings<R>, effect: Effect.Effect<A, E, R>): Fiber<A, E> =>
+  Effect.runForkWith(given)(effect)
+export const buildIn = <A, E>(scope: Scope.Scope, layer: Layer.Layer<A, E>): Effect.Effect<Surroundings<A>, E> =>
+  Layer.buildWithScope(layer, scope)
+export const inScope = Scope.provide
+export type Closeable = Scope.Closeable
+
+export const Tag =
+  <const Id extends string>(id: Id) =>
+  <Self, Shape>(): Context.ServiceClass<Self, Id, Shape> =>
+    Context.Service<Self, Shape>()(id)
+export const layerScoped = Layer.effect
+export const layerUnwrap = Layer.unwrap
+export const logToStderr = (): Layer.Layer<never> => Logger.layer([Logger.withConsoleError(Logger.formatLogFmt)])
+
+// Effect 4 compares any two objects by their fields, so cancelling by one screen's `{}` would reach every screen's.
+const hasValue = (it: unknown) => typeof it !== "object" || Equal.isEqual(it) || it instanceof Data.Class
+export const isSame = (a: unknown, b: unknown): boolean => a === b || (hasValue(a) && hasValue(b) && Equal.equals(a, b))
+export const hashOf = (value: unknown): number =>
+  hasValue(value) || value === null ? Hash.hash(value) : Hash.random(value as object)
+
+export const streamUnwrap = Stream.unwrap
+export const toWebStream = <A, E>(stream: Stream.Stream<A, E>, given: Surroundings): ReadableStream<A> =>
+  Stream.toReadableStreamWith(stream, given)
+export const changesOf = SubscriptionRef.changes
+export const streamOf = <A, E, R>(next: Effect.Effect<A | undefined, E, R>): Stream.Stream<A, E, R> =>
+  Stream.unfold(0, () => Effect.map(next, (it) => (it === undefined ? undefined : ([it, 0] as const))))
+export const makeMailbox = <A>(capacity: number) =>
+  Effect.map(
+    Effect.provideService(Queue.sliding<A, Cause.Done>(capacity), Scheduler.Scheduler, microtasks),
+    (queue) => ({
+      post: (message: A): void => void Queue.offerUnsafe(queue, message),
+      end: Effect.asVoid(Queue.end(queue)),
+      stream: Stream.fromQueue(queue)
+    })
+  )
+
+export const atMostTimes = <I>(schedule: Schedule.Schedule<unknown, I>, times: number): Schedule.Schedule<unknown, I> =>
+  Schedule.upTo(schedule, { times })
+export const step = <I>(schedule: Schedule.Schedule<unknown, I>, state: unknown, now: number, input: I) => {
+  const start = Schedule.toStep(schedule)
+  // The state is only ever what this function gave.
+  return Effect.flatMap(state === undefined ? start : (Effect.succeed(state) as typeof start), (next) =>
+    Pull.matchEffect(next(now, input), {
+      onSuccess: ([, pause]) => Effect.succeed({ state: next, pauseMillis: Duration.toMillis(pause) }),
+      onDone: () => Effect.succeed(undefined),
+      onFailure: (cause) => Effect.die(Cause.squash(cause))
+    })
+  )
+}
+
+export type Codec<A, I, R> = Schema.Codec<A, I, R, unknown>
+type Problems = ReadonlyArray<{ readonly path: ReadonlyArray<PropertyKey>; readonly message: string }>
+const problemsOf = (issue: SchemaIssue.Issue): Problems =>
+  SchemaIssue.makeFormatterStandardSchemaV1()(issue).issues.map(({ message, path = [] }) => ({
+    message,
+    path: path.map((it) => (typeof it === "object" ? it.key : it))
+  }))
+export const decoderOf = <A, I, R>(schema: Codec<A, I, R>) => {
+  const decode = SchemaParser.decodeUnknownEffect(schema)
+  return <E>(
+    value: unknown,
+    fail: (problems: Problems, cause: unknown) => Effect.Effect<never, E>
+  ): Effect.Effect<A, E, R> =>
+    Effect.catchEager(decode(value), (issue) => fail(problemsOf(issue), new Schema.SchemaError(issue)))
+}
+
+type Update = (value: number) => void
+export const counter = (name: string, tag?: readonly [string, string]): Update => {
+  const metric = Metric.counter(name, { attributes: tag && { [tag[0]]: tag[1] } })
+  return (value) => metric.updateUnsafe(value, noSurroundings)
+}
+export const gauge = (name: string): Update => {
+  const metric = Metric.gauge(name)
+  return (value) => metric.modifyUnsafe(value, noSurroundings)
+}
+export const histogram = (name: string, buckets: { start: number; factor: number; count: number }): Update => {
+  const metric = Metric.histogram(name, { boundaries: Metric.exponentialBoundaries(buckets) })
+  return (value) => metric.updateUnsafe(value, noSurroundings)
+}

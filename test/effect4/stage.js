@@ -1,0 +1,63 @@
+/** Builds the source as `effect-volley-4`, in a folder that cannot see Effect 3. */
+import { execFileSync } from "node:child_process"
+import { cpSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs"
+import { tmpdir } from "node:os"
+import { basename, join } from "node:path"
+import { fileURLToPath } from "node:url"
+
+const EFFECT = "4.2.1"
+
+export const root = fileURLToPath(new URL("../..", import.meta.url))
+
+export const run = (cwd, command, ...args) => execFileSync(command, args, { cwd, stdio: ["ignore", 2, 2] })
+
+const pick = (record, names) => Object.fromEntries(names.map((name) => [name, record[name]]))
+
+const manifestOf = (ours, isForTests) => {
+  const optional = ["redis", "sharp"]
+  const tools = [
+    "typescript",
+    "@types/node",
+    ...optional,
+    ...(isForTests ? ["vitest", "selfsigned", "tough-cookie"] : [])
+  ]
+  return {
+    ...ours,
+    name: "effect-volley-4",
+    description: `${ours.description}. This is the package for Effect 4`,
+    files: ["dist", "docs", "src"],
+    scripts: {},
+    peerDependencies: { effect: `^${EFFECT}`, ...pick(ours.peerDependencies, optional) },
+    peerDependenciesMeta: pick(ours.peerDependenciesMeta, optional),
+    devDependencies: {
+      effect: EFFECT,
+      ...(isForTests && { "@effect/platform-node": EFFECT }),
+      ...pick(ours.devDependencies, tools)
+    }
+  }
+}
+
+/** Gives the folder, which goes when this process ends. */
+export const stage = ({ isForTests = false } = {}) => {
+  const folder = mkdtempSync(join(tmpdir(), "volley-effect4-"))
+  process.on("exit", () => rmSync(folder, { recursive: true, force: true }))
+  const names = [
+    "src",
+    "docs",
+    "README.md",
+    "tsconfig.json",
+    ...(isForTests ? ["test", "examples", "vitest.config.ts"] : [])
+  ]
+  const filter = (path) => basename(path) !== "node_modules" && path !== join(root, "src/internal/effect/v3")
+  for (const name of names) cpSync(join(root, name), join(folder, name), { recursive: true, filter })
+
+  const write = (path, text) => writeFileSync(join(folder, path), `${text}\n`)
+  write("src/internal/effect/index.ts", 'export * from "./v4/on-effect-3-install-effect-volley.js"')
+  write("src/internal/effect/client.ts", 'export * from "./v4/client.js"')
+  const ours = JSON.parse(readFileSync(join(root, "package.json"), "utf8"))
+  write("package.json", JSON.stringify(manifestOf(ours, isForTests), null, 2))
+
+  run(folder, "npm", "install", "--include=dev", "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error")
+  run(folder, process.execPath, "node_modules/typescript/bin/tsc")
+  return folder
+}

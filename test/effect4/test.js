@@ -1,0 +1,20 @@
+/** Runs the test suite on Effect 4. Arguments go to vitest. */
+import { symlinkSync } from "node:fs"
+import { join } from "node:path"
+import { nodeOf } from "../support/hosts.js"
+import { run, stage } from "./stage.js"
+
+const folder = stage({ isForTests: true })
+// For the scripts that tests start.
+symlinkSync(folder, join(folder, "node_modules/effect-volley"), "junction")
+// Effect 4's Node package needs it.
+const node = nodeOf(join(folder, "node_modules/.hosts"), 22)
+run(
+  folder,
+  node,
+  "node_modules/vitest/vitest.mjs",
+  "run",
+  "--config",
+  "test/effect4/vitest.config.js",
+  ...process.argv.slice(2)
+)

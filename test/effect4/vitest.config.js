@@ -1,0 +1,16 @@
+import { fileURLToPath } from "node:url"
+import base from "../../vitest.config.ts"
+
+const here = (name) => fileURLToPath(new URL(`names/${name}.js`, import.meta.url))
+
+export default {
+  resolve: {
+    alias: [
+      ...base.resolve.alias,
+      { find: /^effect$/, replacement: here("effect") },
+      { find: /^@effect\/platform$/, replacement: here("platform") },
+      { find: /^@effect\/vitest$/, replacement: here("vitest") }
+    ]
+  },
+  test: base.test
+}
