@@ -3,7 +3,6 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { dual } from "effect/Function"
 import * as Option from "effect/Option"
-import * as Predicate from "effect/Predicate"
 import { toRawResponse } from "./internal/description/answer.js"
 import * as check from "./internal/description/check.js"
 import type { Options } from "./internal/description/parserOptions.js"
@@ -39,7 +38,12 @@ export const text: Parser<string> = makeParser<string>((input) => decodeText(inp
 export const json: Parser<unknown> = makeParser(parseJson)
 
 /** JSON that must be an object. */
-export const jsonObject: Parser<Record<string, unknown>> = makeParser(parseJsonOfKind("object", Predicate.isRecord))
+export const jsonObject: Parser<Record<string, unknown>> = makeParser(
+  parseJsonOfKind(
+    "object",
+    (value): value is Record<string, unknown> => typeof value === "object" && value !== null && !Array.isArray(value)
+  )
+)
 
 /** JSON that must be an array. */
 export const jsonArray: Parser<Array<unknown>> = makeParser(parseJsonOfKind<Array<unknown>>("array", Array.isArray))

@@ -1,7 +1,6 @@
 /** Immutable, reusable descriptions of a request and of how to read its answer. */
 import { dual } from "effect/Function"
 import * as Inspectable from "effect/Inspectable"
-import * as Pipeable from "effect/Pipeable"
 import * as Predicate from "effect/Predicate"
 import * as check from "./internal/description/check.js"
 import { requestOptions } from "./internal/description/requestOptions.js"
@@ -22,7 +21,7 @@ type Base = Options & Pick<Any, "url" | "method" | "headers" | "urlParams" | "pr
 const noParams = Fx.fromPairs([])
 const noOptions: Options = {}
 
-class RequestImpl<A, E, R> extends Pipeable.Class() implements Request<A, E, R> {
+class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
   readonly url: string
   readonly method: string
   readonly headers: Headers.Headers
@@ -86,7 +85,9 @@ const normaliseMethod = (method: string): string =>
 
 const mergeHeaders = (base: Base, { body, headers }: Options): Headers.Headers => {
   // A platform request carries its body's type as a header, which must not outlive that body.
-  const outdated = body !== undefined && base.headers["content-type"] === base.body?.contentType
+  const outdated =
+    body !== undefined &&
+    base.headers["content-type"] === (base.body?._tag === "Empty" ? undefined : base.body?.contentType)
   const kept = outdated ? Headers.remove(base.headers, "content-type") : base.headers
   if (headers === undefined) return kept
   return kept === Headers.empty ? Headers.fromInput(headers) : Headers.setAll(kept, headers)

@@ -1,13 +1,13 @@
 import * as Duration from "effect/Duration"
 import * as Exit from "effect/Exit"
-import * as Pipeable from "effect/Pipeable"
+import * as Fx from "../effect/index.js"
 import { LimitError, ParseError } from "../../VolleyError.js"
 import { toRawResponse } from "../description/answer.js"
 import type { Input, OnStatusError, Parse, Parser } from "../description/types.js"
 
 export type { Input, Parse }
 
-class ParserImpl<A, E, R> extends Pipeable.Class() {
+class ParserImpl<A, E, R> extends Fx.Pipeable {
   constructor(
     readonly parse: Parse<A, E, R>,
     readonly onStatusError: OnStatusError<E, R>,

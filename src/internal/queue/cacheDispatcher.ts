@@ -104,4 +104,4 @@ export const makeCacheDispatcher = (view: View, now: () => number) =>
     }
   })
 
-export type LookUp = Effect.Effect.Success<ReturnType<typeof makeCacheDispatcher>>
+export type LookUp = Fx.SuccessOf<ReturnType<typeof makeCacheDispatcher>>

@@ -107,4 +107,4 @@ export const makeInvalidations = (view: View, dispatchers: Dispatchers) =>
     return { remove, invalidate, invalidatePrefix, noteRedirect, chainFrom }
   })
 
-export type Invalidations = Effect.Effect.Success<ReturnType<typeof makeInvalidations>>
+export type Invalidations = Fx.SuccessOf<ReturnType<typeof makeInvalidations>>

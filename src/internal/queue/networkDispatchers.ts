@@ -20,7 +20,7 @@ import { makeOrigins, type Place } from "./origins.js"
 /** A job from when it leaves its lane until it has an outcome. */
 interface Run {
   readonly place: Place
-  fiber: Fx.Fiber<never> | undefined
+  fiber: Fx.Fiber<unknown, unknown> | undefined
   /** Undefined once they have run. */
   finalisers: Array<() => void> | undefined
 }
@@ -179,4 +179,4 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
     }
   })
 
-export type Dispatchers = Effect.Effect.Success<ReturnType<typeof makeNetworkDispatchers>>
+export type Dispatchers = Fx.SuccessOf<ReturnType<typeof makeNetworkDispatchers>>

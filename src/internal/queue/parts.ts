@@ -1,5 +1,6 @@
 /** The owners of a queue's shared state, which the stages are given. */
 import * as Effect from "effect/Effect"
+import type * as Fx from "../effect/index.js"
 import type { Service as Cache } from "../cache/store.js"
 import { makeView } from "../cache/view.js"
 import type { Settings } from "../request/settings.js"
@@ -44,4 +45,4 @@ export const makeParts = ({ cache, delivery, network, settings }: Given) =>
     }
   })
 
-export type Parts = Effect.Effect.Success<ReturnType<typeof makeParts>>
+export type Parts = Fx.SuccessOf<ReturnType<typeof makeParts>>

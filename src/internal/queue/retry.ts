@@ -47,7 +47,7 @@ export const nextTerms = (
   now: number,
   verdict: Verdict = "counts"
 ): Effect.Effect<Terms | undefined> =>
-  Effect.suspend(() => {
+  Effect.suspend((): Effect.Effect<Terms | undefined> => {
     const asked = "response" in error ? askedWaitMillis(error.response, now) : undefined
     if (!rules.retryOn(error) || (asked ?? 0) > rules.maxRetryAfterMillis) return Effect.succeed(undefined)
     const excused = terms.excused + PRICES[verdict]

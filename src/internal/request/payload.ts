@@ -11,6 +11,8 @@ export interface Upload {
   readonly close: () => void
 }
 
+type Described = { readonly contentType?: string | undefined; readonly contentLength?: number | undefined }
+
 type CallerRuntime = Fx.Surroundings | undefined
 
 /** A request body, ready to be sent. */
@@ -74,7 +76,7 @@ const uploadOf = (source: AsyncIterable<unknown>): Upload => {
   return { chunks: asBytes({ next }), close }
 }
 
-const ofStream = (open: (runtime: CallerRuntime) => AsyncIterable<unknown>, body: HttpBody.HttpBody): Payload => ({
+const ofStream = (open: (runtime: CallerRuntime) => AsyncIterable<unknown>, body: Described): Payload => ({
   content: (runtime) => uploadOf(open(runtime)),
   type: body.contentType,
   length: body.contentLength,
@@ -100,7 +102,7 @@ const ofForm = (form: FormData): Payload => {
 const isAsyncIterable = (value: unknown): value is AsyncIterable<unknown> =>
   Predicate.hasProperty(value, Symbol.asyncIterator)
 
-const ofRaw = (raw: unknown, body: HttpBody.HttpBody): Payload | undefined => {
+const ofRaw = (raw: unknown, body: Described): Payload | undefined => {
   const type = body.contentType
   if (raw === undefined || raw === null) return undefined
   if (typeof raw === "string") return ofBytes(Buffer.from(raw), type)

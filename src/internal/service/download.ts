@@ -169,7 +169,9 @@ export const download = <E, R, E2, R2>(
     const save = (caller: Caller) =>
       onDisk(file.prepare).pipe(
         Effect.flatMap((version) => fetchWhole({ core, request, hop, caller, file, onDisk, onProgress }, version)),
-        Effect.tap(() => (caller.aborted ? Exit.fail(caller.aborted) : onDisk(file.commit))),
+        Effect.tap((): Effect.Effect<void, VolleyError | FileError> =>
+          caller.aborted ? Exit.fail(caller.aborted) : onDisk(file.commit)
+        ),
         Effect.map((answer) => toResponse({ path, bytes: file.size() }, answer)),
         Effect.onExit((exit) => Effect.promise(() => file.release(isWorthResuming(exit))))
       )

@@ -11,9 +11,8 @@ import type { Observed } from "./trace.js"
 const KNOWN_METHOD = /^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|TRACE|CONNECT|QUERY)$/
 
 export const startSpan = ({ href, method, plan, url }: Hop): Effect.Effect<Tracer.Span> =>
-  Effect.makeSpan(`http.client ${KNOWN_METHOD.test(method) ? method : "HTTP"}`, {
+  Fx.makeSpan(`http.client ${KNOWN_METHOD.test(method) ? method : "HTTP"}`, {
     kind: "client",
-    captureStackTrace: false,
     attributes: {
       ...(KNOWN_METHOD.test(method)
         ? { "http.request.method": method }

@@ -28,6 +28,7 @@ import * as MetricBoundaries from "effect/MetricBoundaries"
 import * as MetricKey from "effect/MetricKey"
 import * as Option from "effect/Option"
 import * as ParseResult from "effect/ParseResult"
+import * as Pipeables from "effect/Pipeable"
 import * as Queue from "effect/Queue"
 import * as Runtime from "effect/Runtime"
 import * as Schedule from "effect/Schedule"
@@ -37,6 +38,7 @@ import type * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { SubscriptionRef } from "effect/SubscriptionRef"
+import type * as Tracer from "effect/Tracer"
 
 export { Headers, HttpBody, type HttpClient, type HttpClientRequest, type UrlParams }
 export const headersOf = Headers.unsafeFromRecord
@@ -102,6 +104,11 @@ export const buildIn = <A, E>(scope: Scope.Scope, layer: Layer.Layer<A, E>): Eff
   Scope.extend(Layer.toRuntime(layer), scope)
 export const inScope = Scope.extend
 export type Closeable = Scope.CloseableScope
+
+export type SuccessOf<T> = T extends Effect.Effect<infer A, unknown, unknown> ? A : never
+export const Pipeable = Pipeables.Class()
+export const makeSpan = (name: string, options: Tracer.SpanOptions) =>
+  Effect.makeSpan(name, { ...options, captureStackTrace: false })
 
 export const Tag = Context.Tag
 export const layerScoped = Layer.scoped

@@ -112,6 +112,10 @@ export const buildIn = <A, E>(scope: Scope.Scope, layer: Layer.Layer<A, E>): Eff
 export const inScope = Scope.provide
 export type Closeable = Scope.Closeable
 
+export type SuccessOf<T> = Effect.Success<T>
+export { Class as Pipeable } from "effect/Pipeable"
+export const { makeSpan } = Effect
+
 export const Tag =
   <const Id extends string>(id: Id) =>
   <Self, Shape>(): Context.ServiceClass<Self, Id, Shape> =>
