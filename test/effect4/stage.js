@@ -31,7 +31,7 @@ const manifestOf = (ours, isForTests) => {
     peerDependenciesMeta: pick(ours.peerDependenciesMeta, optional),
     devDependencies: {
       effect: EFFECT,
-      ...(isForTests && { "@effect/platform-node": EFFECT }),
+      ...(isForTests && { "@effect/platform-node": EFFECT, "fast-check": "^3.23.2" }),
       ...pick(ours.devDependencies, tools)
     }
   }

@@ -9,8 +9,9 @@ export default {
       ...base.resolve.alias,
       { find: /^effect$/, replacement: here("effect") },
       { find: /^@effect\/platform$/, replacement: here("platform") },
+      { find: /^@effect\/platform-node$/, replacement: here("platformNode") },
       { find: /^@effect\/vitest$/, replacement: here("vitest") }
     ]
   },
-  test: base.test
+  test: { ...base.test, include: [...base.test.include, "test/effect4/*.only4.js"] }
 }

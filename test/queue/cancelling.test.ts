@@ -175,8 +175,9 @@ describe("closing", () => {
         import { Request, RequestQueue, RetryPolicy, Volley } from "effect-volley"
         const retry = RetryPolicy.make({ timeout: "1 hour", deadline: "2 hours" })
         const runtime = ManagedRuntime.make(Volley.layer({ retry, maxBodyBytes: 10, perOrigin: { rate: 100 } }))
-        const run = (path) => runtime.runPromise(Effect.either(RequestQueue.execute(Request.text("${origin.url}" + path))))
-        console.log((await run("/")).right, (await run("/big")).left._tag)`)
+        const ends = { onSuccess: (text) => text, onFailure: (error) => error._tag }
+        const run = (path) => runtime.runPromise(Effect.match(RequestQueue.execute(Request.text("${origin.url}" + path)), ends))
+        console.log(await run("/"), await run("/big"))`)
       expect({ code, stdout }).toEqual({ code: 0, stdout: "ok LimitError\n" })
     })
   )

@@ -117,7 +117,7 @@ it.scoped("a defect in one parser ends that caller alone", () =>
     const { queue } = yield* scripted({ "/x": { body: "ok" } })
     const throwing = Request.make(`${A}/x`, Parser.map(Parser.text, JSON.parse))
     const exits = yield* atOnce([throwing, get("/x"), get("/x")].map((request) => Effect.exit(queue.execute(request))))
-    expect(exits.map((exit) => exit.value ?? exit.cause._tag)).toEqual(["Die", "ok", "ok"])
+    expect(exits.map((exit) => exit.value ?? (Cause.isDie(exit.cause) && "Die"))).toEqual(["Die", "ok", "ok"])
     expect(yield* queue.execute(get("/x"))).toBe("ok")
   })
 )

@@ -1,5 +1,5 @@
 /** Batches against simulated origins, on a clock that jumps to whatever is due next. */
-import { Clock, Duration, Effect, Exit, Fiber } from "effect"
+import { Cause, Clock, Duration, Effect, Exit, Fiber } from "effect"
 import { atOnce, get, recordEvents, scripted, settle, times } from "./queue.js"
 
 const START = Date.UTC(2030, 0, 1)
@@ -94,7 +94,7 @@ export const simulate = ({ count, limit, reply = () => ({}), latency = 10, optio
       )
       const wrong = exits.filter((exit, i) => Exit.isSuccess(exit) && exit.value !== `/${i}`)
       if (wrong.length > 0) return yield* Effect.dieMessage(`${wrong.length} wrong bodies`)
-      const lost = exits.filter(Exit.isFailure).map(({ cause }) => cause.error)
+      const lost = exits.filter(Exit.isFailure).map(({ cause }) => Cause.squash(cause))
       return { millis: now(), servedMillis, refused, lost, sent, events, logs }
     })
   )

@@ -143,7 +143,7 @@ export const delivered = <A, E, R>(
   const turn = Fx.withFiber<void, VolleyError>((fiber) =>
     Fx.localOf(fiber, insideListener) ? Effect.void : unlessAborted(caller, deliver(delivery, Effect.void))
   )
-  return Effect.flatMap(Effect.exit(outcome), (exit) =>
-    caller.aborted ? Exit.fail(caller.aborted) : Effect.andThen(turn, exit)
-  )
+  const unlessCancelled = <B, E2>(effect: Effect.Effect<B, E2>) =>
+    Effect.suspend((): Effect.Effect<B, E2 | VolleyError> => (caller.aborted ? Exit.fail(caller.aborted) : effect))
+  return Effect.flatMap(Effect.exit(outcome), (exit) => Effect.andThen(unlessCancelled(turn), unlessCancelled(exit)))
 }

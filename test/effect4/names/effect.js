@@ -19,7 +19,7 @@ import * as References from "effect/References"
 import * as Scheduler from "effect/Scheduler"
 import * as TestClock4 from "effect/testing/TestClock"
 
-export * as Deferred from "effect/Deferred"
+export * as FastCheck from "fast-check"
 export * as Duration from "effect/Duration"
 export * as ManagedRuntime from "effect/ManagedRuntime"
 export * as Option from "effect/Option"
@@ -38,6 +38,9 @@ const clockOf = (clock) => ({
   currentTimeNanosUnsafe: clock.unsafeCurrentTimeNanos,
   monotonicTimeNanosUnsafe: clock.unsafeCurrentTimeNanos
 })
+// A virtual clock moves on after one turn of the event loop, by when every fiber must have run.
+const microtasks = new Scheduler.MixedScheduler("async", (task) => (queueMicrotask(task), () => {}))
+const pollable = (fiber) => Object.assign(fiber, { unsafePoll: () => fiber.pollUnsafe() ?? null })
 const awaitable = (latch) =>
   Object.assign(
     Effect4.suspend(() => latch.await),
@@ -60,15 +63,16 @@ export const Effect = {
       onFailure: (left) => ({ _tag: "Left", left }),
       onSuccess: (right) => ({ _tag: "Right", right })
     }),
-  fork: (self) => Effect4.forkChild(self),
-  forkDaemon: (self) => Effect4.forkDetach(self),
+  fork: (self) => Effect4.map(Effect4.forkChild(self), pollable),
+  forkDaemon: (self) => Effect4.map(Effect4.forkDetach(self), pollable),
   locally: Effect4.provideService,
   makeLatch: (isOpen) => Effect4.map(Latch4.make(isOpen), awaitable),
   merge: merged,
   repeatN: dual((self, times) => Effect4.map(Effect4.replicateEffect(self, times + 1), (all) => all.at(-1))),
   tap: dual((self, next) => Effect4.tap(self, (value) => asEffect(Effect4.isEffect(next) ? next : next(value)))),
   tracerWith: (use) => Effect4.flatMap(Effect4.tracer, use),
-  withClock: (self, clock) => Effect4.provideService(self, Clock4.Clock, clockOf(clock)),
+  withClock: (self, clock) =>
+    Effect4.provideService(Effect4.provideService(self, Clock4.Clock, clockOf(clock)), Scheduler.Scheduler, microtasks),
   withMaxOpsBeforeYield: dual((self, count) => Effect4.provideService(self, Scheduler.MaxOpsBeforeYield, count)),
   yieldNow: () => Effect4.yieldNow,
   zipLeft: Effect4.tap,
@@ -116,4 +120,4 @@ export const Scope = { ...Scope4, extend: Scope4.provide }
 export const Stream = Stream4
 export const TestClock = { ...TestClock4, currentTimeMillis: Clock4.currentTimeMillis }
 export const TestContext = { TestContext: TestClock4.layer() }
-export const Tracer = Tracer4
+export const Tracer = { make: ({ span }) => Tracer4.make({ span }) }

@@ -2,20 +2,21 @@
 import * as Effect from "effect/Effect"
 import * as TestClock from "effect/testing/TestClock"
 import { it as plain } from "vitest"
+import { exceptions } from "../exceptions.js"
 
 export * from "vitest"
 
-const testerOf = (prepare) => {
-  const run = (effect, { signal }) => Effect.runPromise(prepare(Effect.scoped(effect)), { signal })
-  return Object.assign((name, test, timeout) => plain(name, (context) => run(Effect.suspend(test), context), timeout), {
-    each: (cases) => (name, test) =>
-      plain.for(cases)(name, (args, context) =>
-        run(
-          Effect.suspend(() => test(args)),
-          context
-        )
-      )
-  })
+const testerOf = (prepare, isSkipped = false) => {
+  const run = (test, { signal }) => Effect.runPromise(prepare(Effect.scoped(Effect.suspend(test))), { signal })
+  const base = (name) => plain.skipIf(isSkipped || Object.keys(exceptions).some((start) => name.startsWith(start)))
+  return Object.assign(
+    (name, test, timeout) => base(name)(name, (context) => run(() => test(context), context), timeout),
+    {
+      each: (cases) => (name, test) =>
+        base(name).for(cases)(name, (args, context) => run(() => test(args, context), context)),
+      skipIf: (condition) => testerOf(prepare, condition)
+    }
+  )
 }
 
 const [timeless, live] = [testerOf(Effect.provide(TestClock.layer())), testerOf((effect) => effect)]
