@@ -1,6 +1,6 @@
 /** Reads the many forms in which undici's callers may describe a request. */
 import { stringify } from "node:querystring"
-import { type Dispatcher, errors, Response } from "undici"
+import { type Dispatcher, errors, Response } from "./undici.js"
 import { linesOf, type WireRequest } from "./wire.js"
 
 const flatten = (headers: Dispatcher.DispatchOptions["headers"]): Array<string> => {

@@ -1,7 +1,7 @@
 /** The transport behind undici's Dispatcher interface, for programs that bring a client of their own. */
-import { Client, Dispatcher, errors } from "undici"
 import { toWireRequest } from "./dispatchOptions.js"
 import type { Transport } from "./transport.js"
+import { Client, Dispatcher, errors } from "./undici.js"
 import type { Control, Lines } from "./wire.js"
 
 type Handler = Dispatcher.DispatchHandler
