@@ -8,7 +8,7 @@ import { parseHttpUrl } from "../http/url.js"
 import { onAbort, type Signal } from "./signal.js"
 
 /** What the global `fetch` takes as its second argument, with the members that Node's types leave out. */
-export interface FetchInit extends RequestInit {
+export interface FetchInit extends Omit<RequestInit, "cache" | "priority"> {
   readonly cache?: Volley.CacheMode | undefined
   readonly priority?: Volley.Priority | "auto" | undefined
 }

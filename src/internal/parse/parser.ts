@@ -19,7 +19,10 @@ class ParserImpl<A, E, R> extends Fx.Pipeable {
 
 export const makeParser = <A, E = never, R = never>(
   parse: Parse<A, E, R>,
-  { onStatusError = Exit.fail, problem }: Partial<Pick<Parser<unknown, E, R>, "onStatusError" | "problem">> = {}
+  {
+    onStatusError = Exit.fail,
+    problem
+  }: { readonly onStatusError?: OnStatusError<E, R>; readonly problem?: Error | undefined } = {}
 ): Parser<A, E, R> =>
   // Parser's one other member exists only in the type, to carry its parameters.
   new ParserImpl(parse, onStatusError, problem) as unknown as Parser<A, E, R>
