@@ -1,6 +1,7 @@
-/** node run.js [--rounds N] [--only CLIENT] [SUITE…] */
+/** node run.js [--rounds N] [--only CLIENT]… [--effect4] [--beside BUILT_CHECKOUT] [SUITE…] */
 import { availableParallelism, cpus } from "node:os"
 import { parseArgs } from "node:util"
+import { stage } from "../effect4/stage.js"
 import { fleet } from "./suites/fleet.js"
 import { paced } from "./suites/paced.js"
 import { full, queued, startup } from "./suites/scale.js"
@@ -13,14 +14,23 @@ const suites = { ...usual, download, limits, soak, fleet, paced }
 
 const { positionals, values } = parseArgs({
   allowPositionals: true,
-  options: { rounds: { type: "string", default: "5" }, only: { type: "string" } }
+  options: {
+    rounds: { type: "string", default: "5" },
+    only: { type: "string", multiple: true },
+    effect4: { type: "boolean" },
+    beside: { type: "string" }
+  }
 })
 const unknown = positionals.find((name) => !(name in suites))
 if (unknown !== undefined) throw new Error(`there is no suite "${unknown}", only ${Object.keys(suites).join(", ")}`)
 
+const beside = {
+  ...(values.effect4 && { "Effect 4": stage({ isForTests: true }) }),
+  ...(values.beside && { beside: values.beside })
+}
 const origin = await startOrigin()
 console.log(`Node ${process.version}, ${availableParallelism()} × ${cpus()[0].model}, origin: ${origin.name}`)
 for (const name of positionals.length > 0 ? positionals : Object.keys(usual)) {
   console.log()
-  await suites[name]({ origin, rounds: Number(values.rounds), only: values.only })
+  await suites[name]({ origin, beside, rounds: Number(values.rounds), only: values.only })
 }

@@ -1,6 +1,6 @@
 /** Builds the source as `effect-volley-4`, in a folder that cannot see Effect 3. */
 import { execFileSync } from "node:child_process"
-import { cpSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs"
+import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { basename, join } from "node:path"
 import { fileURLToPath } from "node:url"
@@ -59,5 +59,7 @@ export const stage = ({ isForTests = false } = {}) => {
 
   run(folder, "npm", "install", "--include=dev", "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error")
   run(folder, process.execPath, "node_modules/typescript/bin/tsc")
+  // For the scripts that tests and benchmarks start.
+  if (isForTests) symlinkSync(folder, join(folder, "node_modules/effect-volley"), "junction")
   return folder
 }

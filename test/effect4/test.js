@@ -1,12 +1,9 @@
 /** Runs the test suite on Effect 4. Arguments go to vitest. */
-import { symlinkSync } from "node:fs"
 import { join } from "node:path"
 import { nodeOf } from "../support/hosts.js"
 import { run, stage } from "./stage.js"
 
 const folder = stage({ isForTests: true })
-// For the scripts that tests start.
-symlinkSync(folder, join(folder, "node_modules/effect-volley"), "junction")
 // Effect 4's Node package needs it.
 const node = nodeOf(join(folder, "node_modules/.hosts"), 22)
 run(

@@ -25,6 +25,8 @@ export interface Caller {
   readonly runtime: Fx.Surroundings | undefined
   trace: Trace | undefined
   deadline: Timer | undefined
+  /** Called when it is first sent, or ends without that. */
+  onDeparture: (() => void) | undefined
 
   // Added up as it leaves each flight.
   attempts: number
@@ -64,6 +66,7 @@ export const makeCaller = (
   runtime,
   trace: undefined,
   deadline: undefined,
+  onDeparture: undefined,
   attempts: 0,
   networkMillis: 0,
   sentAt: undefined,

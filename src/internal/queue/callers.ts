@@ -45,6 +45,7 @@ export const makeCallers = (maxPending: number, timers: Timers) => {
 
   const forget = (caller: Caller) => {
     timers.cancel(caller.deadline)
+    caller.onDeparture?.()
     const { tag } = caller.request
     if (all.delete(caller) && tag !== undefined) byTag.delete(Fx.hashOf(tag), caller)
   }

@@ -132,7 +132,10 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
     const onSent = () => {
       if (sentAt !== undefined) return
       sentAt = timers.now()
-      for (const caller of members.keys()) caller.sentAt ??= sentAt
+      for (const caller of members.keys()) {
+        caller.sentAt ??= sentAt
+        caller.onDeparture?.()
+      }
       mark({ _tag: "Sent", attempt: ++attempts })
     }
 

@@ -15,6 +15,7 @@ import type { Service as Delivery } from "./delivery.js"
 import { makeInvalidations } from "./invalidations.js"
 import { makeNetworkDispatchers } from "./networkDispatchers.js"
 import { makeRefreshes } from "./refreshes.js"
+import { makeReserve } from "./reserve.js"
 import { makeTokens } from "./tokens.js"
 import { makeUnshareable } from "./unshareable.js"
 
@@ -39,6 +40,7 @@ export const makeParts = ({ cache, delivery, network, settings }: Given) =>
       callers: makeCallers(settings.maxPending, timers),
       lookUp: yield* makeCacheDispatcher(view, timers.now),
       invalidations: yield* makeInvalidations(view, dispatchers),
+      reserve: makeReserve(),
       refreshes: makeRefreshes(fork, work, timers, telemetry),
       tokens: settings.auth && makeTokens(settings.auth, fork),
       unshareable: makeUnshareable()

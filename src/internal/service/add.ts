@@ -11,6 +11,7 @@ import type { Core } from "../pipeline.js"
 import type { Caller } from "../queue/caller.js"
 import { deliver, insideListener, runDelivery } from "../queue/delivery.js"
 import type { Hop } from "../request/hop.js"
+import { isDone } from "../runtime/eager.js"
 import { nextValue } from "./follow.js"
 import { admit, dismiss, prepare } from "./run.js"
 import type { Handle, Listeners } from "./types.js"
@@ -84,10 +85,24 @@ const serve = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller)
     )
   )
 
-/** A moment later, so that no listener runs before `add` has returned. */
-const detach = <A, E, R, R2>({ core, runtime }: Added<A, E, R, R2>, run: () => Effect.Effect<void, never, R>) => {
-  core.work.begin()
+/** A moment later, so that no listener runs before `add` has returned. It ends one piece of the queue's work. */
+const detach = <A, E, R, R2>({ core, runtime }: Added<A, E, R, R2>, run: () => Effect.Effect<void, never, R>) =>
   queueMicrotask(() => Fx.forkIn(runtime, Effect.interruptible(run())).addObserver(core.work.end))
+
+/** Only a request that is sure to need the network may be held back. With a token or a jar, its key is not known yet. */
+const begin = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller): void => {
+  const { core } = added
+  const { auth, cookies } = core.settings
+  const member = { caller, hop, start: () => detach(added, () => serve(added, hop, caller)) }
+  const isOffline = hop.mode === "only-if-cached" || hop.directives.onlyIfCached
+  if (isOffline || !core.reserve.isCrowded(hop)) return core.reserve.enter(member, false)
+  if (!hop.usesCache) return core.reserve.enter(member, true)
+  if (cookies !== undefined || auth?.origins.has(hop.origin)) return core.reserve.enter(member, false)
+  const enter = (found: Exit.Exit<unknown, unknown>) =>
+    core.reserve.enter(member, Exit.isSuccess(found) && found.value === undefined)
+  const lookup = core.lookUp(caller, hop.key)
+  if (isDone(lookup)) enter(lookup)
+  else core.fork(lookup).addObserver(enter)
 }
 
 export const add = <A, E, R, R2>(
@@ -101,12 +116,14 @@ export const add = <A, E, R, R2>(
     if (Object.getPrototypeOf(listeners) === Object.prototype) known.note(listeners)
     const hop = prepare(core, request, "whole", true)
     if (Exit.isFailure(hop)) {
+      core.work.begin()
       detach(added, () => fail(added, hop.cause))
       return Effect.succeed({ cancel: Effect.void })
     }
     const admitted = Fx.withFiber<Caller>((fiber) => admit(core, hop.value, fiber))
     const start = Effect.map(admitted, (caller): Handle => {
-      detach(added, () => serve(added, hop.value, caller))
+      core.work.begin()
+      begin(added, hop.value, caller)
       return { cancel: Effect.sync(() => void core.callers.cancel([caller], "cancelled through its handle")) }
     })
     return Effect.uninterruptible(start)

@@ -65,7 +65,7 @@ export const paced = async ({ only, rounds }) => {
   for (const [title, { clients = [US], count, leastMillis, mostRefused, rate, slowest, start }] of Object.entries(
     works
   )) {
-    const names = clients.filter((name) => only === undefined || name === only)
+    const names = clients.filter((name) => only?.includes(name) ?? true)
     let lostInAll = 0
     const results = await interleaved(names, rounds, async (client) => {
       const { refused, url } = await start()

@@ -64,5 +64,6 @@ export const queued = async ({ rounds }) => {
   )
   const [few, many] = Object.values(results)
   judge("time for each", many.microsEach / few.microsEach, { atMost: 1.5 })
+  judge("bytes for each", many.bytesEach, { atMost: 2000 })
   judge("memory for each", many.bytesEach / few.bytesEach, { atMost: 1.5 })
 }

@@ -1,10 +1,13 @@
 import assert from "node:assert/strict"
 import { rmSync } from "node:fs"
+import { TOKEN } from "../support/payload.js"
 import { interleaved, judge, runWorker, temporaryFolder } from "../support/system.js"
 
 const US = "effect-volley"
 const [UNDICI, AXIOS, GOT, MFH] = ["undici", "axios-cache-interceptor", "got", "make-fetch-happen"]
 const PLATFORM = "platform HttpClient"
+const [TRACED, FETCH, LAYER, GLOBAL] = ["effect-volley, traced", "Client.fetch", "layerHttpClient", "the global fetch"]
+const OURS = [US, TRACED, FETCH, LAYER]
 const PARSE = "JSON.parse alone"
 const ALL = 1e9
 
@@ -13,9 +16,20 @@ const works = {
   memory: {
     title: "Fresh hit in memory",
     input: { url: "/fresh", distinct: 1000, cache: {} },
-    counts: { [US]: 200_000, [UNDICI]: 30_000, [AXIOS]: 50_000, [GOT]: 6000, [PARSE]: 200_000 },
+    counts: {
+      [US]: 200_000,
+      [TRACED]: 50_000,
+      [FETCH]: 30_000,
+      [UNDICI]: 30_000,
+      [AXIOS]: 50_000,
+      [GOT]: 6000,
+      [PARSE]: 200_000
+    },
     hits: (_, client) => (client === PARSE ? 0 : 1000),
-    targets: [[2, UNDICI, AXIOS, GOT]]
+    targets: [
+      [US, 2.5, AXIOS],
+      [FETCH, 1.3, UNDICI]
+    ]
   },
   disk: {
     title: "Hit on disk, in a new process, no memory tier",
@@ -23,16 +37,30 @@ const works = {
     counts: { [US]: 5000, [MFH]: 5000 },
     filled: true,
     hits: () => 0,
-    targets: [[5, MFH]]
+    targets: [[US, 10, MFH]]
   },
   uncacheable: {
     title: "Uncacheable request",
     input: { url: "/never", distinct: ALL, cache: {} },
-    counts: { [US]: 20_000, [UNDICI]: 20_000, [PLATFORM]: 12_000, [AXIOS]: 5000, [GOT]: 5000, [MFH]: 5000 },
+    counts: {
+      [US]: 20_000,
+      [TRACED]: 12_000,
+      [FETCH]: 12_000,
+      [LAYER]: 12_000,
+      [UNDICI]: 20_000,
+      [GLOBAL]: 10_000,
+      [PLATFORM]: 12_000,
+      [AXIOS]: 5000,
+      [GOT]: 5000,
+      [MFH]: 5000
+    },
     hits: (total) => total,
     targets: [
-      [1.3, PLATFORM],
-      [2, GOT]
+      [US, 0.75, UNDICI],
+      [US, 1.3, PLATFORM],
+      [US, 2, GOT],
+      [FETCH, 1.3, GLOBAL],
+      [LAYER, 1.5, PLATFORM]
     ]
   },
   revalidation: {
@@ -43,40 +71,61 @@ const works = {
     // undici drops its entry when a 304 repeats this Cache-Control, so it gets 304s without one.
     paths: { [UNDICI]: "/check-bare" },
     resent: 1000,
-    targets: [[2, AXIOS, GOT, MFH]]
+    targets: [
+      [US, 1, UNDICI],
+      [US, 2, AXIOS, GOT, MFH]
+    ]
   },
   store: {
     title: "Fetch and store on disk",
     input: { url: "/fresh", distinct: ALL, cache: {} },
     counts: { [US]: 8000, [MFH]: 3000 },
     hits: (total) => total,
-    targets: [[2.5, MFH]]
+    targets: [[US, 3, MFH]]
+  },
+  tls: {
+    title: "TLS, HTTP/2 where the client has it, 30 KB of gzipped JSON and a token",
+    input: { url: "/large", distinct: ALL, cache: {}, headers: TOKEN },
+    counts: { [US]: 4000, [FETCH]: 4000, [UNDICI]: 4000, [GLOBAL]: 3000, [AXIOS]: 2000, [GOT]: 2000 },
+    hits: (total) => total,
+    targets: [[US, 1, UNDICI, GLOBAL, AXIOS, GOT]]
   }
 }
 
 const suiteOf =
   (work) =>
-  async ({ only, origin, rounds }) => {
-    const names = Object.keys(work.counts).filter((name) => only === undefined || name === only)
+  async ({ beside, only, origin, rounds }) => {
+    const base = work.input.headers ? origin.secureUrl : origin.url
+    if (base === undefined) return console.log(`${work.title}: this suite needs nginx`)
+    const clients = Object.keys(work.counts).filter((name) => only?.includes(name) ?? true)
+    const runners = Object.fromEntries(clients.map((client) => [client, { client }]))
+    for (const [label, checkout] of Object.entries(beside)) {
+      for (const client of clients.filter((it) => OURS.includes(it)))
+        runners[`${client} (${label})`] = { client, checkout }
+    }
+    const names = Object.keys(runners)
+    const run = (name) => runWorker("throughput", inputOf(name), [], runners[name].checkout)
     const folders = Object.fromEntries(names.map((name) => [name, temporaryFolder()]))
-    const inputOf = (client) => {
+    const inputOf = (name) => {
+      const { client } = runners[name]
       const count = work.counts[client]
       return {
         client,
         count,
         warmUp: Math.max(1000, count / 2),
         ...work.input,
-        url: origin.url + (work.paths?.[client] ?? work.input.url),
-        directory: folders[client]
+        url: base + (work.paths?.[client] ?? work.input.url),
+        directory: folders[name]
       }
     }
-    if (work.filled) for (const client of names) await runWorker("throughput", inputOf(client))
+    if (work.filled) for (const name of names) await run(name)
 
-    const results = await interleaved(names, rounds, async (client) => {
-      const input = inputOf(client)
+    const results = await interleaved(names, rounds, async (name) => {
+      const input = inputOf(name)
+      const { client } = input
       if (!work.filled) rmSync(input.directory, { recursive: true, force: true })
       const before = await origin.count()
-      const result = await runWorker("throughput", input)
+      const result = await run(name)
       const after = await origin.count()
       assert.equal(
         after.hits - before.hits,
@@ -89,10 +138,12 @@ const suiteOf =
 
     console.log(`${work.title}, thousands a second`)
     for (const name of names)
-      console.log(`  ${name.padEnd(26)}${(results[name].perSecond / 1000).toFixed(1).padStart(7)}`)
-    for (const [atLeast, ...peers] of only === undefined ? work.targets : []) {
+      console.log(`  ${name.padEnd(36)}${(results[name].perSecond / 1000).toFixed(1).padStart(7)}`)
+    for (const [ours, atLeast, ...all] of work.targets) {
+      const peers = all.filter((it) => it in results)
+      if (peers.length === 0 || !(ours in results)) continue
       const [best] = peers.toSorted((a, b) => results[b].perSecond - results[a].perSecond)
-      judge(`times ${best}`, results[US].perSecond / results[best].perSecond, { atLeast })
+      judge(`${ours}, times ${best}`, results[ours].perSecond / results[best].perSecond, { atLeast })
     }
   }
 

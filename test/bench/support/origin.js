@@ -1,8 +1,9 @@
 import { spawnSync } from "node:child_process"
 import { chmodSync, readFileSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
-import { body, controls } from "./payload.js"
-import { freePort, pathOf, startServer, temporaryFolder } from "./system.js"
+import { gzipSync } from "node:zlib"
+import { body, controls, largeBody, TOKEN } from "./payload.js"
+import { freePort, pathOf, startServer, temporaryFolder, trustedCertificate } from "./system.js"
 
 const nginx = ["nginx", "/usr/sbin/nginx"].find((command) => spawnSync(command, ["-v"]).status === 0)
 
@@ -45,10 +46,19 @@ export const startLimited = async (rate, retryAfter) => {
   return { url: `http://127.0.0.1:${port}/never`, refused: () => readFileSync(join(folder, "refused")).length }
 }
 
-const startNginx = async (port, ask) => {
+const startNginx = async (port, securePort, ask) => {
+  const keys = temporaryFolder()
+  chmodSync(keys, 0o755)
+  writeFileSync(join(keys, "large"), gzipSync(largeBody))
+  const { cert, key } = await trustedCertificate()
   const configure = (folder) => `
     map "$status $request_uri" $resent { "~^200 /check" 1; default 0; }
     map $status $unless_304 { 200 "${controls["/check"]}"; }
+    server {
+      listen 127.0.0.1:${securePort} ssl http2; ssl_certificate ${cert}; ssl_certificate_key ${key}; root ${keys};
+      if ($http_authorization != "${TOKEN.authorization}") { return 401; }
+      add_header Content-Encoding gzip; add_header Cache-Control no-store;
+    }
     server {
       listen 127.0.0.1:${port};
       access_log ${folder}/resent mark if=$resent;
@@ -71,7 +81,15 @@ export const startOrigin = async () => {
   const port = await freePort()
   const url = `http://127.0.0.1:${port}`
   const ask = async () => (await fetch(`${url}/count`)).text()
-  if (nginx !== undefined) return { url, name: "nginx", count: await startNginx(port, ask) }
+  if (nginx !== undefined) {
+    const securePort = await freePort()
+    return {
+      url,
+      secureUrl: `https://127.0.0.1:${securePort}`,
+      name: "nginx",
+      count: await startNginx(port, securePort, ask)
+    }
+  }
   await startServer(process.execPath, [pathOf("support/nodeOrigin.js"), String(port)], ask)
   return { url, name: "Node (nginx is not installed)", count: async () => JSON.parse(await ask()) }
 }

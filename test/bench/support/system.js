@@ -1,12 +1,13 @@
 import { execFile, spawn } from "node:child_process"
 import { once } from "node:events"
-import { mkdtempSync, rmSync } from "node:fs"
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs"
 import { createServer } from "node:net"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { setTimeout } from "node:timers/promises"
 import { fileURLToPath } from "node:url"
 import { promisify } from "node:util"
+import { generate } from "selfsigned"
 
 for (const name of Object.keys(process.env)) if (/_proxy$/i.test(name)) delete process.env[name]
 
@@ -20,6 +21,25 @@ export const temporaryFolder = () => {
   const folder = mkdtempSync(join(tmpdir(), "volley-bench-"))
   process.setMaxListeners(0).on("exit", () => rmSync(folder, { recursive: true, force: true, maxRetries: 3 }))
   return folder
+}
+
+let certificate
+
+/** The files of a certificate for loopback, which the workers trust from now on. */
+export const trustedCertificate = async () => {
+  if (certificate !== undefined) return certificate
+  const extensions = [{ name: "subjectAltName", altNames: [{ type: 7, ip: "127.0.0.1" }] }]
+  const pems = await generate([{ name: "commonName", value: "bench" }], {
+    keyType: "ec",
+    algorithm: "sha256",
+    extensions
+  })
+  const folder = temporaryFolder()
+  certificate = { cert: join(folder, "cert.pem"), key: join(folder, "key.pem") }
+  writeFileSync(certificate.cert, pems.cert)
+  writeFileSync(certificate.key, pems.private)
+  process.env.NODE_EXTRA_CA_CERTS = certificate.cert
+  return certificate
 }
 
 export const freePort = async () => {
@@ -46,9 +66,10 @@ export const startServer = async (command, args, probe) => {
 }
 
 /** Runs a worker in a process of its own, and gives the JSON that it prints last, with the wall time. */
-export const runWorker = async (name, input, flags = []) => {
+export const runWorker = async (name, input, flags = [], checkout = undefined) => {
   const startedAt = performance.now()
-  const args = ["--no-warnings", ...flags, pathOf(`workers/${name}.js`), JSON.stringify(input)]
+  const script = checkout === undefined ? pathOf(`workers/${name}.js`) : join(checkout, `test/bench/workers/${name}.js`)
+  const args = ["--no-warnings", ...flags, script, JSON.stringify(input)]
   const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: 1_800_000 })
   return { ...JSON.parse(stdout.trim().split("\n").at(-1)), wallMillis: performance.now() - startedAt }
 }

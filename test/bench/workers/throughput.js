@@ -1,7 +1,10 @@
 import { clients } from "../support/clients.js"
 
-const { cache, client, count, directory, distinct, url, warmUp } = JSON.parse(process.argv[2])
-const run = await clients[client](cache === "memory" && client === "effect-volley" ? cache : { directory, ...cache })
+const { cache, client, count, directory, distinct, headers, url, warmUp } = JSON.parse(process.argv[2])
+const run = await clients[client]({
+  cache: cache === "memory" && client === "effect-volley" ? cache : { directory, ...cache },
+  headers
+})
 const urls = (from, length) => Array.from({ length }, (_, index) => `${url}?n=${(from + index) % distinct}`)
 
 await run(urls(0, Math.min(warmUp, distinct)))
