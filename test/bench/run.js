@@ -4,13 +4,14 @@ import { parseArgs } from "node:util"
 import { stage } from "../effect4/stage.js"
 import { fleet } from "./suites/fleet.js"
 import { paced } from "./suites/paced.js"
-import { full, queued, startup } from "./suites/scale.js"
-import { download, limits, soak } from "./suites/steadiness.js"
+import { full, proportion, queued, startup } from "./suites/scale.js"
+import { leak, soak } from "./suites/soak.js"
+import { download, limits } from "./suites/steadiness.js"
 import { throughput } from "./suites/throughput.js"
 import { startOrigin } from "./support/origin.js"
 
 const usual = { ...throughput, startup, full, queued }
-const suites = { ...usual, download, limits, soak, fleet, paced }
+const suites = { ...usual, download, limits, soak, leak, proportion, fleet, paced }
 
 const { positionals, values } = parseArgs({
   allowPositionals: true,

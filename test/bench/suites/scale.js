@@ -67,3 +67,22 @@ export const queued = async ({ rounds }) => {
   judge("bytes for each", many.bytesEach, { atMost: 2000 })
   judge("memory for each", many.bytesEach / few.bytesEach, { atMost: 1.5 })
 }
+
+const USUAL_SIZES = { origins: 10_000, identities: 10_000, invalidations: 10_000, pages: 10_000, downloads: 1000 }
+
+export const proportion = async ({ rounds }) => {
+  for (const [kind, usual] of Object.entries(USUAL_SIZES)) {
+    const results = await interleaved([String(usual), String(10 * usual)], rounds, (count) =>
+      runWorker("proportion", { kind, count: Number(count), directory: temporaryFolder() }, ["--expose-gc"])
+    )
+    show(
+      `By the number of ${kind}`,
+      results,
+      (it) => `${it.microsEach.toFixed(0)} µs each, ${it.mib.toFixed(1)} MiB held`
+    )
+    const [few, many] = Object.values(results)
+    judge("processor time for each", many.microsEach / few.microsEach, { atMost: 1.5 })
+    // Below a MiB, the heap's own noise would decide.
+    judge("memory for each", many.mib / 10 / Math.max(1, few.mib), { atMost: 1.5 })
+  }
+}

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict"
 import { join } from "node:path"
-import { freePort, judge, median, pathOf, runWorker, startServer, temporaryFolder } from "../support/system.js"
+import { freePort, judge, pathOf, runWorker, startServer, temporaryFolder } from "../support/system.js"
 
 const startRoughOrigin = async () => {
   const port = await freePort()
@@ -45,26 +45,4 @@ export const limits = async () => {
       `  ${route.padEnd(12)}${results.map((it) => `${it.size}: ${it.millis.toFixed(0)} ms`.padEnd(22)).join("")}`
     )
   }
-}
-
-export const soak = async () => {
-  const count = 500_000
-  const input = { url: await startRoughOrigin(), count, directory: temporaryFolder() }
-  const { outcomes, pending, samples, wallMillis } = await runWorker("soak", input, ["--expose-gc"])
-  console.log(`Soak: ${count} requests in ${(wallMillis / 1000).toFixed(0)} s`, outcomes)
-  console.log(`  MiB of heap and buffers: ${samples.map((it) => it.heapMib.toFixed(1)).join(" ")}`)
-  console.log(`  descriptors: ${samples.map((it) => it.descriptors).join(" ")}`)
-  const ended = Object.values(outcomes).reduce((sum, it) => sum + it)
-  assert.deepEqual([ended, outcomes.wrong, outcomes.ParseError, pending], [count, undefined, undefined, 0])
-  const growth = (figure) => median(samples.slice(5).map(figure)) / median(samples.slice(0, 5).map(figure))
-  judge(
-    "heap, second half over first",
-    growth((it) => it.heapMib),
-    { atMost: 1.1 }
-  )
-  judge(
-    "descriptors, second half over first",
-    growth((it) => it.descriptors),
-    { atMost: 1.25 }
-  )
 }

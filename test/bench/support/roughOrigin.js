@@ -1,4 +1,4 @@
-/** An origin that misbehaves, and sends bodies of any size. */
+/** An origin that sends bodies of any size. */
 import { createServer } from "node:http"
 import { Readable } from "node:stream"
 import { gzipSync } from "node:zlib"
@@ -11,32 +11,8 @@ function* repeat(chunk, count) {
   while (count-- > 0) yield chunk
 }
 
-let seed = 1
-const random = () => (seed = (seed * 48271) % 2147483647) / 2147483647
-
-const CONTROLS = [
-  "no-store",
-  "no-cache",
-  "max-age=2",
-  "max-age=1, stale-while-revalidate=5",
-  "max-age=1, stale-if-error=60"
-]
-
-const soak = (id, response, { headers, socket }) => {
-  const body = JSON.stringify({ id, user: headers.cookie, pad: "x".repeat(id % 2000) })
-  const head = { "cache-control": CONTROLS[id % CONTROLS.length], etag: `"${id}"` }
-  const luck = random()
-  if (luck < 0.01) socket.resetAndDestroy()
-  else if (luck < 0.02)
-    response.writeHead(200, { ...head, "content-length": body.length }).write("{", () => socket.end())
-  else if (luck < 0.04) response.writeHead(503).end()
-  else if (luck < 0.042) response.writeHead(200, head).write("{")
-  else if (luck > 0.044) response.writeHead(headers["if-none-match"] === head.etag ? 304 : 200, head).end(body)
-}
-
 // Each takes a size.
 const routes = {
-  soak,
   body: (n, response) => Readable.from(repeat(MIB, n)).pipe(response),
   gzip: (n, response) => Readable.from(repeat(gzippedMib, n)).pipe(response.setHeader("content-encoding", "gzip")),
   headers: (n, response) => response.setHeader("x-pad", "x".repeat(n * 1024)).end(),
@@ -59,5 +35,5 @@ const imageOf = (megapixels) => {
 
 createServer((request, response) => {
   const [, route, size] = request.url.split("/")
-  void routes[route](Number(size), response, request)
+  void routes[route](Number(size), response)
 }).listen(Number(process.argv[2]), "127.0.0.1")

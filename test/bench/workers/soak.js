@@ -1,10 +1,13 @@
-import { Effect, Logger, LogLevel, Schedule } from "effect"
-import { Request, RequestQueue, RetryPolicy, Volley } from "effect-volley"
+import { Effect, Layer, Logger, LogLevel, Schedule } from "effect"
+import { Cache, Request, RequestQueue, RetryPolicy, Volley } from "effect-volley"
 import { readdirSync } from "node:fs"
 
-const { count, directory, url } = JSON.parse(process.argv[2])
+const { count, directory, leaks, origins } = JSON.parse(process.argv[2])
 const STAGES = 10
 const CALLERS = 100
+const USERS = [{ cookie: "ada" }, { cookie: "bob" }, { "x-api-key": "cy" }, { "x-api-key": "di" }]
+const leaked = []
+let hangs = 0
 const outcomes = {}
 const samples = []
 
@@ -13,10 +16,13 @@ const random = (below) => (seed = (seed * 48271) % 2147483647) % below
 
 const ask = Effect.suspend(() => {
   // Half of the requests go to a few URLs, which hit and merge. The rest keep the cache evicting.
-  const [id, user, fate] = [random(2) ? random(50) : random(50_000), `user${random(2)}`, random(200)]
+  const [id, headers, fate] = [random(2) ? random(50) : random(50_000), USERS[random(USERS.length)], random(200)]
+  const [user] = Object.values(headers)
+  // A planted leak, small and late, for the judge to find.
+  if (leaks && samples.length >= STAGES - 2) leaked.push(Array(16).fill(id))
   const priority = ["high", "normal", "low"][random(3)]
   const call = RequestQueue.response(
-    Request.json(`${url}/soak/${id}`, { headers: { cookie: user }, priority, tag: random(1000) })
+    Request.json(`${origins[random(2)]}/${id}`, { headers, priority, tag: random(1000) })
   )
   const judged = Effect.match(call, {
     onSuccess: ({ source, value }) =>
@@ -36,13 +42,27 @@ const stage = Effect.gen(function* () {
   samples.push({ heapMib: (heapUsed + external) / 2 ** 20, descriptors: readdirSync("/dev/fd").length })
 })
 
+/** A disk, one of whose reads or writes now and then never ends. */
+const hanging = Layer.effect(
+  Cache.Cache,
+  Effect.map(Cache.Cache, ({ get, keys, remove, set }) => {
+    const atTimes =
+      (operation) =>
+      (...args) =>
+        random(20_000) === 0 ? (hangs++, Effect.never) : operation(...args)
+    return { get: atTimes(get), set: atTimes(set), keys, remove }
+  })
+).pipe(Layer.provide(Cache.layerDisk({ directory, maxBytes: 16 * 2 ** 20 })))
+
+const cache = Cache.layerTiered(hanging, { memoryBytes: 4 * 2 ** 20 })
+const authenticator = { origins, getToken: Effect.sync(() => String(Date.now())) }
 const retry = RetryPolicy.make({ timeout: 250, schedule: Schedule.spaced(5), maxRetries: 2 })
 const pending = await Effect.zipRight(
   Effect.repeatN(stage, STAGES - 1),
   RequestQueue.cancelWhere(() => true)
 ).pipe(
-  Effect.provide(Volley.layer({ retry, cache: { directory, maxBytes: 16 * 2 ** 20, memoryBytes: 4 * 2 ** 20 } })),
+  Effect.provide(Volley.layer({ retry, cache, authenticator })),
   Logger.withMinimumLogLevel(LogLevel.Error),
   Effect.runPromise
 )
-console.log(JSON.stringify({ outcomes, samples, pending }))
+console.log(JSON.stringify({ outcomes, samples, pending, hangs, leaked: leaked.length }))
