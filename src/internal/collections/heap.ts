@@ -5,7 +5,10 @@ export interface Ranked {
   heapIndex: number
 }
 
-/** A binary heap, lowest rank first. */
+/**
+ * A binary heap, lowest rank first. It also serves as a set that every request enters and leaves: the tables that a Set
+ * outgrows keep their members from the young collector, which made collecting three times as dear.
+ */
 export class Heap<T extends Ranked> {
   private readonly items: Array<T> = []
 
@@ -15,6 +18,10 @@ export class Heap<T extends Ranked> {
 
   get first(): T | undefined {
     return this.items[0]
+  }
+
+  has(item: T): boolean {
+    return item.heapIndex >= 0 && this.items[item.heapIndex] === item
   }
 
   /** In no order. */
@@ -35,8 +42,8 @@ export class Heap<T extends Ranked> {
 
   /** False if the item was not here. */
   remove(item: T): boolean {
+    if (!this.has(item)) return false
     const index = item.heapIndex
-    if (index < 0 || this.items[index] !== item) return false
     item.heapIndex = -1
     const last = this.items.pop()
     if (last !== undefined && last !== item) this.settle(last, index)

@@ -19,7 +19,9 @@ export interface Caller {
   readonly id: number
   readonly request: Request.Any
   /** Lower goes first. */
-  readonly rank: number
+  rank: number
+  /** Its place among the queue's callers. */
+  heapIndex: number
   readonly startedAt: number
   /** For the user's code that runs on a dispatcher, if there is any. */
   readonly runtime: Fx.Surroundings | undefined
@@ -62,6 +64,7 @@ export const makeCaller = (
   id,
   request,
   rank: urgency * RANKS_PER_URGENCY + id,
+  heapIndex: -1,
   startedAt,
   runtime,
   trace: undefined,

@@ -1,6 +1,7 @@
 /** Admits callers, and knows every one that can still be cancelled. */
 import type * as Request from "../../Request.js"
 import { CancelledError, LimitError, TimeoutError } from "../../VolleyError.js"
+import { Heap } from "../collections/heap.js"
 import { MultiMap } from "../collections/multiMap.js"
 import * as Fx from "../effect/index.js"
 import type { Timers } from "../runtime/timers.js"
@@ -17,10 +18,12 @@ export const startDeadline = (caller: Caller, millis: number, timers: Timers): v
 }
 
 export const makeCallers = (maxPending: number, timers: Timers) => {
-  const all = new Set<Caller>()
+  const all = new Heap<Caller>()
   const byTag = new MultiMap<number, Caller>()
   let count = 0
   let closed = false
+
+  const inOrder = () => all.values().sort((a, b) => a.id - b.id)
 
   const cancel = (callers: ReadonlyArray<Caller>, reason: string): number => {
     const live = callers.filter((caller) => caller.aborted === undefined && all.has(caller))
@@ -47,7 +50,7 @@ export const makeCallers = (maxPending: number, timers: Timers) => {
     timers.cancel(caller.deadline)
     caller.onDeparture?.()
     const { tag } = caller.request
-    if (all.delete(caller) && tag !== undefined) byTag.delete(Fx.hashOf(tag), caller)
+    if (all.remove(caller) && tag !== undefined) byTag.delete(Fx.hashOf(tag), caller)
   }
 
   return {
@@ -62,13 +65,13 @@ export const makeCallers = (maxPending: number, timers: Timers) => {
       ),
     cancelWhere: (predicate: (request: Request.Any) => boolean): number =>
       cancel(
-        [...all].filter((caller) => predicate(caller.request)),
+        inOrder().filter((caller) => predicate(caller.request)),
         "cancelled by a filter"
       ),
     isClosed: (): boolean => closed,
     close: (): void => {
       closed = true
-      cancel([...all], SHUT_DOWN)
+      cancel(inOrder(), SHUT_DOWN)
     }
   }
 }

@@ -160,7 +160,19 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
       const spared = (probe: Outcome) =>
         retry(terms, probe, "counts", () => (failure ? end(failure.outcome) : (endPause?.(), attempt(terms, true))))
       const isPaced = hop.plan.rules.mayRetry && !isLast
-      job = { hop, rank, heapIndex: -1, outdated: false, isPaced, failedAt: failure?.at, run, done, spared, tell }
+      job = {
+        hop,
+        rank,
+        heapIndex: -1,
+        outdated: false,
+        stop: undefined,
+        isPaced,
+        failedAt: failure?.at,
+        run,
+        done,
+        spared,
+        tell
+      }
       dispatchers.submit(job)
     }
 

@@ -37,4 +37,6 @@ export interface Job extends Ranked {
   readonly tell: (notice: Notice) => void
   /** Set by the dispatchers once it has been taken, if its response may be too old for a newcomer. */
   outdated: boolean
+  /** Set by them when they take it. It interrupts the exchange, if that is still running. */
+  stop: (() => void) | undefined
 }

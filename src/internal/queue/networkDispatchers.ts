@@ -7,6 +7,7 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Queue from "effect/Queue"
 import type { Wait } from "../cache/store.js"
+import { Heap, type Ranked } from "../collections/heap.js"
 import * as Fx from "../effect/index.js"
 import type { Hop } from "../request/hop.js"
 import type { Settings } from "../request/settings.js"
@@ -18,7 +19,7 @@ import type { Job, Outcome } from "./job.js"
 import { makeOrigins, type Place } from "./origins.js"
 
 /** A job from when it leaves its lane until it has an outcome. */
-interface Run {
+interface Run extends Ranked {
   readonly place: Place
   fiber: Fx.Fiber<unknown, unknown> | undefined
   /** Undefined once they have run. */
@@ -35,16 +36,19 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
   Effect.map(Fx.makeQueue<Run>(), (queue) => {
     const origins = makeOrigins(settings, timers, () => dispatch())
     const fibers = new Set<Fx.Fiber<never>>()
-    const running = new Map<Job, Run>()
+    const running = new Heap<Run>()
     let idle = 0
     let paused = false
+
+    const stopperOf = (run: Run) => () => interrupt(run, undefined)
 
     const next = (): Run | undefined => {
       const place = paused ? undefined : origins.take()
       if (place === undefined) return undefined
-      const run = { place, fiber: undefined, finalisers: [] }
+      const run = { rank: 0, heapIndex: -1, place, fiber: undefined, finalisers: [] }
       metrics.changeQueueDepth(-1)
-      running.set(place.job, run)
+      running.add(run)
+      place.job.stop = stopperOf(run)
       return run
     }
 
@@ -74,9 +78,8 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
 
     /** Its place stays taken until its dispatcher has let go of the exchange. */
     const interrupt = (run: Run, outcome: Outcome | undefined) => {
-      const { fiber, place } = run
-      if (running.get(place.job) !== run) return
-      running.delete(place.job)
+      const { fiber } = run
+      if (!running.remove(run)) return
       finalise(run)
       const tell = learn(run, outcome)
       if (fiber === undefined) release(run)
@@ -86,7 +89,7 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
     }
 
     const postpone = (run: Run, wait: Wait) => {
-      if (running.get(run.place.job) !== run) return
+      if (!running.has(run)) return
       origins.postpone(run.place, wait)
       interrupt(run, undefined)
       submit(run.place.job)
@@ -95,7 +98,7 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
     const conclude = (run: Run, outcome: Outcome) => {
       const { job } = run.place
       const body = Exit.isSuccess(outcome) ? outcome.value.stream : undefined
-      running.delete(job)
+      running.remove(run)
       const tell = learn(run, outcome)
       if (body === undefined) finalise(run)
       else body.onEnd(() => finalise(run))
@@ -147,9 +150,8 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
     }
 
     const withdraw = (job: Job): void => {
-      const run = running.get(job)
-      if (run !== undefined) interrupt(run, undefined)
-      else if (origins.remove(job)) metrics.changeQueueDepth(-1)
+      if (origins.remove(job)) metrics.changeQueueDepth(-1)
+      else job.stop?.()
     }
 
     const promote = (job: Job, rank: number): void => {
@@ -165,7 +167,8 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
       promote,
       /** Marks the jobs that have set out and whose responses may predate some change. */
       outdate: (isAffected: (hop: Hop) => boolean): void => {
-        for (const [job, { fiber }] of running) job.outdated ||= fiber !== undefined && isAffected(job.hop)
+        for (const { fiber, place } of running.values())
+          place.job.outdated ||= fiber !== undefined && isAffected(place.job.hop)
       },
       isPaused: (): boolean => paused,
       setPaused: (value: boolean): void => {

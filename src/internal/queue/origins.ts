@@ -1,5 +1,6 @@
 /** Decides which job goes next, within the limits of the whole queue and of each origin. */
 import type { Wait } from "../cache/store.js"
+import { Heap, type Ranked } from "../collections/heap.js"
 import * as Pace from "../pacing/pace.js"
 import type { Settings } from "../request/settings.js"
 import type { Timer, Timers } from "../runtime/timers.js"
@@ -38,13 +39,12 @@ interface Origin extends Load {
   spentUntil: number
 }
 
-/** A job that has been let through. */
-export interface Place {
+/** A job that has been let through. Its rank is the time of that. */
+export interface Place extends Ranked {
   readonly job: Job
   readonly origin: Origin
   readonly track: Tracks.Track | undefined
   readonly ticket: number
-  readonly startedAt: number
 }
 
 export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers, onOpen: () => void) => {
@@ -52,8 +52,7 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
   const lanes = makeLanes<Job>(timers, onOpen)
   const origins = new Map<string, Origin>()
   const total: Load = { active: 0, lingering: 0 }
-  /** Oldest first. */
-  const brisk = new Set<Place>()
+  const brisk = new Heap<Place>()
   let ageing: Timer | undefined
   let [waiting, kept, sweepAt] = [0, 0, 64]
 
@@ -123,13 +122,12 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
 
   /** Keeps an eye on the running jobs only while others wait. */
   const age = () => {
-    const oldest = waiting === 0 || (concurrency.isStrict && perOrigin.concurrency.isStrict) ? undefined : first(brisk)
+    const oldest = waiting === 0 || (concurrency.isStrict && perOrigin.concurrency.isStrict) ? undefined : brisk.first
     if (oldest === undefined) return void (ageing = void timers.cancel(ageing))
-    ageing ??= timers.at(oldest.startedAt + BRISK_MILLIS, () => {
+    ageing ??= timers.at(oldest.rank + BRISK_MILLIS, () => {
       ageing = undefined
-      for (const place of brisk) {
-        if (place.startedAt + BRISK_MILLIS > timers.now()) break
-        brisk.delete(place)
+      for (let place = brisk.first; place && place.rank + BRISK_MILLIS <= timers.now(); place = brisk.first) {
+        brisk.remove(place)
         linger(place, 1)
         lanes.update(place.origin.lane)
       }
@@ -170,7 +168,7 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
     const [origin, startedAt] = [originOf(job), timers.now()]
     const track = trackOf(origin, job)
     if (track !== undefined) track.pace = Pace.start(track.pace, startedAt)
-    const place = { job, origin, track, ticket: track?.pace.started ?? 0, startedAt }
+    const place = { job, origin, track, ticket: track?.pace.started ?? 0, rank: startedAt, heapIndex: -1 }
     total.active++
     origin.active++
     brisk.add(place)
@@ -191,7 +189,7 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
     return { verdict, spared }
   }
 
-  const refund = ({ origin: { starts }, startedAt }: Place) => {
+  const refund = ({ origin: { starts }, rank: startedAt }: Place) => {
     if (starts.includes(startedAt)) starts.splice(starts.lastIndexOf(startedAt), 1)
   }
 
@@ -214,11 +212,9 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
   const release = (place: Place): void => {
     total.active--
     place.origin.active--
-    if (!brisk.delete(place)) linger(place, -1)
+    if (!brisk.remove(place)) linger(place, -1)
     lanes.update(place.origin.lane)
   }
 
   return { add, remove, take, learn, postpone, release }
 }
-
-const first = <A>(items: Set<A>): A | undefined => items.values().next().value

@@ -84,7 +84,11 @@ export const makeHop = (
     mode: isConditional(headers) && plan.mode !== "only-if-cached" ? "reload" : plan.mode,
     key: { name: cacheKey ?? asked, partition: partitionOf(plan.settings, method, rewritten, headers) },
     usesCache: isCacheable && plan.mode !== "no-store" && plan.intake !== "download" && !directives.noStore,
-    merges: (merge ?? isRead(method)) && plan.intake !== "download" && isComparable(payload)
+    merges: (merge ?? isRead(method)) && plan.intake !== "download" && isComparable(payload),
+    // Adding a field in a spread takes Node 20 a microsecond, and makes a new hidden class each time.
+    token: undefined,
+    isLastToken: undefined,
+    wasStored: undefined
   }
 }
 
@@ -95,9 +99,13 @@ export const withHeader = ({ headers, plan, target, url }: Hop, name: string, va
   makeHop(plan, target, url, { ...headers, [name]: value })
 
 export const withPlan = (hop: Hop, changes: Partial<Plan>): Hop => ({
-  ...hop,
-  ...makeHop({ ...hop.plan, ...changes }, hop.target, hop.url, hop.headers)
+  ...makeHop({ ...hop.plan, ...changes }, hop.target, hop.url, hop.headers),
+  token: hop.token,
+  isLastToken: hop.isLastToken,
+  wasStored: hop.wasStored
 })
+
+export const withHeaders = (hop: Hop, headers: Fields): Hop => withPlan({ ...hop, headers }, {})
 
 export const mayResend = ({ method, plan, target }: Hop): boolean =>
   (plan.request.idempotent ?? isIdempotent(method)) && target.payload?.oneShot !== true

@@ -17,6 +17,7 @@ import { firstHop, type Hop, withPlan } from "../request/hop.js"
 import { type Intake, planOf } from "../request/plan.js"
 import { andThen, isDone } from "../runtime/eager.js"
 import { holdsDispatcher, nestedRuntime } from "../runtime/nesting.js"
+import { once } from "../runtime/once.js"
 import { startSpan } from "../telemetry/span.js"
 import type { AnyFiber } from "../telemetry/telemetry.js"
 import { interpret, isSuccess } from "./interpret.js"
@@ -87,19 +88,21 @@ export const within = <A, E, R>(
   fiber: AnyFiber,
   use: (caller: Caller) => Effect.Effect<A, E, R>
 ): Effect.Effect<A, E | VolleyError, R> =>
-  Effect.uninterruptibleMask((restore) =>
-    andThen(admit(core, hop, fiber), (caller) => {
-      core.work.begin()
-      const end = (exit: Exit.Exit<A, E | VolleyError>) => {
-        const logs = dismiss(core, caller, exit, hop.plan.intake === "download")
-        core.work.end()
-        return andThen(logs, () => exit)
-      }
-      return Effect.matchCauseEffect(restore(Effect.suspend(() => use(caller))), {
-        onSuccess: (value) => end(Exit.succeed(value)),
-        onFailure: (cause) => end(Exit.failCause(explained(cause, caller)))
+  Effect.uninterruptibleMask(
+    once((restore) =>
+      andThen(admit(core, hop, fiber), (caller) => {
+        core.work.begin()
+        const end = (exit: Exit.Exit<A, E | VolleyError>) => {
+          const logs = dismiss(core, caller, exit, hop.plan.intake === "download")
+          core.work.end()
+          return andThen(logs, () => exit)
+        }
+        return Effect.matchCauseEffect(restore(Effect.suspend(once(() => use(caller)))), {
+          onSuccess: (value) => end(Exit.succeed(value)),
+          onFailure: (cause) => end(Exit.failCause(explained(cause, caller)))
+        })
       })
-    })
+    )
   )
 
 /** Goes the whole way of the pipeline, unless the caller is aborted first, or between the answer and its fiber's turn. */

@@ -5,7 +5,7 @@ import { identity } from "effect/Function"
 import { type Fields, isFieldValue, without } from "../http/message.js"
 import { factsOf, unlessAborted } from "../queue/caller.js"
 import { transportError } from "../queue/errors.js"
-import { type Hop, makeHop } from "../request/hop.js"
+import { type Hop, withHeaders } from "../request/hop.js"
 import type { CookieJar } from "../request/options.js"
 import { messageOf } from "../runtime/messageOf.js"
 import { TransportError } from "../stack/exchange.js"
@@ -40,9 +40,7 @@ const setting = (headers: Fields, cookie: string | undefined): Fields =>
   cookie === undefined ? without(headers, (name) => name === "cookie") : { ...headers, cookie }
 
 const withCookie = (hop: Hop, cookie: string | undefined): Hop =>
-  cookie === hop.headers.cookie
-    ? hop
-    : { ...hop, ...makeHop(hop.plan, hop.target, hop.url, setting(hop.headers, cookie)) }
+  cookie === hop.headers.cookie ? hop : withHeaders(hop, setting(hop.headers, cookie))
 
 /** Cookies are credentials, so they partition the cache and the flights. */
 export const withCookies = (jar: CookieJar | undefined): Stage => {

@@ -1,5 +1,6 @@
 /** The connections to one origin, and the requests that wait for one. */
 import type { Socket } from "node:net"
+import { Heap, type Ranked } from "../collections/heap.js"
 import type { Dial, Route } from "./dial.js"
 import { openHttp1 } from "./http1.js"
 import { openHttp2 } from "./http2.js"
@@ -19,7 +20,7 @@ export interface KnownRoute extends Route {
   multiplexes: boolean
 }
 
-interface Exchange extends Recipient {
+interface Exchange extends Recipient, Ranked {
   readonly request: WireRequest
   control: Control | undefined
 }
@@ -31,7 +32,7 @@ export const makePool = (route: KnownRoute, dial: Dial, maxHeaderBytes: number, 
   const free: Array<Connection> = []
   const dials = new Set<AbortController>()
   const waiting = new Set<Exchange>()
-  const unfinished = new Set<Exchange>()
+  const unfinished = new Heap<Exchange>()
 
   const take = (): Connection | undefined => {
     for (const connection of multiplexed) if (connection.room() === "now") return connection
@@ -110,11 +111,13 @@ export const makePool = (route: KnownRoute, dial: Dial, maxHeaderBytes: number, 
     const finish = () => {
       replay?.close()
       waiting.delete(exchange)
-      return unfinished.delete(exchange)
+      return unfinished.remove(exchange)
     }
     const exchange: Exchange = {
       request: replay === undefined ? request : { ...request, body: replay },
       control: undefined,
+      rank: 0,
+      heapIndex: -1,
       onHead: (status, headers, statusText) => {
         replay?.forget()
         listener.onHead(status, headers, statusText)
@@ -130,8 +133,12 @@ export const makePool = (route: KnownRoute, dial: Dial, maxHeaderBytes: number, 
       }
     }
     unfinished.add(exchange)
-    waiting.add(exchange)
-    serve()
+    const connection = waiting.size === 0 ? take() : undefined
+    if (connection !== undefined) exchange.control = connection.send(exchange.request, exchange)
+    else {
+      waiting.add(exchange)
+      serve()
+    }
     return {
       resume: () => exchange.control?.resume(),
       abort: () => {
@@ -145,7 +152,7 @@ export const makePool = (route: KnownRoute, dial: Dial, maxHeaderBytes: number, 
 
   const destroy = (error: Error) => {
     waiting.clear()
-    for (const exchange of unfinished) {
+    for (const exchange of unfinished.values()) {
       exchange.control?.abort()
       exchange.onError(error, exchange.control !== undefined)
     }

@@ -59,7 +59,19 @@ export const isInterruptedOnly = Cause.isInterruptedOnly
 export const failureOf = <E>(cause: Cause.Cause<E>): E | undefined => Option.getOrUndefined(Cause.failureOption(cause))
 
 /** The fiber goes on in a later microtask, never inside `resume`. The same holds for `yieldNow`, `stop` and `offer`. */
-export const callback = Effect.async
+export const callback = <A, E = never, R = never>(register: Register<A, E, R>): Effect.Effect<A, E, R> =>
+  Effect.suspend(() => waitOn<A, E, R>({ register, cancel: undefined }))
+type Register<A, E, R> = (resume: (effect: Effect.Effect<A, E, R>) => void) => void | Effect.Effect<void, never, R>
+// The cell is emptied for the reason that `once` gives.
+const waitOn = <A, E, R>(cell: {
+  register: Register<A, E, R> | undefined
+  cancel: void | Effect.Effect<void, never, R>
+}) =>
+  Effect.async<A, E, R>((resume) => {
+    cell.cancel = cell.register?.((effect) => ((cell.cancel = undefined), resume(effect)))
+    cell.register = undefined
+    return cell.cancel && Effect.suspend(() => cell.cancel ?? Effect.void)
+  })
 export const yieldNow = Effect.yieldNow()
 export const makeQueue = Queue.unbounded
 export const offer = Queue.unsafeOffer
