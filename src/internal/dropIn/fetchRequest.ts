@@ -59,7 +59,20 @@ const headersOf = ({ headers, referrer, referrerPolicy, url }: Request): Record<
   return referer === undefined ? fields : { referer, ...fields }
 }
 
-/** It goes through the global `Request`, so that the same arguments are refused, in the same words. */
+const PLAIN_URL = /^https?:\/\/[^@]*$/
+
+/** The usual call, in which a global `Request` would find nothing wrong, and cost as much as a cache hit. */
+const plainly = (url: string, { body, headers, method = "GET", ...rest }: Record<string, unknown>) => {
+  const mayHaveBody = method === "POST" || method === "PUT" || method === "PATCH" || method === "DELETE"
+  const isPlain = body === undefined ? mayHaveBody || method === "GET" : mayHaveBody && typeof body === "string"
+  if (!isPlain || Object.keys(rest).length > 0 || !PLAIN_URL.test(url) || !URL.canParse(url)) return undefined
+  const fields = headers === undefined ? undefined : Object.fromEntries(new Headers(headers as RequestInit["headers"]))
+  delete fields?.host
+  const text = typeof body === "string" ? HttpBody.text(body, "text/plain;charset=UTF-8") : undefined
+  return { method: String(method), headers: fields, body: text }
+}
+
+/** Any other goes through the global `Request`, so that the same arguments are refused, in the same words. */
 export const describe = async (
   input: string | Request,
   init: FetchInit,
@@ -69,7 +82,13 @@ export const describe = async (
   if (init.dispatcher !== undefined) throw new TypeError("use the tls, proxy or stack option in place of a dispatcher")
   const given: Record<string, unknown> = {}
   for (const name of MEMBERS) if (init[name] !== undefined) given[name] = init[name]
-  const { body, cache, priority } = init
+  const { body, cache } = init
+  const priority = init.priority === "auto" ? undefined : init.priority
+  if (typeof input === "string") {
+    const plain = plainly(input, given)
+    if (plain)
+      return { described: Volley.make(input, Parser.discard, { cache, priority, retry, ...plain }), integrity: "" }
+  }
   // The global Request would start to read files into memory.
   if (body instanceof Blob || body instanceof FormData) given.body = new Uint8Array()
   // Any member at all resets a Request's referrer.
@@ -84,7 +103,7 @@ export const describe = async (
     body: await bodyOf(request, body ?? undefined, signal),
     cache: cache ?? request.cache,
     redirect: request.redirect,
-    priority: priority === "auto" ? undefined : priority,
+    priority,
     retry
   })
   return { described, integrity: request.integrity }

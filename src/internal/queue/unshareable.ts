@@ -15,9 +15,9 @@ const ENOUGH = 16
 /** "cookie": it may be stored, but each caller needs an exchange of its own to get its cookie. */
 type Kind = "single use" | "cookie"
 
-const pathOf = ({ key }: Hop): string | undefined => {
-  const queryAt = key.name.indexOf("?")
-  return queryAt < 0 ? undefined : `${key.partition}?${key.name.slice(0, queryAt)}`
+const pathOf = ({ key: { name, partition } }: Hop): string | undefined => {
+  const queryAt = name.indexOf("?")
+  return queryAt < 0 ? undefined : idOf({ name: name.slice(0, queryAt), partition })
 }
 
 export const makeUnshareable = () => {

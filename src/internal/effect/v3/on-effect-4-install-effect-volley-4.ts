@@ -102,7 +102,20 @@ export const locally = <A, E, R, V>(
 export type Surroundings<R = never> = Runtime.Runtime<R>
 export const noSurroundings: Surroundings = Runtime.defaultRuntime
 export const surroundings = <R = never>(): Effect.Effect<Surroundings<R>, never, R> =>
-  Effect.interruptible(Effect.runtime<R>())
+  Effect.map(Effect.interruptible(Effect.runtime<R>()), (made) => {
+    // Each is a new copy of all the FiberRefs, and a batch would keep one for every request.
+    const known = lastByContext.get(made.context)
+    const isSame =
+      known?.runtimeFlags === made.runtimeFlags && known.fiberRefs.locals.size === made.fiberRefs.locals.size
+    if (
+      isSame &&
+      [...made.fiberRefs.locals].every(([ref, [[, value]]]) => FiberRefs.getOrDefault(known.fiberRefs, ref) === value)
+    )
+      return known as Surroundings<R>
+    lastByContext.set(made.context, made)
+    return made
+  })
+const lastByContext = new WeakMap<object, Surroundings>()
 export const surroundingsWith = <V>(fiber: AnyFiber, fiberRef: Local<V>, value: V): Surroundings =>
   Runtime.make({
     context: fiber.currentContext,
