@@ -120,6 +120,32 @@ const uses = {
     return describeResponse(new Response(response.body, response))
   },
   "the prototype's own methods": async (fetch, url) => Response.prototype.text.call(await fetch(url)),
+  "the prototype's own methods after a read": async (fetch, url) => {
+    const response = await fetch(url)
+    await response.text()
+    return [await Response.prototype.text.call(response).catch(({ name }) => name), response.bodyUsed]
+  },
+  "a clone after a read": async (fetch, url) => {
+    const response = await fetch(url)
+    return response
+      .text()
+      .then(() => response.clone().status)
+      .catch(({ name }) => name)
+  },
+  "a read while the body is locked": async (fetch, url) => {
+    const response = await fetch(url)
+    response.body.getReader()
+    return [response.bodyUsed, await response.json().catch(({ name }) => name)]
+  },
+  "a Proxy that does not bind": async (fetch, url) => {
+    const response = await fetch(url)
+    const { headers } = response
+    const read = await new Proxy(response, {}).blob().then(
+      ({ type }) => type,
+      ({ name }) => name
+    )
+    return [read, headers === response.headers, response.constructor === Response, String(response)]
+  },
   "reading twice": async (fetch, url) => {
     const response = await fetch(url)
     return [

@@ -16,7 +16,7 @@ export const makeFetch = (open: Open, retry: RetryPolicy, baseUrl: URL | undefin
     const isRequest = input instanceof globalThis.Request
     const url = isRequest ? input.url : String(input)
     // These need no network, and the host alone knows its blobs.
-    if (/^\s*(data|blob):/i.test(url)) return hostFetch()(input, init as RequestInit)
+    if (/^\s*(data|blob):/i.test(url)) return hostFetch()(input, init)
     const signal = init.signal === undefined && isRequest ? input.signal : (init.signal ?? undefined)
     const { described, integrity } = await describe(isRequest ? input : underBase(url, baseUrl), init, retry, signal)
     try {

@@ -3,6 +3,7 @@ import { hash } from "node:crypto"
 import { isVolleyError } from "../../VolleyError.js"
 import { type Answer, type BodyReader, headersOf, readAll } from "../description/answer.js"
 import { hasContent } from "../http/message.js"
+import { lazyResponse, type Outline } from "./lazyResponse.js"
 
 /** What retry code reads from the cause of a failed fetch. */
 const SYSTEM_FACTS = ["code", "errno", "syscall", "address", "port", "hostname"]
@@ -64,6 +65,11 @@ const withFacts = (response: Response, url: string, redirected: boolean, status:
     clone: own(() => withFacts(Response.prototype.clone.call(response), url, redirected, status))
   })
 
+const linesOf = (answer: Answer): Array<[string, string]> => [
+  ...Object.entries(headersOf(answer)).filter(([name]) => name !== "set-cookie"),
+  ...answer.message.setCookies.map((line): [string, string] => ["set-cookie", line])
+]
+
 /** `onEnd` is called when the body no longer needs the network. */
 export const toFetchResponse = async (
   answer: Answer,
@@ -80,11 +86,16 @@ export const toFetchResponse = async (
     checkIntegrity(body, integrity)
     onEnd()
   }
-  const headers = Object.entries(headersOf(answer)).filter(([name]) => name !== "set-cookie")
-  const response = new Response(hasContent(method, message.status) ? body : null, {
-    status: Math.min(message.status, 599),
-    statusText: message.statusText.replace(/[^\t\x20-\x7e\x80-\xff]/g, "?"),
-    headers: [...headers, ...message.setCookies.map((line): [string, string] => ["set-cookie", line])]
-  })
-  return withFacts(response, answer.url, answer.redirects > 0, message.status)
+  const { status, statusText } = message
+  const [url, redirected, content] = [answer.url, answer.redirects > 0, hasContent(method, status) ? body : null]
+  const make: Outline["make"] = (headers) => {
+    const head = {
+      status: Math.min(status, 599),
+      statusText: statusText.replace(/[^\t\x20-\x7e\x80-\xff]/g, "?"),
+      headers
+    }
+    return withFacts(new Response(content, head), url, redirected, status)
+  }
+  if (!(content instanceof Uint8Array)) return make(linesOf(answer))
+  return lazyResponse({ status, url, redirected, body: content, headers: () => linesOf(answer), make })
 }
