@@ -5,9 +5,9 @@ import { cached, get, scripted, settle, times } from "../support/queue.js"
 import { eventually, temporaryFolder } from "../support/system.js"
 
 describe("behind a thousand added requests", () => {
-  const crowded = (options = {}) =>
+  const crowded = (options = {}, reply = { body: "ok" }) =>
     Effect.gen(function* () {
-      const opened = yield* scripted({ "/kept": cached("kept"), "*": { body: "ok" } }, options)
+      const opened = yield* scripted({ "/kept": cached("kept"), "*": reply }, options)
       const heard = []
       const add = (path, more = {}) =>
         opened.queue.add(get(path, more), {
@@ -26,6 +26,18 @@ describe("behind a thousand added requests", () => {
       yield* Effect.all([add("/last"), add("/urgent", { priority: "high" }), add("/5"), add("/900"), settle, drain])
       expect(paths()).toEqual(["/kept", "/urgent", ...times(1000, (i) => `/${i}`), "/last"])
       expect(heard).toHaveLength(1004)
+    })
+  )
+
+  it.scoped.each([
+    [1, "at once", { body: "ok" }],
+    [32, "a turn later", () => Effect.as(settle, { body: "ok" })],
+    [300, "a turn later", () => Effect.as(settle, { body: "ok" })]
+  ])("a lower priority goes last, with %i places and an origin that answers %s", ([concurrency, , reply]) =>
+    Effect.gen(function* () {
+      const { add, drain, paths } = yield* crowded({ concurrency, perOrigin: { concurrency } }, reply)
+      yield* Effect.all([add("/low", { priority: "low" }), settle, drain])
+      expect(paths().indexOf("/low")).toBe(1001)
     })
   )
 

@@ -1,7 +1,7 @@
 import { HttpBody } from "@effect/platform"
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Stream } from "effect"
-import { Client, RetryPolicy } from "effect-volley"
+import { Context, Effect, Layer, Stream } from "effect"
+import { Client, HttpStack, RetryPolicy } from "effect-volley"
 import { constants } from "node:http2"
 import { connect, createServer } from "node:net"
 import { listen, pour } from "../support/origin.js"
@@ -29,6 +29,21 @@ describe.each(configurableStacks)("HTTP/2 on %s", (_, stack) => {
         response.end("x".repeat(1e6))
       })
       expect((yield* ask("/")).length).toBe(1e6)
+    })
+  )
+
+  it.scopedLive("closes a stream whose caller leaves just as its headers come", () =>
+    Effect.gen(function* () {
+      const held = []
+      const origin = yield* serveHttp2((_, response) => {
+        if (held.push(response) === 2) for (const it of held) it.writeHead(200).write("x")
+      })
+      const { send } = yield* Effect.map(Layer.build(stack({ tls })), Context.get(HttpStack.HttpStack))
+      const ask = send({ method: "GET", url: new URL(origin.url), headers: {}, body: undefined })
+      const { body } = yield* Effect.race(ask, ask)
+      body.destroy()
+      yield* Effect.all([origin.awaitClosed(0), origin.awaitClosed(1)])
+      expect(origin.hits).toHaveLength(2)
     })
   )
 

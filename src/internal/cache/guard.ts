@@ -48,7 +48,7 @@ export const makeGuard = (fork: Fork, now: () => number) => {
   }
 
   const run = <A>(operation: Operation<A>, millis?: number): Effect.Effect<Ending<A>> =>
-    Fx.callback((resume) => Effect.sync(start(operation, (ending) => resume(Effect.succeed(ending)), millis)))
+    Fx.callback((resume) => start(operation, (ending) => resume(Effect.succeed(ending)), millis))
 
   return { warn, start, run }
 }

@@ -97,7 +97,7 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
     Effect.suspend(() => {
       const found = peek(key)
       if (found !== undefined) return Effect.succeed(found ?? undefined)
-      return Fx.callback((resume) => read(key, (entry) => resume(Effect.succeed(entry))))
+      return Fx.suspended((resume) => read(key, (entry) => resume(Effect.succeed(entry))))
     })
 
   /** The entry, if this process has lately stored one and it is at hand. */

@@ -1,48 +1,73 @@
 import * as Effect from "effect/Effect"
-import { constTrue } from "effect/Function"
+import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Parser from "../../Parser.js"
 import * as Request from "../../Request.js"
 import { RequestQueue, type Service } from "../../RequestQueue.js"
 import type { RetryPolicy } from "../../RetryPolicy.js"
-import { failedToSend, HttpClient, HttpClientRequest, isUntracedWhen, propagatesSpan } from "../effect/client.js"
+import type { VolleyError } from "../../VolleyError.js"
+import type { Answer } from "../description/answer.js"
+import {
+  type ClientError,
+  failedToSend,
+  HttpClient,
+  HttpClientRequest,
+  isUntracedWhen,
+  propagatesSpan,
+  type Response
+} from "../effect/client.js"
 import * as Fx from "../effect/index.js"
 import { underBase } from "../http/url.js"
 import { propagatesTrace } from "../telemetry/telemetry.js"
 import { ClientResponse } from "./httpClientResponse.js"
 import { regional } from "./regional.js"
 
+/**
+ * Has the platform's own client hand an outcome over. That one names a bad URL, and aborts its signal when a response is
+ * abandoned: interrupted, out of scope or collected. It costs a third of a request, so a whole body goes without it.
+ */
+const handOver = (request: Fx.HttpClientRequest, outcome: Exit.Exit<Answer, VolleyError>) => {
+  const platform = HttpClient.make((_, __, signal) =>
+    Effect.mapBoth(outcome, {
+      onFailure: (cause) => failedToSend(request, cause.reason, cause),
+      onSuccess: (answer) => {
+        const cancel = () => answer.stream?.cancel(signal.reason)
+        if (signal.aborted) cancel()
+        else signal.addEventListener("abort", cancel)
+        return new ClientResponse(request, answer)
+      }
+    })
+  )
+  // The queue has made the span. The platform's own would show query values, and start a trace where there is none.
+  return Effect.withTracerEnabled(platform.execute(request), false).pipe(
+    Effect.onError(() => Effect.sync(() => Exit.isSuccess(outcome) && outcome.value.stream?.cancel()))
+  )
+}
+
 const make = (queue: Service, retry: RetryPolicy): HttpClient.HttpClient => {
-  // The platform aborts the signal when a response is abandoned: interrupted, out of scope or collected.
-  const client = HttpClient.make((request, _, signal, fiber) => {
-    const { redirect = "manual", ...options } = Fx.localOf(fiber, regional)
-    const described = Request.make(request, Parser.discard, { ...options, retry: options.retry ?? retry, redirect })
-    return queue.open(described).pipe(
-      (it) => Fx.locally(it, propagatesTrace, Fx.localOf(fiber, propagatesSpan)),
-      Effect.mapBoth({
-        onFailure: (cause) => failedToSend(request, cause.reason, cause),
-        onSuccess: (answer) => {
-          const { stream } = answer
-          if (stream !== undefined) signal.addEventListener("abort", () => stream.cancel(signal.reason))
-          return new ClientResponse(request, answer)
-        }
-      })
-    )
-  })
-  const baseUrl = queue.settings?.baseUrl
-  const based = baseUrl
-    ? HttpClient.mapRequest(
-        client,
-        HttpClientRequest.updateUrl((url) => underBase(url, baseUrl))
+  const send = (request: Fx.HttpClientRequest) =>
+    Fx.withFiber<Response, ClientError>((fiber) => {
+      const { redirect = "manual", ...options } = Fx.localOf(fiber, regional)
+      let open = queue.open(
+        Request.make(request, Parser.discard, { ...options, retry: options.retry ?? retry, redirect })
       )
-    : client
-  // The queue makes the span. The platform's own would show query values, and start a trace where there is none.
-  return HttpClient.transform(based, (send, request) =>
-    Fx.withFiber((fiber) =>
-      Fx.localOf(fiber, isUntracedWhen)(request)
-        ? Effect.withTracerEnabled(send, false)
-        : Fx.locally(send, isUntracedWhen, constTrue)
-    )
+      if (!Fx.localOf(fiber, propagatesSpan)) open = Fx.locally(open, propagatesTrace, false)
+      if (Fx.localOf(fiber, isUntracedWhen)(request)) open = Effect.withTracerEnabled(open, false)
+      return Effect.matchEffect(open, {
+        onFailure: (error) => handOver(request, Exit.fail(error)),
+        onSuccess: (answer) =>
+          answer.stream ? handOver(request, Exit.succeed(answer)) : Exit.succeed(new ClientResponse(request, answer))
+      })
+    })
+  const client: HttpClient.HttpClient = HttpClient.makeWith(
+    (request: Effect.Effect<Fx.HttpClientRequest, ClientError>) => Effect.flatMap(request, send),
+    Effect.succeed
+  )
+  const baseUrl = queue.settings?.baseUrl
+  if (baseUrl === undefined) return client
+  return HttpClient.mapRequest(
+    client,
+    HttpClientRequest.updateUrl((url) => underBase(url, baseUrl))
   )
 }
 

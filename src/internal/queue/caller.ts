@@ -114,7 +114,7 @@ export const wait = <A, E = never>(
     })
     if (isOver) return
     caller.waiting = { leave, resume }
-    return Effect.sync(() => stopWaiting(caller))
+    return () => void stopWaiting(caller)
   })
 
 /** Runs an effect of the user's own, such as a parser, so that an abort ends that too. */

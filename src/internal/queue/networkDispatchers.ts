@@ -12,6 +12,7 @@ import * as Fx from "../effect/index.js"
 import type { Hop } from "../request/hop.js"
 import type { Settings } from "../request/settings.js"
 import type { Fork } from "../runtime/fork.js"
+import { once } from "../runtime/once.js"
 import type { Timers } from "../runtime/timers.js"
 import type { TransportError } from "../stack/exchange.js"
 import * as metrics from "../telemetry/metrics.js"
@@ -37,8 +38,8 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
     const origins = makeOrigins(settings, timers, () => dispatch())
     const fibers = new Set<Fx.Fiber<never>>()
     const running = new Heap<Run>()
-    let idle = 0
-    let paused = false
+    const idle: Array<(wake: Effect.Effect<void>) => void> = []
+    let [paused, givesWay] = [false, false]
 
     const stopperOf = (run: Run) => () => interrupt(run, undefined)
 
@@ -54,9 +55,10 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
 
     const dispatch = (): void => {
       for (let run = next(); run !== undefined; run = next()) {
-        if (idle === 0) hire()
-        idle--
         Fx.offer(queue, run)
+        const wake = idle.pop()
+        if (wake === undefined) hire()
+        else wake(Exit.void)
       }
     }
 
@@ -109,36 +111,44 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
 
     const work = (run: Run): Effect.Effect<never> =>
       Fx.withFiber<never>((fiber) => {
-        if (run.finalisers === undefined) return awaitWork()
+        if (run.finalisers === undefined) return rest
         run.fiber = fiber
         const turn = {
           defer: (finaliser: () => void) => void (run.finalisers?.push(finaliser) ?? finaliser()),
           abort: (error: TransportError) => interrupt(run, Exit.fail(error)),
           postpone: (wait: Wait) => postpone(run, wait)
         }
-        return Effect.flatMap(Effect.exit(Effect.suspend(() => run.place.job.run(turn))), (outcome) => {
+        const goOn = (outcome: Outcome) => {
           if (run.finalisers === undefined) {
             if (Exit.isSuccess(outcome)) outcome.value.stream?.cancel()
             return Effect.interrupt
           }
           conclude(run, outcome)
-          const following = next()
-          // The place that was freed may suit a second job too.
-          dispatch()
-          return following === undefined ? awaitWork() : work(following)
+          return givesWay ? ((givesWay = false), Effect.flatMap(Fx.yieldNow, proceed)) : proceed()
+        }
+        return Effect.matchCauseEffect(Effect.suspend(once(() => run.place.job.run(turn))), {
+          onSuccess: (answer) => goOn(Exit.succeed(answer)),
+          onFailure: (cause) => goOn(Exit.failCause(cause))
         })
       })
 
-    // A take that has to wait allocates a Deferred. By yielding first, it finds the next request of a caller's loop.
-    const take = Effect.flatMap(Effect.andThen(Fx.yieldNow, Queue.take(queue)), work)
-
-    const awaitWork = () => {
-      idle++
-      return take
+    const proceed = (): Effect.Effect<never> => {
+      const following = next()
+      // The place that was freed may suit a second job too.
+      dispatch()
+      return following === undefined ? rest : work(following)
     }
 
+    const take = Effect.flatMap(Queue.take(queue), work)
+
+    // A take that has to wait allocates a Deferred, which costs a tenth of a request. So it sleeps until there is work.
+    const rest: Effect.Effect<never> = Effect.flatMap(
+      Fx.suspended<void>((wake) => void idle.push(wake)),
+      () => take
+    )
+
     const hire = () => {
-      const fiber = fork(awaitWork())
+      const fiber = fork(Effect.andThen(Fx.yieldNow, take))
       fibers.add(fiber)
       fiber.addObserver(() => fibers.delete(fiber))
     }
@@ -170,6 +180,8 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
         for (const { fiber, place } of running.values())
           place.job.outdated ||= fiber !== undefined && isAffected(place.job.hop)
       },
+      /** Lets a job that is a microtask away get in line before the next is chosen, even if the stack never waits. */
+      giveWay: (): void => void (givesWay = true),
       isPaused: (): boolean => paused,
       setPaused: (value: boolean): void => {
         paused = value

@@ -40,7 +40,7 @@ export const makeParts = ({ cache, delivery, network, settings }: Given) =>
       callers: makeCallers(settings.maxPending, timers),
       lookUp: yield* makeCacheDispatcher(view, timers.now),
       invalidations: yield* makeInvalidations(view, dispatchers),
-      reserve: makeReserve(),
+      reserve: makeReserve(settings, dispatchers.giveWay),
       refreshes: makeRefreshes(fork, work, timers, telemetry),
       tokens: settings.auth && makeTokens(settings.auth, fork),
       unshareable: makeUnshareable()

@@ -3,10 +3,12 @@
  * after those anyway, they lose nothing, and each takes a quarter of the memory.
  */
 import type { Hop } from "../request/hop.js"
+import type { Settings } from "../request/settings.js"
 import * as metrics from "../telemetry/metrics.js"
 import type { Caller } from "./caller.js"
 
-const MAX_UNSENT = 256
+const MIN_UNSENT = 32
+const MAX_UNSENT = 4096
 
 export interface Member {
   readonly caller: Caller
@@ -25,7 +27,11 @@ interface Line {
   next: Iterator<Array<Member>, undefined> | undefined
 }
 
-export const makeReserve = () => {
+/** `onRefill` is called when a held request is to start, which takes a microtask. */
+export const makeReserve = ({ concurrency, perOrigin }: Settings, onRefill: () => void) => {
+  // Enough to fill every place twice, or a lower priority could take the place of one that is held.
+  const places = Math.min(concurrency.limit, perOrigin.concurrency.limit)
+  const maxUnsent = Math.min(Math.max(2 * places, MIN_UNSENT), MAX_UNSENT)
   const lines = new Map<string, Line>()
 
   const lineOf = ({ key, origin, plan }: Hop): Line => {
@@ -35,16 +41,17 @@ export const makeReserve = () => {
     return line
   }
 
-  const hasRoom = ({ unsent }: Line, { href }: Hop) => unsent.size < MAX_UNSENT || unsent.has(href)
+  const hasRoom = ({ unsent }: Line, { href }: Hop) => unsent.size < maxUnsent || unsent.has(href)
 
   const refill = (line: Line) => {
-    while (line.held.size > 0 && line.unsent.size < MAX_UNSENT) {
+    while (line.held.size > 0 && line.unsent.size < maxUnsent) {
       const members = (line.next ??= line.held.values()).next().value ?? []
       for (const member of members) line.held.delete(member.hop.href)
       for (const member of members.filter(({ caller }) => caller.aborted === undefined)) {
         member.caller.waiting = undefined
         metrics.changeQueueDepth(-1)
         start(line, member)
+        onRefill()
       }
     }
     if (line.held.size === 0) line.next = undefined

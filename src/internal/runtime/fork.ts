@@ -16,7 +16,7 @@ export const makeFork: Effect.Effect<Fork> = Effect.map(
 const realSleep = (millis: number): Effect.Effect<void> =>
   Fx.callback((resume) => {
     const timer = setTimeout(() => resume(Effect.void), Math.min(millis, 2 ** 31 - 1))
-    return Effect.sync(() => clearTimeout(timer))
+    return () => clearTimeout(timer)
   })
 
 /** Waits for an effect, but no longer than this in real time. */

@@ -14,7 +14,7 @@ export const makeSignal = () => {
         }
         checks.add(check)
         check()
-        return Effect.sync(() => checks.delete(check))
+        return () => void checks.delete(check)
       })
   }
 }

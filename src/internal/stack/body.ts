@@ -1,4 +1,4 @@
-import * as Effect from "effect/Effect"
+import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { finished, type Readable } from "node:stream"
 import * as Fx from "../effect/index.js"
@@ -36,6 +36,6 @@ export const readWhole = (
       if (size > maxBodyBytes) resume(Exit.fail(tooLarge(maxBodyBytes)))
       else resume(error ? Exit.fail(classify(error)) : Exit.succeed({ ...reply, body: Buffer.concat(chunks, size) }))
     })
-    return Effect.sync(() => discard(body))
+    return () => discard(body)
   })
 }

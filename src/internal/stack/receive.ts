@@ -11,8 +11,8 @@ import { ignoreErrors, type Incoming, type Outgoing, type TransportError } from 
 const READ_AHEAD_BYTES = 64 * 1024
 
 /**
- * The waiting fiber wakes a microtask after the headers, by when a small response has ended, so most bodies are handed
- * over whole and no stream is ever made.
+ * A body that ends in the same turn of the event loop as its headers, as most do, is handed over whole, and no stream is
+ * ever made for it. Over HTTP/1.1 it has ended by the time that the fiber wakes.
  */
 export const sendWith =
   (transport: Transport) =>
@@ -22,6 +22,7 @@ export const sendWith =
       let stream: Readable | undefined
       let [answered, ended] = [false, false]
       let failure: TransportError | undefined
+      let wake: (() => void) | undefined
 
       const takeBody = (): Uint8Array | Readable => {
         if (ended) return early.length > 1 ? Buffer.concat(early) : (early[0] ?? noBytes)
@@ -37,17 +38,21 @@ export const sendWith =
         return failure === undefined ? ignoreErrors(stream) : ignoreErrors(stream).destroy(failure)
       }
 
+      const restOfTurn = () => Fx.suspended<void>((goOn) => void setImmediate((wake = () => goOn(Exit.void))))
+
       const control = transport.send(
         { origin: url.origin, path: url.pathname + url.search, method, headers, body },
         {
           onHead: (status, lines, statusText) => {
             answered = true
-            resume(Effect.sync(() => ({ status, statusText, headers: lines, body: takeBody() })))
+            const take = () => Exit.succeed({ status, statusText, headers: lines, body: takeBody() })
+            resume(Effect.suspend(() => (ended ? take() : Effect.flatMap(restOfTurn(), take))))
           },
           onData: (chunk) => (stream === undefined ? early.push(chunk) > 0 : stream.push(chunk)),
           onEnd: () => {
             ended = true
-            stream?.push(null)
+            if (stream === undefined) wake?.()
+            else stream.push(null)
           },
           onError: (error, connected) => {
             failure = classify(error, { connected, maxHeaderBytes: transport.maxHeaderBytes })
@@ -56,5 +61,5 @@ export const sendWith =
           }
         }
       )
-      return Effect.sync(() => control.abort())
+      return () => control.abort()
     })

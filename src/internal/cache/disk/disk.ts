@@ -129,7 +129,7 @@ export const makeDisk = (directory: string, maxBytes: number): Effect.Effect<Ser
       })
 
     const attempt = <A>(operation: () => Promise<A>) =>
-      Fx.callback<A, CacheError>((resume) => {
+      Fx.suspended<A, CacheError>((resume) => {
         operation().then(
           (result) => resume(Exit.succeed(result)),
           (cause: unknown) => resume(Exit.fail(failure(cause)))

@@ -1,5 +1,5 @@
 import * as HttpClient from "@effect/platform/HttpClient"
-import { RequestError, ResponseError } from "@effect/platform/HttpClientError"
+import { type HttpClientError, RequestError, ResponseError } from "@effect/platform/HttpClientError"
 import type * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 import * as HttpClientResponse from "@effect/platform/HttpClientResponse"
 import * as HttpIncomingMessage from "@effect/platform/HttpIncomingMessage"
@@ -10,7 +10,7 @@ export * as FetchHttpClient from "@effect/platform/FetchHttpClient"
 export * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 export type { HttpMethod } from "@effect/platform/HttpMethod"
 export * as UrlParams from "@effect/platform/UrlParams"
-export { HttpClient, type ResponseError }
+export { HttpClient, type HttpClientError as ClientError, type ResponseError }
 
 type Request = HttpClientRequest.HttpClientRequest
 export type Response = HttpClientResponse.HttpClientResponse

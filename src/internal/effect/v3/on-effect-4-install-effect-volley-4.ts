@@ -58,19 +58,34 @@ export const catchDefect = Effect.catchAllDefect
 export const isInterruptedOnly = Cause.isInterruptedOnly
 export const failureOf = <E>(cause: Cause.Cause<E>): E | undefined => Option.getOrUndefined(Cause.failureOption(cause))
 
+type Resume<A, E, R> = (effect: Effect.Effect<A, E, R>) => void
 /** The fiber goes on in a later microtask, never inside `resume`. The same holds for `yieldNow`, `stop` and `offer`. */
-export const callback = <A, E = never, R = never>(register: Register<A, E, R>): Effect.Effect<A, E, R> =>
-  Effect.suspend(() => waitOn<A, E, R>({ register, cancel: undefined }))
-type Register<A, E, R> = (resume: (effect: Effect.Effect<A, E, R>) => void) => void | Effect.Effect<void, never, R>
-// The cell is emptied for the reason that `once` gives.
+export const suspended = <A, E = never, R = never>(
+  register: (resume: Resume<A, E, R>) => void
+): Effect.Effect<A, E, R> => Effect.suspend(() => asyncOf([register]))
+const asyncOf = <A, E, R>(cell: Array<(resume: Resume<A, E, R>) => void>) =>
+  Effect.async<A, E, R>((resume) => void cell.pop()?.(resume))
+/** `register` may give what to call on an interruption, up to the end of the effect that it resumes with. */
+export const callback = <A, E = never, R = never>(
+  register: (resume: Resume<A, E, R>) => void | (() => void)
+): Effect.Effect<A, E, R> => Effect.suspend(() => waitOn<A, E, R>({ register, cancel: undefined }))
+// The cells are emptied for the reason that `once` gives. Effect's own canceller takes half as many steps again.
 const waitOn = <A, E, R>(cell: {
-  register: Register<A, E, R> | undefined
-  cancel: void | Effect.Effect<void, never, R>
+  register: ((resume: Resume<A, E, R>) => void | (() => void)) | undefined
+  cancel: void | (() => void)
 }) =>
-  Effect.async<A, E, R>((resume) => {
-    cell.cancel = cell.register?.((effect) => ((cell.cancel = undefined), resume(effect)))
-    cell.register = undefined
-    return cell.cancel && Effect.suspend(() => cell.cancel ?? Effect.void)
+  Effect.uninterruptibleMask((restore) => {
+    const waiting = Effect.async<A, E, R>((resume) => {
+      cell.cancel = cell.register?.(resume)
+      cell.register = undefined
+    })
+    return Effect.matchCauseEffect(restore(waiting), {
+      onSuccess: (value) => ((cell.cancel = undefined), Exit.succeed(value)),
+      onFailure: (cause) => {
+        if (Cause.isInterrupted(cause)) cell.cancel?.()
+        return Exit.failCause(cause)
+      }
+    })
   })
 export const yieldNow = Effect.yieldNow()
 export const makeQueue = Queue.unbounded

@@ -13,7 +13,7 @@ export * as HttpClientRequest from "effect/http/HttpClientRequest"
 export type { HttpMethod } from "effect/http/HttpMethod"
 export * as UrlParams from "effect/http/UrlParams"
 export type { Json } from "effect/Schema"
-export { HttpClient, type HttpClientError as ResponseError }
+export { HttpClient, type HttpClientError as ClientError, type HttpClientError as ResponseError }
 
 type Request = HttpClientRequest.HttpClientRequest
 export type Response = HttpClientResponse.HttpClientResponse

@@ -66,14 +66,15 @@ const settled = Promise.resolve()
 const soon = (task: () => void): void => void settled.then(task)
 const microtasks = new Scheduler.MixedScheduler("async", (task) => (soon(task), () => {}))
 export const callback = <A, E = never, R = never>(
-  register: (resume: (effect: Effect.Effect<A, E, R>) => void) => void | Effect.Effect<void, never, R>
+  register: (resume: (effect: Effect.Effect<A, E, R>) => void) => void | (() => void)
 ): Effect.Effect<A, E, R> =>
   Effect.callback((resume) => {
     let isWaiting = false
     const onInterrupt = register((effect) => (isWaiting ? soon(() => resume(effect)) : resume(effect)))
     isWaiting = true
-    return onInterrupt
+    return onInterrupt && Effect.sync(onInterrupt)
   })
+export const suspended = callback
 export const yieldNow: Effect.Effect<void> = Effect.callback((resume) => soon(() => resume(Exit.void)))
 export const makeQueue = <A>(): Effect.Effect<Queue.Queue<A>> =>
   Effect.provideService(Queue.unbounded<A>(), Scheduler.Scheduler, microtasks)
