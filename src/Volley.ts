@@ -52,7 +52,7 @@ const refuse = <A>(reason: string) =>
 const cacheOf = <E>({ cache = {} }: Options<E>): Layer.Layer<Cache.Cache, E | InvalidRequestError> => {
   if (cache === "memory") return Cache.layerMemory()
   if (cache === "none") return Cache.layerNone
-  if (Layer.isLayer(cache as unknown)) return cache as Layer.Layer<Cache.Cache, E>
+  if (Layer.isLayer(cache)) return cache as Layer.Layer<Cache.Cache, E>
   if (typeof cache !== "object" || cache === null || Array.isArray(cache)) {
     return refuse(
       check.invalid("cache", '{ directory, maxBytes, memoryBytes }, "memory", "none" or a layer', cache).message

@@ -2,7 +2,7 @@ import * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import type { RawResponse, Response, Source } from "../../Response.js"
 import * as Fx from "../effect/index.js"
-import { type Head, type Message, noBytes } from "../http/message.js"
+import { type Head, type Message, noBytes, withFields } from "../http/message.js"
 import type { Serve } from "../http/reuse.js"
 import { withoutCookies } from "../http/sharing.js"
 
@@ -85,7 +85,7 @@ type Shown = Pick<Answer, "message" | "url"> & { readonly ageMillis?: number | u
 
 /** A copy of the headers, with the Age that RFC 9111 §4 asks for. */
 export const headersOf = ({ ageMillis, message }: Shown): Record<string, string> => {
-  const headers = { ...message.headers }
+  const headers = withFields(message.headers)
   if (ageMillis !== undefined) headers.age = String(Math.floor(ageMillis / 1000))
   if (message.setCookies.length > 0) headers["set-cookie"] = message.setCookies.join(", ")
   return headers

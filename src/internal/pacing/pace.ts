@@ -76,6 +76,22 @@ export const initial = (now: number): Pace => ({
   recoveredAt: -Infinity
 })
 
+/** A copy to be changed before anybody sees it. Spreads, which are slow with fractions, took a twentieth of a request. */
+const draftOf = (pace: Pace): { -readonly [Name in keyof Pace]: Pace[Name] } => ({
+  started: pace.started,
+  inFlight: pace.inFlight,
+  activeAt: pace.activeAt,
+  acceptedAt: pace.acceptedAt,
+  nextAt: pace.nextAt,
+  heldUntil: pace.heldUntil,
+  allowance: pace.allowance,
+  lap: pace.lap,
+  strain: pace.strain,
+  round: pace.round,
+  trouble: pace.trouble,
+  recoveredAt: pace.recoveredAt
+})
+
 /** When the next attempt may start. */
 export const opensAt = ({ allowance, heldUntil, inFlight, nextAt }: Pace): number =>
   Math.max(nextAt, heldUntil, allowsAt(allowance, inFlight))
@@ -92,17 +108,16 @@ export const isServing = ({ acceptedAt, inFlight, trouble }: Pace, now: number):
 
 export const start = (given: Pace, now: number): Pace => {
   const idleMillis = given.inFlight > 0 ? 0 : Math.max(0, now - Math.max(given.activeAt, opensAt(given)))
-  const pace = idleMillis > MEMORY_MILLIS ? initial(now) : given
-  const { allowance, inFlight, lap, nextAt, started, trouble } = pace
+  const isForgotten = idleMillis > MEMORY_MILLIS
+  const pace = draftOf(isForgotten ? initial(now) : given)
+  const { allowance, lap, nextAt, started, trouble } = pace
   const gap = Math.max(1 / lap.rate, trouble?.probeMillis ?? 0)
-  return {
-    ...pace,
-    started: started + 1,
-    inFlight: inFlight + 1,
-    nextAt: gap === 0 ? 0 : Math.max(nextAt, Math.min(Math.max(nextAt, now - SLACK_MILLIS), now) + gap),
-    allowance: drawOn(allowance, started, now),
-    lap: idleMillis > SLACK_MILLIS && pace === given ? { ...lap, since: lap.since + idleMillis } : lap
-  }
+  pace.started++
+  pace.inFlight++
+  pace.nextAt = gap === 0 ? 0 : Math.max(nextAt, Math.min(Math.max(nextAt, now - SLACK_MILLIS), now) + gap)
+  pace.allowance = drawOn(allowance, started, now)
+  if (idleMillis > SLACK_MILLIS && !isForgotten) pace.lap = { ...lap, since: lap.since + idleMillis }
+  return pace
 }
 
 export const hold = (pace: Pace, until: number): Pace => ({ ...pace, heldUntil: Math.max(pace.heldUntil, until) })
@@ -113,8 +128,11 @@ const accept = (pace: Pace, ticket: number, now: number): Pace => {
   const { round, trouble } = pace
   if (trouble === undefined) {
     const tolerance = toleranceOf(pace.lap)
-    const strain = Math.max(0, Math.min(pace.strain, LIMIT_STRAIN * tolerance) - RELIEF * tolerance)
-    return { ...pace, acceptedAt: now, lap: advance(pace.lap, now), strain }
+    const next = draftOf(pace)
+    next.acceptedAt = now
+    next.lap = advance(pace.lap, now)
+    next.strain = Math.max(0, Math.min(pace.strain, LIMIT_STRAIN * tolerance) - RELIEF * tolerance)
+    return next
   }
   const counted = { ...pace.lap, accepted: pace.lap.accepted + 1 }
   if (ticket <= round) return { ...pace, acceptedAt: now, lap: counted }
@@ -171,8 +189,10 @@ export const kindOf = ({ lap, recoveredAt, trouble }: Pace, { isBusy, kind }: Re
 export const hear = (given: Pace, report: Report, circumstances: Circumstances, now: number): Pace => {
   const { isSingledOut, ticket } = circumstances
   const kind = kindOf(given, report, now)
-  const allowance = isSingledOut ? given.allowance : revise(given.allowance, report, ticket, given.started, now)
-  const pace = { ...given, inFlight: given.inFlight - 1, activeAt: now, allowance }
+  const pace = draftOf(given)
+  pace.inFlight--
+  pace.activeAt = now
+  if (!isSingledOut) pace.allowance = revise(given.allowance, report, ticket, given.started, now)
   if (kind === "accepted") return accept(pace, ticket, now)
   if (kind === "unknown" || isSingledOut) return pace
   return kind === "refused" ? refuse(pace, report, circumstances, now) : fail(pace, circumstances, now)

@@ -47,9 +47,11 @@ const lapFrom = (base: number, strideMillis: number, lead: number, since: number
 export const unlimited = (since: number): Lap => lapFrom(Infinity, 0, 0, since)
 
 export const advance = (lap: Lap, now: number): Lap => {
-  const { base, lead, since, strideMillis } = lap
+  const { base, lead, peak, refused, setbacks, since, strideMillis } = lap
   const accepted = lap.accepted + 1
-  if (lap.rate === Infinity) return { ...lap, accepted }
+  // Spelled out, since every response of an origin with no limit comes this way.
+  if (lap.rate === Infinity)
+    return { base, rate: Infinity, lead, since, accepted, refused, setbacks, peak, strideMillis }
   const strides = Math.min(now - since, accepted / base) / strideMillis
   const rate = base / MARGIN ** (strides * (strides + 2 * lead))
   return { ...lap, accepted, rate: rate > MOST ? Infinity : rate }

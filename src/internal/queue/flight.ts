@@ -6,7 +6,7 @@ import * as Exit from "effect/Exit"
 import type { VolleyError } from "../../VolleyError.js"
 import type { Answer } from "../description/answer.js"
 import * as Fx from "../effect/index.js"
-import type { Fields } from "../http/message.js"
+import { type Fields, withFields } from "../http/message.js"
 import { type Departure, isShareable } from "../http/sharing.js"
 import { type Hop, mayResend } from "../request/hop.js"
 import type { Fork } from "../runtime/fork.js"
@@ -215,7 +215,10 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
       }
       if (isFirst) {
         const traceHeaders = caller.trace?.headers
-        founder = { runtime: caller.runtime, headers: traceHeaders ? { ...traceHeaders, ...hop.headers } : hop.headers }
+        founder = {
+          runtime: caller.runtime,
+          headers: traceHeaders ? withFields(traceHeaders, hop.headers) : hop.headers
+        }
         attempt(firstTerms(hop.plan.rules))
       }
       return () => {

@@ -2,7 +2,7 @@
 import { hash } from "node:crypto"
 import type { Key } from "../cache/store.js"
 import type { Ask } from "../http/freshness.js"
-import { type Fields, isIdempotent, isRead } from "../http/message.js"
+import { type Fields, isIdempotent, isRead, withFields } from "../http/message.js"
 import { isConditional, requestDirectives } from "../http/reuse.js"
 import { credentialsOf, isCredential, mayGuessLifetime } from "../http/sharing.js"
 import { basicCredentials, targetOf } from "../http/url.js"
@@ -85,7 +85,7 @@ export const makeHop = (
     key: { name: cacheKey ?? asked, partition: partitionOf(plan.settings, method, rewritten, headers) },
     usesCache: isCacheable && plan.mode !== "no-store" && plan.intake !== "download" && !directives.noStore,
     merges: (merge ?? isRead(method)) && plan.intake !== "download" && isComparable(payload),
-    // Adding a field in a spread takes Node 20 a microsecond, and makes a new hidden class each time.
+    // Present from the start, for the reason that `withFields` gives.
     token: undefined,
     isLastToken: undefined,
     wasStored: undefined
@@ -96,7 +96,7 @@ export const firstHop = (plan: Plan): Hop => makeHop(plan, firstTarget(plan.requ
 
 /** With a credential that holds for this hop alone. */
 export const withHeader = ({ headers, plan, target, url }: Hop, name: string, value: string): Hop =>
-  makeHop(plan, target, url, { ...headers, [name]: value })
+  makeHop(plan, target, url, withFields(headers, { [name]: value }))
 
 export const withPlan = (hop: Hop, changes: Partial<Plan>): Hop => ({
   ...makeHop({ ...hop.plan, ...changes }, hop.target, hop.url, hop.headers),

@@ -40,11 +40,7 @@ const notify = <A, E, R, R2>(
   const run = Effect.suspend(() => {
     const result = listener()
     if (!Effect.isEffect(result)) return Effect.void
-    return Fx.locally(
-      Effect.provide(Effect.orDie(Effect.asVoid(result as Effect.Effect<unknown, unknown, R2>)), Fx.contextOf(runtime)),
-      insideListener,
-      true
-    )
+    return Fx.locally(Effect.provide(Effect.orDie(Effect.asVoid(result)), Fx.contextOf(runtime)), insideListener, true)
   })
   return deliver(core.delivery, runDelivery(run))
 }

@@ -4,7 +4,7 @@ import { makeRecorder, type Recorder } from "../cache/recorder.js"
 import type { Entry } from "../cache/store.js"
 import type { Claim, View } from "../cache/view.js"
 import { type Answer, type BodyReader, fromCache } from "../description/answer.js"
-import { isRead, type Message, type StoredResponse } from "../http/message.js"
+import { isRead, type Message, type StoredResponse, withFields } from "../http/message.js"
 import { decide, present, validatorsOf } from "../http/reuse.js"
 import { opensSession } from "../http/sharing.js"
 import { confirms } from "../http/storing.js"
@@ -81,7 +81,7 @@ export const stored =
       const candidate = decision?._tag === "Miss" || !isRead(hop.method) ? undefined : decision?.stored
       const validators = candidate && validatorsOf(candidate)
       const validated = validators && candidate
-      const asking = validators ? { ...attempt, headers: { ...attempt.headers, ...validators } } : attempt
+      const asking = validators ? { ...attempt, headers: withFields(attempt.headers, validators) } : attempt
       return Effect.flatMap(next(asking), (answer) => {
         if (answer.wire === undefined) return Exit.succeed(answer)
         const isAboutAnother =
