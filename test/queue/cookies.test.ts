@@ -108,3 +108,16 @@ it.scoped.each([
     expect(`${_tag} ${message}`).toMatch(text)
   })
 )
+
+it.scoped("a request that was queued before the jar was emptied goes with its own cookies alone", () =>
+  Effect.gen(function* () {
+    const cookies = jarWith("sid=7")
+    const { queue } = yield* scripted({ "*": echo }, { cookies })
+    yield* queue.pause
+    const ask = (headers) => start(queue.execute(get(`${HOME}/`, { headers })))
+    const fibers = [yield* ask({}), yield* ask({ cookie: "own=1" })]
+    cookies.removeAllCookiesSync()
+    yield* queue.resume
+    expect(yield* Effect.forEach(fibers, Fiber.join)).toEqual(["nobody", "own=1"])
+  })
+)

@@ -1,6 +1,6 @@
 import { HttpBody } from "@effect/platform"
 import { expect, it } from "@effect/vitest"
-import { Cause, Effect, Fiber } from "effect"
+import { Cause, Effect, Fiber, TestClock } from "effect"
 import { Parser, Request, RetryPolicy } from "effect-volley"
 import { A, atOnce, cached, failureOf, get, scripted, start, times } from "../support/queue.js"
 
@@ -146,5 +146,19 @@ it.scoped.each(["memory", "none"])("a read after a write does not join an older 
     yield* hold.open
     expect(yield* Fiber.join(before)).toBe("old")
     expect(yield* queue.execute(get("/x"))).toBe("new")
+  })
+)
+
+it.scoped("with no timeout, one who joins late gets the answer, and the flight ends when all have left", () =>
+  Effect.gen(function* () {
+    const script = { "/slow": { delay: 1000, body: "ok" }, "/hung": { hold: Effect.never } }
+    const { paths, queue, sent } = yield* scripted(script, { retry: RetryPolicy.make({ timeout: Infinity }) })
+    const fibers = yield* Effect.forEach(["/slow", "/slow", "/hung", "/hung"], (path) =>
+      start(queue.execute(get(path)))
+    )
+    yield* Fiber.interruptAll(fibers.slice(2))
+    yield* TestClock.adjust(10_000)
+    expect(yield* Effect.forEach(fibers.slice(0, 2), Fiber.join)).toEqual(["ok", "ok"])
+    expect([paths(), sent[1].aborted]).toEqual([["/slow", "/hung"], true])
   })
 )
