@@ -161,6 +161,15 @@ describe("pacing does no harm", () => {
     })
   )
 
+  it.live("when an origin that refuses with 429 also fails one request in ten with 503", () => {
+    let seed = 1
+    const isUnlucky = () => (seed = (seed * 48_271) % 2_147_483_647) % 10 === 0
+    const reply = (isAdmitted) => (isAdmitted && isUnlucky() ? { status: 503 } : retryAfter(isAdmitted))
+    const options = { retry: RetryPolicy.make({ maxRetries: 5 }) }
+    // The failures take their share of the rate.
+    return expectBatch({ count: 2000, limit: tokenBucket(100), reply, options }, 20_000 / 0.9, 1.5, 0.02)
+  })
+
   it.live.each([undefined, retryAfter])("when everything is refused for ever (%#)", (reply) =>
     Effect.gen(function* () {
       const { lost, millis, refused } = yield* simulate({ count: 300, limit: () => false, reply })

@@ -23,6 +23,8 @@ export interface Pace {
   readonly trouble: Trouble | undefined
   /** When an outage last ended. */
   readonly recoveredAt: number
+  /** Its last refusal was a 503. From an origin that refuses in another way, a bare 503 is a failure. */
+  readonly refusesAsBusy: boolean
 }
 
 interface Trouble {
@@ -73,7 +75,8 @@ export const initial = (now: number): Pace => ({
   strain: 0,
   round: 0,
   trouble: undefined,
-  recoveredAt: -Infinity
+  recoveredAt: -Infinity,
+  refusesAsBusy: false
 })
 
 /** A copy to be changed before anybody sees it. Spreads, which are slow with fractions, took a twentieth of a request. */
@@ -89,7 +92,8 @@ const draftOf = (pace: Pace): { -readonly [Name in keyof Pace]: Pace[Name] } => 
   strain: pace.strain,
   round: pace.round,
   trouble: pace.trouble,
-  recoveredAt: pace.recoveredAt
+  recoveredAt: pace.recoveredAt,
+  refusesAsBusy: pace.refusesAsBusy
 })
 
 /** When the next attempt may start. */
@@ -180,8 +184,10 @@ const fail = (pace: Pace, { isCrowded, ticket }: Circumstances, now: number): Pa
 }
 
 /** A 503 that comes back as soon as the requests do is a rate limit: nginx's, for one. */
-export const kindOf = ({ lap, recoveredAt, trouble }: Pace, { isBusy, kind }: Report, now: number): Report["kind"] => {
-  const isLimit = now - recoveredAt < MAX_PROBE_MILLIS || lap.rate < Infinity || trouble?.kind === "refused"
+export const kindOf = (pace: Pace, { isBusy, kind }: Report, now: number): Report["kind"] => {
+  const { lap, recoveredAt, refusesAsBusy, trouble } = pace
+  const isLimit =
+    now - recoveredAt < MAX_PROBE_MILLIS || (refusesAsBusy && lap.rate < Infinity) || trouble?.kind === "refused"
   return isBusy && isLimit ? "refused" : kind
 }
 
@@ -195,5 +201,7 @@ export const hear = (given: Pace, report: Report, circumstances: Circumstances, 
   if (!isSingledOut) pace.allowance = revise(given.allowance, report, ticket, given.started, now)
   if (kind === "accepted") return accept(pace, ticket, now)
   if (kind === "unknown" || isSingledOut) return pace
+  // Among other refusals, a 503 is given the benefit of the doubt but proves nothing.
+  if (kind === "refused" && (given.trouble?.kind !== "refused" || !report.isBusy)) pace.refusesAsBusy = !!report.isBusy
   return kind === "refused" ? refuse(pace, report, circumstances, now) : fail(pace, circumstances, now)
 }
