@@ -29,7 +29,7 @@ const handle = ({ headers, socket, stream, url }, response) => {
   if (Date.now() < limitedUntil) return (faults.refusals++, response.writeHead(429, { "retry-after": "0.05" }).end())
   if (stream && random() < 0.002) {
     faults.goaways++
-    stream.session?.close()
+    stream.session.goaway()
   }
 
   const id = Number(url.slice(1))
@@ -48,5 +48,8 @@ const handle = ({ headers, socket, stream, url }, response) => {
   else response.writeHead(200, head).end(body)
 }
 
-createSecureServer({ cert: readFileSync(cert), key: readFileSync(key) }, handle).listen(ports[1], "127.0.0.1")
+// Node's server corrupts its heap if it resets a stream while it reads, with a GOAWAY still to be sent.
+const afterRead = (request, response) => setImmediate(() => request.stream.destroyed || handle(request, response))
+
+createSecureServer({ cert: readFileSync(cert), key: readFileSync(key) }, afterRead).listen(ports[1], "127.0.0.1")
 createServer(handle).listen(ports[0], "127.0.0.1")

@@ -54,6 +54,9 @@ export const freePort = async () => {
 export const startServer = async (command, args, probe) => {
   const child = spawn(command, args, { stdio: ["ignore", "ignore", "inherit"] })
   child.unref()
+  child.on("exit", (code, signal) => {
+    throw new Error(`the server ${command} has ended early, with ${signal ?? code}`)
+  })
   process.prependListener("exit", () => child.kill())
   for (let tries = 0; ; tries++) {
     try {
@@ -70,7 +73,10 @@ export const runWorker = async (name, input, flags = [], checkout = undefined) =
   const startedAt = performance.now()
   const script = checkout === undefined ? pathOf(`workers/${name}.js`) : join(checkout, `test/bench/workers/${name}.js`)
   const args = ["--no-warnings", ...flags, script, JSON.stringify(input)]
-  const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: 1_800_000 })
+  const running = promisify(execFile)(process.execPath, args, { timeout: 1_800_000 })
+  const end = () => running.child.kill()
+  process.on("exit", end)
+  const { stdout } = await running.finally(() => process.off("exit", end))
   return { ...JSON.parse(stdout.trim().split("\n").at(-1)), wallMillis: performance.now() - startedAt }
 }
 
