@@ -1,6 +1,6 @@
 import { HttpBody } from "@effect/platform"
 import { describe, expect, it } from "@effect/vitest"
-import { Context, Effect, Layer, Stream } from "effect"
+import { Context, Effect, Exit, Layer, Stream } from "effect"
 import { Client, HttpStack, RetryPolicy } from "effect-volley"
 import { constants } from "node:http2"
 import { connect, createServer } from "node:net"
@@ -39,9 +39,13 @@ describe.each(configurableStacks)("HTTP/2 on %s", (_, stack) => {
         if (held.push(response) === 2) for (const it of held) it.writeHead(200).write("x")
       })
       const { send } = yield* Effect.map(Layer.build(stack({ tls })), Context.get(HttpStack.HttpStack))
-      const ask = send({ method: "GET", url: new URL(origin.url), headers: {}, body: undefined })
-      const { body } = yield* Effect.race(ask, ask)
-      body.destroy()
+      const leaving = new AbortController()
+      // The first to get its headers makes the other leave.
+      const ask = Effect.onExit(
+        send({ method: "GET", url: new URL(origin.url), headers: {}, body: undefined }),
+        (exit) => Effect.sync(() => Exit.isSuccess(exit) && (leaving.abort(), exit.value.body.destroy()))
+      )
+      yield* Effect.promise(() => Promise.all(times(2, () => Effect.runPromiseExit(ask, leaving))))
       yield* Effect.all([origin.awaitClosed(0), origin.awaitClosed(1)])
       expect(origin.hits).toHaveLength(2)
     })
@@ -94,6 +98,17 @@ describe.each(configurableStacks)("HTTP/2 on %s", (_, stack) => {
       })
       const answers = yield* atOnce(times(100, (n) => ask("/", post(`${n}`))))
       expect([answers, origin.hits.length]).toEqual([times(100, (n) => `POST ${n}`), 100])
+    })
+  )
+
+  it.scopedLive("keeps a whole response that a fatal GOAWAY follows in the same read", () =>
+    Effect.gen(function* () {
+      const { ask } = yield* open((_, { stream }) => {
+        const { session } = stream
+        stream.respond({ ":status": 200 })
+        stream.end("whole", () => session.goaway(constants.NGHTTP2_INTERNAL_ERROR))
+      })
+      expect(yield* ask("/", post("once"))).toBe("whole")
     })
   )
 
@@ -180,5 +195,31 @@ it.scopedLive("a stream that is reset short of its length is no response", () =>
     )
     const { queue } = yield* openQueue({ tls, retry: RetryPolicy.none })
     expect((yield* Effect.flip(queue.execute(get(origin.url))))._tag).toBe("NetworkError")
+  })
+)
+
+it.scopedLive("no caller without a timeout is left waiting when connections are reset under its writes", () =>
+  Effect.gen(function* () {
+    const origin = yield* serveHttp2((_, response) => response.end(Buffer.alloc(100_000)))
+    const relay = yield* listen(
+      createServer((client) => {
+        const upstream = connect(origin.port, "127.0.0.1").on("error", () => {})
+        client.on("error", () => {}).on("close", () => upstream.destroy())
+        client.pipe(upstream).pipe(client)
+        upstream.on("data", () => upstream.bytesRead > 1e6 && client.resetAndDestroy())
+      })
+    )
+    const result = yield* runScript(`
+      import { Client } from "effect-volley"
+      const { fetch } = Client.make({ tls: ${JSON.stringify(tls)}, cache: "none" })
+      const ask = (n) =>
+        fetch("https://127.0.0.1:${relay.port}/" + n).then((it) => (n % 2 ? it.body.cancel() : it.arrayBuffer()))
+      let [asked, ended] = [0, 0]
+      const caller = async () => {
+        while (asked < 1000) await Promise.allSettled([ask(asked++)]).then(() => ended++)
+      }
+      await Promise.all(Array.from({ length: 24 }, caller))
+      console.log(ended)`)
+    expect(result).toEqual({ code: 0, stdout: "1000\n", stderr: "" })
   })
 )

@@ -3,6 +3,7 @@ import { connect, type Settings } from "node:http2"
 import type { Socket } from "node:net"
 import { messageOf } from "../runtime/messageOf.js"
 import { type Carrier, openStream } from "./http2Stream.js"
+import { shield } from "./shield.js"
 import { coded, type Connection, IDLE_MILLIS, type Owner } from "./wire.js"
 
 /** How far the origin may run ahead of a stream's reader, and of all of them. */
@@ -17,7 +18,7 @@ const PATIENCE_MILLIS = 500
 
 export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connection => {
   const session = connect(origin, {
-    createConnection: () => socket,
+    createConnection: () => shield(socket),
     settings: { enablePush: false, initialWindowSize: STREAM_WINDOW_BYTES, maxHeaderListSize: 2 ** 24 - 1 },
     // The streams count header bytes themselves, and the windows bound the rest.
     maxHeaderListPairs: 2 ** 16,
@@ -61,7 +62,7 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     // A body that nobody reads must not keep a script alive.
     onMoving: (change) => {
       moving += change
-      if (!socket.destroyed) session[moving > 0 ? "ref" : "unref"]()
+      if (!socket.destroyed) socket[moving > 0 ? "ref" : "unref"]()
     },
     onClosed: (abandoned) => {
       // Its caller may have left because the connection is dead.
@@ -106,6 +107,6 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     clearTimeout(idle)
     owner.onClose(connection)
   })
-  session.unref()
+  socket.unref()
   return connection
 }

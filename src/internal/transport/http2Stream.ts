@@ -76,6 +76,8 @@ export const openStream = (carrier: Carrier, request: WireRequest, recipient: Re
   let [answered, whole, over, moving] = [false, false, false, false]
   let trailers: Lines = {}
   let failure: unknown
+  /** Node tells of the head a tick late, so data from the same read come before it. */
+  const early: Array<Buffer> = []
 
   const move = (next: boolean) => {
     if (next !== moving) carrier.onMoving(next ? 1 : -1)
@@ -95,6 +97,14 @@ export const openStream = (carrier: Carrier, request: WireRequest, recipient: Re
   }
   const fail = (error: unknown) => finish() && recipient.onError(error, true)
 
+  const onData = (chunk: Buffer) => {
+    carrier.onHeard()
+    if (!answered) return void early.push(chunk)
+    if (over || recipient.onData(chunk) || whole) return
+    stream.pause()
+    move(false)
+  }
+
   move(true)
   onEndStream(stream, () => {
     whole = true
@@ -107,16 +117,12 @@ export const openStream = (carrier: Carrier, request: WireRequest, recipient: Re
     if (flat.reduce((sum, it) => sum + it.length, 0) > carrier.maxHeaderBytes) {
       fail(coded("UND_ERR_HEADERS_OVERFLOW", "the response's headers are too large"))
     } else if (!over) recipient.onHead(Number(headers[":status"]), linesOf(flat), "")
+    early.splice(0).forEach(onData)
   })
   stream.on("trailers", (_headers, _flags, flat: Array<string> = []) => (trailers = linesOf(flat)))
-  stream.on("data", (chunk: Buffer) => {
-    carrier.onHeard()
-    if (over || recipient.onData(chunk) || whole) return
-    stream.pause()
-    move(false)
-  })
+  stream.on("data", onData)
   const conclude = () => {
-    if (answered && whole && stream.readableEnded) return finish() && recipient.onEnd(trailers)
+    if (answered && whole && stream.readableLength === 0) return finish() && recipient.onEnd(trailers)
     const last = carrier.lastAccepted()
     const dropped = stream.id === undefined || stream.id > last
     if (answered || !(dropped || stream.rstCode === constants.NGHTTP2_REFUSED_STREAM)) {
