@@ -18,7 +18,7 @@ export interface Change {
 
 interface Pending extends Change {
   readonly order: number
-  fiber?: Fx.Fiber<void>
+  fiber: Fx.Fiber<void> | undefined
 }
 
 /** Past this, the changes that failed are taken to cover everything. */
@@ -35,6 +35,8 @@ const upTo = (until: number, { apply, selection }: Change): Change => ({
   apply: (entry) => (entry !== undefined && entry.asOf <= until ? apply(entry) : entry)
 })
 
+const endOf = (changes: ReadonlyArray<Pending>) => Fiber.awaitAll(changes.flatMap((it) => it.fiber ?? []))
+
 const none: ReadonlyArray<Change> = []
 
 export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
@@ -42,21 +44,24 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
   const byPrefix = new Set<Pending>()
   const latest = new Map<string, Pending>()
   let failed: Array<Change> = []
-  let [made, count] = [0, 0]
+  let made = 0
 
   const prefixesOf = (name: string) => [...byPrefix].filter((it) => covers(it.selection, { name, partition: "" }))
 
-  const predecessorsOf = (selection: Selection): Array<Pending> =>
-    selection._tag === "Prefix"
-      ? [...latest].flatMap(([name, it]) => (name.startsWith(selection.prefix) ? [it] : []))
-      : [latest.get(nameOf(selection)) ?? [], prefixesOf(nameOf(selection))].flat()
+  const predecessorsOf = (selection: Selection): Array<Pending> => {
+    if (selection._tag === "Prefix") {
+      return [...latest].flatMap(([name, it]) => (name.startsWith(selection.prefix) ? [it] : []))
+    }
+    const last = latest.get(nameOf(selection))
+    const prefixes = byPrefix.size === 0 ? [] : prefixesOf(nameOf(selection))
+    return last === undefined ? prefixes : [last, ...prefixes]
+  }
 
   const finish = (change: Pending, ending: Ending<unknown>) => {
     const { selection, stores } = change
     // A write that hung may yet land, and after whatever was to remove it.
     if (stores !== undefined && ending === "hung") giveUp(removal(selection))
     else if (stores === undefined && typeof ending === "string") giveUp(change)
-    count--
     if (selection._tag === "Prefix") return void byPrefix.delete(change)
     byName.delete(nameOf(selection), change)
     if (latest.get(nameOf(selection)) === change) latest.delete(nameOf(selection))
@@ -67,27 +72,25 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
   }
 
   /** The fiber ends when the store has followed, or has failed to. */
-  const submit = (given: Change, carryOut: Effect.Effect<Ending<unknown>>): Fx.Fiber<void> => {
-    const change: Pending = { ...given, order: made++ }
-    const { selection } = change
-    const before = predecessorsOf(selection).flatMap((it) => it.fiber ?? [])
+  const submit = ({ apply, selection, stores }: Change, carryOut: Effect.Effect<Ending<unknown>>): Fx.Fiber<void> => {
+    const change: Pending = { selection, apply, stores, order: made++, fiber: undefined }
+    const before = predecessorsOf(selection)
     if (selection._tag === "Prefix") byPrefix.add(change)
     else {
       byName.add(nameOf(selection), change)
       latest.set(nameOf(selection), change)
     }
-    count++
     work.begin()
     // The yield keeps a long line of them off the call stack.
-    const turn = before.length === 0 ? Effect.void : Effect.andThen(Fiber.awaitAll(before), Fx.yieldNow)
-    change.fiber = fork(Effect.map(Effect.andThen(turn, carryOut), (ending) => finish(change, ending)))
+    const inTurn = before.length === 0 ? carryOut : Effect.andThen(endOf(before), Effect.andThen(Fx.yieldNow, carryOut))
+    change.fiber = fork(Effect.map(inTurn, (ending) => finish(change, ending)))
     change.fiber.addObserver(work.end)
     return change.fiber
   }
 
   /** What to apply to the store's entry, oldest first, to see it as it should be. */
   const covering = (key: Key): ReadonlyArray<Change> => {
-    if (count === 0 && failed.length === 0) return none
+    if (byPrefix.size === 0 && failed.length === 0 && !latest.has(key.name)) return none
     const pending = [...byName.get(key.name), ...byPrefix].sort((a, b) => a.order - b.order)
     return [...failed, ...pending].filter((it) => covers(it.selection, key))
   }
@@ -96,7 +99,7 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
     submit,
     giveUp,
     covering,
-    settled: Effect.suspend(() => Fiber.awaitAll([...latest.values(), ...byPrefix].flatMap((it) => it.fiber ?? []))),
+    settled: Effect.suspend(() => endOf([...latest.values(), ...byPrefix])),
     isPending: (key: Key): boolean => byPrefix.size > 0 || latest.has(key.name),
     lastOf: (key: Key): Fx.Fiber<void> | undefined => latest.get(key.name)?.fiber,
     pendingKeys: (): Array<Key> =>

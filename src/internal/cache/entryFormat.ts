@@ -23,7 +23,18 @@ export const encodeEntry = ({ name, partition }: Key, entry: Entry): Buffer => {
     partition,
     asOf: entry.asOf,
     usefulUntil: finite(entry.usefulUntil),
-    responses: entry.responses.map(({ body, ...rest }) => ({ ...rest, bodyBytes: body.length }))
+    responses: entry.responses.map((it) => ({
+      status: it.status,
+      statusText: it.statusText,
+      headers: it.headers,
+      setCookies: it.setCookies,
+      requestedAt: it.requestedAt,
+      receivedAt: it.receivedAt,
+      variant: it.variant,
+      headOnly: it.headOnly,
+      invalidated: it.invalidated,
+      bodyBytes: it.body.length
+    }))
   }
   const json = Buffer.from(JSON.stringify(description))
   const bytes = Buffer.concat([Buffer.alloc(PREAMBLE_BYTES), json, ...entry.responses.map((it) => it.body)])

@@ -18,6 +18,9 @@ import { makeUsage } from "./usage.js"
 const MAX_OPEN_TO_READ = 16
 const MAX_OPEN_TO_WRITE = 8
 
+/** After so many, the next file is expected to be there too. */
+const RUN_OF_HITS = 8
+
 /** A file for each entry. */
 const makeStore = (folder: Folder, maxBytes: number) => {
   const pace = makePace()
@@ -27,9 +30,15 @@ const makeStore = (folder: Folder, maxBytes: number) => {
   const recency = makeRecency(folder, pace)
   const usage = makeUsage(folder, recency, maxBytes)
 
+  let hitsInARow = 0
+  const readSmall = (path: string) => {
+    const bytes = small.read(path, hitsInARow < RUN_OF_HITS)
+    hitsInARow = bytes === null ? 0 : hitsInARow + 1
+    return bytes
+  }
+
   const peek = (key: Key): Option.Option<Entry> | undefined => {
-    const path = folder.pathOf(key)
-    const bytes = pace.tryNow(() => small.read(path))
+    const bytes = pace.tryNow(() => readSmall(folder.pathOf(key)))
     if (bytes === null) return Option.none()
     const entry = bytes && use(key, bytes)
     return entry && Option.some(entry)
@@ -37,7 +46,7 @@ const makeStore = (folder: Folder, maxBytes: number) => {
 
   const get = async (key: Key): Promise<Option.Option<Entry>> => {
     const path = folder.pathOf(key)
-    let bytes = await pace.trySoon(() => small.read(path))
+    let bytes = await pace.trySoon(() => readSmall(path))
     if (bytes === undefined) bytes = await reading(() => files.readFile(path))
     if (bytes === null || bytes === undefined) return Option.none()
     const entry = use(key, bytes)

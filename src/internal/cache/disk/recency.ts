@@ -13,8 +13,9 @@ export const makeRecency = (folder: Folder, pace: Pace) => {
   let flushed: Promise<void> = Promise.resolve()
 
   const touch = (key: Key): void => {
-    const use = used.get(idOf(key))
-    if (use === undefined) used.set(idOf(key), { key, at: Date.now() })
+    const id = idOf(key)
+    const use = used.get(id)
+    if (use === undefined) used.set(id, { key, at: Date.now() })
     else use.at = Date.now()
     // The first use after a quiet spell is written at once, so that a script which just exits leaves its mark too.
     if (timer === undefined) tick()

@@ -1,14 +1,14 @@
 /** Blocking forms of the commonest operations. Each gives undefined for anything unusual, which files.ts then handles. */
 import * as fs from "node:fs"
+import { codeOf } from "./files.js"
 
 export const MAX_SMALL_BYTES = 32 * 1024
 
 const scratch = Buffer.allocUnsafeSlow(MAX_SMALL_BYTES)
 
-/** Null if there is no such file. */
-export const read = (path: string): Buffer | null | undefined => {
-  // Asking first spares a miss the cost of an exception.
-  if (!fs.existsSync(path)) return null
+/** Null if there is no such file. Asking first spares a miss an exception, which costs as much as several askings. */
+export const read = (path: string, asksFirst: boolean): Buffer | null | undefined => {
+  if (asksFirst && !fs.existsSync(path)) return null
   try {
     const fd = fs.openSync(path, "r")
     try {
@@ -17,8 +17,8 @@ export const read = (path: string): Buffer | null | undefined => {
     } finally {
       fs.closeSync(fd)
     }
-  } catch {
-    return undefined
+  } catch (error) {
+    return codeOf(error) === "ENOENT" ? null : undefined
   }
 }
 
