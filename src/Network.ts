@@ -5,7 +5,7 @@ import * as Layer from "effect/Layer"
 import { HttpStack } from "./HttpStack.js"
 import * as Fx from "./internal/effect/index.js"
 import { ACCEPT_ENCODING, codingsOf, isGzipFile, MAX_CODINGS, undoable } from "./internal/http/codings.js"
-import { hasContent, type Head, noBytes, without } from "./internal/http/message.js"
+import { hasContent, type Head, noBytes, withFields, without } from "./internal/http/message.js"
 import { isRedirect } from "./internal/http/redirect.js"
 import { discard, readWhole } from "./internal/stack/body.js"
 import { decodeInline, decodeStream, tooManyCodings } from "./internal/stack/decode.js"
@@ -18,6 +18,7 @@ export type { Attempt, Reply, Service }
 export class Network extends Fx.Tag("effect-volley/Network")<Network, Service>() {}
 
 const UPLOAD_SLICE_BYTES = 64 * 1024
+const ACCEPT_ANY = { accept: "*/*" }
 
 /** Sends a large body in slices, so that a slow upload is not taken for silence. */
 async function* paced(
@@ -45,10 +46,16 @@ const SINGLETONS = /^(content-(length|location|range|type)|date|etag|last-modifi
 const joined = (name: string, values: ReadonlyArray<string>): string =>
   (name === "location" ? values.slice(0, 1) : SINGLETONS.test(name) ? [...new Set(values)] : values).join(", ")
 
+const withDefaults = (given: Outgoing["headers"]): Outgoing["headers"] => {
+  const headers = withFields(ACCEPT_ANY, given)
+  headers["accept-encoding"] = acceptEncoding(given)
+  return headers
+}
+
 const toOutgoing = (attempt: Attempt, { body, headers, method, url } = attempt): Outgoing => ({
   method,
   url,
-  headers: { accept: "*/*", ...headers, "accept-encoding": acceptEncoding(headers) },
+  headers: withDefaults(headers),
   body:
     body === undefined || (body instanceof Uint8Array && body.length <= UPLOAD_SLICE_BYTES)
       ? body

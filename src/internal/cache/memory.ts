@@ -35,16 +35,17 @@ const compact = (entry: Entry): Entry =>
 
 /** Entries in this process's memory, bounded in bytes. */
 export const makeMemoryStore = (maxBytes: number) => {
-  const byName = new MultiMap<string, Held>()
+  const byName = new MultiMap<string, Key>()
 
-  const lru = new Lru<Held>(maxBytes, (held) => byName.delete(held.key.name, held))
+  const lru = new Lru<Held>(maxBytes, ({ key }) => byName.delete(key.name, key))
 
   const get = (key: Key): Held | undefined => lru.get(idOf(key))
 
   const set = (key: Key, entry: Entry, trustedUntil: number): Held => {
-    const held = { key, entry: Option.some(compact(entry)), trustedUntil }
+    const before = get(key)
+    const held = { key: before?.key ?? key, entry: Option.some(compact(entry)), trustedUntil }
     const bytes = entry.responses.reduce((sum, response) => sum + sizeOf(response), key.name.length)
-    if (lru.set(idOf(key), held, bytes)) byName.add(key.name, held)
+    if (lru.set(idOf(key), held, bytes) && before === undefined) byName.add(key.name, key)
     return held
   }
 
@@ -54,7 +55,7 @@ export const makeMemoryStore = (maxBytes: number) => {
     for (const key of covered) lru.delete(idOf(key))
   }
 
-  const keys = (name: string): Array<Key> => byName.get(name).map((held) => held.key)
+  const keys = (name: string): Array<Key> => byName.get(name)
 
   const all = () => lru.values().flatMap(({ entry, key }) => Option.toArray(entry).map((it) => [key, it] as const))
 

@@ -24,7 +24,7 @@ export const makeRecorder = (
     const entry = {
       responses,
       asOf: Math.max(requestedAt, before?.asOf ?? 0),
-      usefulUntil: Math.max(...responses.map((it) => usefulUntil(it, ask)))
+      usefulUntil: responses.reduce((latest, it) => Math.max(latest, usefulUntil(it, ask)), -Infinity)
     }
     view.put(claim, responses.length === 0 ? undefined : entry, brought, before !== undefined)
   }

@@ -1,7 +1,7 @@
 interface Node<V> {
   readonly key: string
-  readonly value: V
-  readonly bytes: number
+  value: V
+  bytes: number
   older: Node<V> | undefined
   newer: Node<V> | undefined
 }
@@ -15,6 +15,7 @@ export class Lru<V> {
 
   constructor(
     private readonly maxBytes: number,
+    /** When a key leaves, which a new value for it is not. */
     private readonly onDrop?: (value: V) => void
   ) {}
 
@@ -33,10 +34,12 @@ export class Lru<V> {
 
   /** False if the value alone is over the limit; it then evicts nothing but the value it was to replace. */
   set(key: string, value: V, bytes: number): boolean {
-    this.delete(key)
-    if (bytes > this.maxBytes) return false
-    const node: Node<V> = { key, value, bytes, older: undefined, newer: undefined }
-    this.nodes.set(key, node)
+    if (bytes > this.maxBytes) return (this.delete(key), false)
+    let node = this.nodes.get(key)
+    if (node === undefined) this.nodes.set(key, (node = { key, value, bytes, older: undefined, newer: undefined }))
+    else this.takeOut(node)
+    node.value = value
+    node.bytes = bytes
     this.append(node)
     this.bytes += bytes
     while (this.bytes > this.maxBytes && this.oldest !== undefined) this.delete(this.oldest.key)
@@ -47,8 +50,7 @@ export class Lru<V> {
     const node = this.nodes.get(key)
     if (node === undefined) return
     this.nodes.delete(key)
-    this.unlink(node)
-    this.bytes -= node.bytes
+    this.takeOut(node)
     this.onDrop?.(node.value)
   }
 
@@ -58,6 +60,11 @@ export class Lru<V> {
 
   deleteWhere(predicate: (value: V) => boolean): void {
     for (const node of this.nodes.values()) if (predicate(node.value)) this.delete(node.key)
+  }
+
+  private takeOut(node: Node<V>): void {
+    this.unlink(node)
+    this.bytes -= node.bytes
   }
 
   private unlink({ newer, older }: Node<V>): void {

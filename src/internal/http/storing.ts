@@ -46,13 +46,14 @@ export const forbidsStoring = (head: Head, directives: Directives): boolean =>
 const isAboutTheRequest = (status: number): boolean =>
   status === 206 || status === 304 || status === 412 || status === 416
 
-const storableHeaders = ({ headers }: Head): Fields => {
-  const named = [...tokens(headers.connection), ...parseCacheControl(headers["cache-control"]).noCacheFields]
-  return without(headers, (name) => HOP_BY_HOP.has(name) || named.includes(name))
+const unstorableIn = ({ headers }: Head): ((name: string) => boolean) => {
+  const listed = headers.connection === "keep-alive" ? [] : tokens(headers.connection)
+  const { noCacheFields } = parseCacheControl(headers["cache-control"])
+  return (name) => HOP_BY_HOP.has(name) || listed.includes(name) || noCacheFields.includes(name)
 }
 
 const toStored = (message: Message, occasion: Occasion, headOnly: boolean): StoredResponse => {
-  const headers = storableHeaders(message)
+  const headers = without(message.headers, unstorableIn(message))
   return {
     status: message.status,
     statusText: message.statusText,
@@ -109,10 +110,12 @@ const opaqueTag = (etag: string): string => etag.replace(/^W\/|-(gzip|br|deflate
 
 /** RFC 9111 §3.2: a stored response under the headers of a 304 or a HEAD. */
 export const renew = (stored: StoredResponse, update: Head, occasion: Occasion): StoredResponse => {
-  const fresh = storableHeaders(update)
+  const isUnstorable = unstorableIn(update)
   // Date and Age describe one transfer: the old ones would make the renewed response old.
   const headers = without(stored.headers, (name) => name === "date" || name === "age")
-  for (const name in fresh) if (!OF_THE_BODY.has(name)) headers[name] = fresh[name] ?? ""
+  for (const name in update.headers) {
+    if (!OF_THE_BODY.has(name) && !isUnstorable(name)) headers[name] = update.headers[name] ?? ""
+  }
   // The origin knows the stored bytes by the tag that came with them.
   if (stored.headers.etag !== undefined && confirms(update, stored)) headers.etag = stored.headers.etag
   const { body, status, statusText } = stored

@@ -86,8 +86,20 @@ export const factsOf = ({ networkMillis, request }: Pick<Caller, "networkMillis"
 })
 
 /** An answer with what it has cost its caller so far. */
-export const withTally = (answer: Answer, { attempts, networkMillis }: Caller): Answer =>
-  attempts === 0 ? answer : { ...answer, attempts, networkMillis }
+export const withTally = (answer: Answer, { attempts, networkMillis }: Caller): Answer => ({
+  message: answer.message,
+  stream: answer.stream,
+  wire: answer.wire,
+  url: answer.url,
+  key: answer.key,
+  source: answer.source,
+  ageMillis: answer.ageMillis,
+  refreshes: answer.refreshes,
+  decoded: answer.decoded,
+  redirects: answer.redirects,
+  attempts: attempts === 0 ? answer.attempts : attempts,
+  networkMillis: attempts === 0 ? answer.networkMillis : networkMillis
+})
 
 const stopWaiting = (caller: Caller) => {
   const { waiting } = caller

@@ -39,6 +39,21 @@ export interface Attempt extends Turn {
   readonly onHeard: (at: number, sentBytes?: number) => void
 }
 
+/** A changed copy. Spelled out, since spreads on a request's way cost a twentieth of its time on Node 20. */
+export const amended = (it: Attempt, headers: Fields, onHeard = it.onHeard): Attempt => ({
+  hop: it.hop,
+  headers,
+  runtime: it.runtime,
+  timeoutMillis: it.timeoutMillis,
+  isPaced: it.isPaced,
+  isFirst: it.isFirst,
+  onSent: it.onSent,
+  onHeard,
+  abort: it.abort,
+  defer: it.defer,
+  postpone: it.postpone
+})
+
 export type Exchange = (attempt: Attempt) => Effect.Effect<Answer, TransportError>
 
 /** Undefined for a caller who may not have the response, and has to ask for itself. */
@@ -124,9 +139,14 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
       onEnd()
       if (outcome === undefined) return job && dispatchers.withdraw(job)
       const landingOf = landingsOf(hop, outcome)
-      const landings = [...members].map(([caller, land]) => (tally(caller), [land, landingOf(caller)] as const))
+      const landings: Array<() => void> = []
+      members.forEach((land, caller) => {
+        tally(caller)
+        const landing = landingOf(caller)
+        landings.push(() => land(landing))
+      })
       members.clear()
-      for (const [land, landing] of landings) land(landing)
+      for (const land of landings) land()
     }
 
     const onSent = () => {
@@ -145,10 +165,22 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
     const attempt = (terms: Terms, isLast = false) => {
       const run = ({ abort, defer, postpone }: Turn) => {
         const { headers, runtime } = founder
-        const standing = { timeoutMillis: terms.timeoutMillis, isPaced: job?.isPaced === true, isFirst: !failure }
+        const [{ timeoutMillis }, isPaced, isFirst] = [terms, job?.isPaced === true, !failure]
         const onHeard = (at: number) => void (heardAt = at)
         heardAt = timers.now()
-        return exchange({ hop, headers, runtime, ...standing, onSent, onHeard, abort, defer, postpone })
+        return exchange({
+          hop,
+          headers,
+          runtime,
+          timeoutMillis,
+          isPaced,
+          isFirst,
+          onSent,
+          onHeard,
+          abort,
+          defer,
+          postpone
+        })
       }
       const done = (outcome: Outcome, verdict: Verdict) => {
         spentMillis = networkMillis()

@@ -25,13 +25,20 @@ export const makeUnshareable = () => {
   /** The count of single-use responses, or -Infinity once there has been another. */
   const paths = new Lru<number>(MAX_BYTES)
 
+  /** Until then `kindOf` need not look. */
+  let hasMetAny = false
+
   const isKnownPath = (path: string | undefined) => path !== undefined && (paths.get(path) ?? 0) >= ENOUGH
 
-  const kindOf = (hop: Hop): Kind | undefined => (isKnownPath(pathOf(hop)) ? "single use" : keys.get(idOf(hop.key)))
+  const kindOf = (hop: Hop): Kind | undefined => {
+    if (!hasMetAny) return undefined
+    return isKnownPath(pathOf(hop)) ? "single use" : keys.get(idOf(hop.key))
+  }
 
   const learn = (hop: Hop, head: Head): void => {
     if (isSetback(head)) return
     const kind = isSingleUse(head) ? "single use" : isShareable(head) ? undefined : "cookie"
+    hasMetAny ||= kind !== undefined
     const [id, path] = [idOf(hop.key), pathOf(hop)]
     if (kind === "single use" && isKnownPath(path)) return
     if (path !== undefined) {

@@ -26,11 +26,11 @@ export interface Hop extends Ask {
   readonly usesCache: boolean
   readonly merges: boolean
   /** The Authenticator's, if it is among the headers. */
-  readonly token?: Token | undefined
+  readonly token: Token | undefined
   /** Enough tokens have failed this request that it will not have an untried one replaced. */
-  readonly isLastToken?: boolean | undefined
+  readonly isLastToken: boolean | undefined
   /** The store had an entry for it when it was queued. */
-  readonly wasStored?: boolean | undefined
+  readonly wasStored: boolean | undefined
 }
 
 const TRACE_HEADER = /^(traceparent|tracestate|b3|x-b3-.*)$/
@@ -103,6 +103,28 @@ export const withPlan = (hop: Hop, changes: Partial<Plan>): Hop => ({
   token: hop.token,
   isLastToken: hop.isLastToken,
   wasStored: hop.wasStored
+})
+
+/** Spelled out, since a spread of a hop allocates a kilobyte on Node 20. */
+export const asStored = (hop: Hop): Hop => ({
+  plan: hop.plan,
+  target: hop.target,
+  url: hop.url,
+  href: hop.href,
+  origin: hop.origin,
+  method: hop.method,
+  headers: hop.headers,
+  directives: hop.directives,
+  override: hop.override,
+  ifErrorMillis: hop.ifErrorMillis,
+  guesses: hop.guesses,
+  mode: hop.mode,
+  key: hop.key,
+  usesCache: hop.usesCache,
+  merges: hop.merges,
+  token: hop.token,
+  isLastToken: hop.isLastToken,
+  wasStored: true
 })
 
 export const withHeaders = (hop: Hop, headers: Fields): Hop => withPlan({ ...hop, headers }, {})

@@ -10,7 +10,7 @@ import type { LookUp } from "../queue/cacheDispatcher.js"
 import { type Caller, factsOf, reprieve, unlessAborted, withTally } from "../queue/caller.js"
 import type { Refreshes } from "../queue/refreshes.js"
 import type { Unshareable } from "../queue/unshareable.js"
-import { type Hop, mergeKeyOf, withPlan } from "../request/hop.js"
+import { asStored, type Hop, mergeKeyOf, withPlan } from "../request/hop.js"
 import { andThen } from "../runtime/eager.js"
 import type { Timers } from "../runtime/timers.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
@@ -59,14 +59,14 @@ export const cached =
       })
 
     const revalidate: Send = (hop, caller) => {
-      const fetch = next({ ...hop, wasStored: true }, caller)
+      const fetch = next(asStored(hop), caller)
       return hop.mode === "reload" ? fetch : orStale(hop, caller, fetch)
     }
 
     const refresh = (hop: Hop, caller: Caller, answer: Answer): Answer => {
       const whole = hop.plan.intake === "whole" ? hop : withPlan(hop, { intake: "whole" })
       const send = hop.plan.follows ? revalidate : next
-      const result = refreshes.start(hop, caller, (behind) => send({ ...whole, wasStored: true }, behind))
+      const result = refreshes.start(hop, caller, (behind) => send(asStored(whole), behind))
       return { ...answer, refreshes: result === undefined ? [] : [{ of: mergeKeyOf(hop), answer: result }] }
     }
 

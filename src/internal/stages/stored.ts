@@ -3,12 +3,12 @@ import * as Exit from "effect/Exit"
 import { makeRecorder, type Recorder } from "../cache/recorder.js"
 import type { Entry } from "../cache/store.js"
 import type { Claim, View } from "../cache/view.js"
-import { type Answer, type BodyReader, fromCache } from "../description/answer.js"
+import { type Answer, type BodyReader, fromCache, makeAnswer } from "../description/answer.js"
 import { isRead, type Message, type StoredResponse, withFields } from "../http/message.js"
 import { decide, present, validatorsOf } from "../http/reuse.js"
 import { opensSession } from "../http/sharing.js"
 import { confirms } from "../http/storing.js"
-import type { Attempt } from "../queue/flight.js"
+import { amended, type Attempt } from "../queue/flight.js"
 import { isBounded } from "../queue/relay.js"
 import type { Hop } from "../request/hop.js"
 import type { Timers } from "../runtime/timers.js"
@@ -48,11 +48,7 @@ const keep = (answer: Answer, hop: Hop, recorder: Recorder, validated: StoredRes
     const renewed = recorder.renew(validated, message)
     const confirmed = present(hop, renewed) ?? renewed
     const { setCookies } = message
-    return {
-      ...answer,
-      source: "revalidated",
-      message: setCookies.length > 0 ? { ...confirmed, setCookies } : confirmed
-    }
+    return makeAnswer(hop, setCookies.length > 0 ? { ...confirmed, setCookies } : confirmed, "revalidated", answer)
   }
   if (hop.plan.settings.cookies && opensSession(hop.headers, message)) return (recorder.displace(message), answer)
   if (stream !== undefined && isBounded(message, maxBodyBytes) && recorder.mayStore(message)) {
@@ -81,7 +77,7 @@ export const stored =
       const candidate = decision?._tag === "Miss" || !isRead(hop.method) ? undefined : decision?.stored
       const validators = candidate && validatorsOf(candidate)
       const validated = validators && candidate
-      const asking = validators ? { ...attempt, headers: withFields(attempt.headers, validators) } : attempt
+      const asking = validators ? amended(attempt, withFields(attempt.headers, validators)) : attempt
       return Effect.flatMap(next(asking), (answer) => {
         if (answer.wire === undefined) return Exit.succeed(answer)
         const isAboutAnother =

@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import type { BodyReader } from "../description/answer.js"
+import { amended } from "../queue/flight.js"
 import type { Timer, Timers } from "../runtime/timers.js"
 import { TransportError } from "../stack/exchange.js"
 import type { ExchangeStage } from "./stage.js"
@@ -58,7 +59,7 @@ export const timed =
 
     watch(heardAt + timeoutMillis)
     attempt.defer(() => timers.cancel(timer))
-    return Effect.map(next({ ...attempt, onHeard }), (answer) => {
+    return Effect.map(next(amended(attempt, attempt.headers, onHeard)), (answer) => {
       timers.cancel(timer)
       return answer.stream === undefined ? answer : { ...answer, stream: timedBody(answer.stream) }
     })
