@@ -95,10 +95,10 @@ describe("cancel", () => {
       yield* settle
       expect(yield* queue.cancelWhere(() => true)).toBe(0)
       setFlagsFromString("--expose-gc")
-      // V8's background compiler may hold on to a closure for a moment.
+      // V8's background compiler may hold on to a closure for a moment. A failed try must not hold its tag.
       yield* eventually(() => {
         runInNewContext("gc")()
-        expect(watched.flatMap((tag) => tag.deref() ?? [])).toEqual([])
+        expect(watched.flatMap((tag) => tag.deref()?.index ?? [])).toEqual([])
       })
     })
   )

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
-import type * as Fx from "../effect/index.js"
 import { atMost } from "../runtime/fork.js"
+import type { Progress } from "../runtime/progress.js"
 import { makeSignal } from "../runtime/signal.js"
 
 const MAX_UNWRITTEN = 256
@@ -28,9 +28,9 @@ export const makeBacklog = () => {
   /** What to wait for before fetching more, if anything. */
   const room = (): Effect.Effect<void> | undefined => (isFull() && !stuck ? awaitRoom : undefined)
 
-  const add = (write: Fx.Fiber<void>): void => {
+  const add = (write: Progress): void => {
     unwritten++
-    write.addObserver(() => {
+    write.onEnd(() => {
       written++
       if (--unwritten === 0) stuck = false
       signal.notify()

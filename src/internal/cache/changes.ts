@@ -1,9 +1,9 @@
 /** The changes that a store has yet to carry out. Those of one name run in the order in which they were made. */
 import * as Effect from "effect/Effect"
-import * as Fiber from "effect/Fiber"
 import { MultiMap } from "../collections/multiMap.js"
 import * as Fx from "../effect/index.js"
 import { type Fork } from "../runtime/fork.js"
+import { endOf, makeProgress, type Progress } from "../runtime/progress.js"
 import type { Work } from "../runtime/work.js"
 import type { Ending } from "./guard.js"
 import { covers, type Entry, everything, type Key, nameOf, type Selection } from "./store.js"
@@ -18,7 +18,7 @@ export interface Change {
 
 interface Pending extends Change {
   readonly order: number
-  fiber: Fx.Fiber<void> | undefined
+  readonly progress: Progress
 }
 
 /** Past this, the changes that failed are taken to cover everything. */
@@ -35,7 +35,7 @@ const upTo = (until: number, { apply, selection }: Change): Change => ({
   apply: (entry) => (entry !== undefined && entry.asOf <= until ? apply(entry) : entry)
 })
 
-const endOf = (changes: ReadonlyArray<Pending>) => Fiber.awaitAll(changes.flatMap((it) => it.fiber ?? []))
+const endOfAll = (changes: ReadonlyArray<Pending>) => endOf(changes.map((it) => it.progress))
 
 const none: ReadonlyArray<Change> = []
 
@@ -71,9 +71,13 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
     failed = failed.length < MAX_FAILED ? [...failed, upTo(now(), change)] : [upTo(now(), removal(everything))]
   }
 
-  /** The fiber ends when the store has followed, or has failed to. */
-  const submit = ({ apply, selection, stores }: Change, carryOut: Effect.Effect<Ending<unknown>>): Fx.Fiber<void> => {
-    const change: Pending = { selection, apply, stores, order: made++, fiber: undefined }
+  /** It is over when the store has followed, or has failed to. */
+  const submit = (
+    { apply, selection, stores }: Change,
+    carryOut: (done: (ending: Ending<unknown>) => void) => void
+  ): Progress => {
+    const progress = makeProgress()
+    const change: Pending = { selection, apply, stores, order: made++, progress }
     const before = predecessorsOf(selection)
     if (selection._tag === "Prefix") byPrefix.add(change)
     else {
@@ -81,11 +85,12 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
       latest.set(nameOf(selection), change)
     }
     work.begin()
+    progress.onEnd(work.end)
+    const start = () => carryOut((ending) => (finish(change, ending), progress.end()))
+    if (before.length === 0) start()
     // The yield keeps a long line of them off the call stack.
-    const inTurn = before.length === 0 ? carryOut : Effect.andThen(endOf(before), Effect.andThen(Fx.yieldNow, carryOut))
-    change.fiber = fork(Effect.map(inTurn, (ending) => finish(change, ending)))
-    change.fiber.addObserver(work.end)
-    return change.fiber
+    else fork(Effect.map(Effect.andThen(endOfAll(before), Fx.yieldNow), start))
+    return progress
   }
 
   /** What to apply to the store's entry, oldest first, to see it as it should be. */
@@ -99,9 +104,9 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
     submit,
     giveUp,
     covering,
-    settled: Effect.suspend(() => endOf([...latest.values(), ...byPrefix])),
+    settled: Effect.suspend(() => endOfAll([...latest.values(), ...byPrefix])),
     isPending: (key: Key): boolean => byPrefix.size > 0 || latest.has(key.name),
-    lastOf: (key: Key): Fx.Fiber<void> | undefined => latest.get(key.name)?.fiber,
+    lastOf: (key: Key): Progress | undefined => latest.get(key.name)?.progress,
     pendingKeys: (): Array<Key> =>
       byName.values().flatMap(({ selection }) => (selection._tag === "Key" ? [selection.key] : []))
   }

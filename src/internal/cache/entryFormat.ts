@@ -36,11 +36,19 @@ export const encodeEntry = ({ name, partition }: Key, entry: Entry): Buffer => {
       bodyBytes: it.body.length
     }))
   }
-  const json = Buffer.from(JSON.stringify(description))
-  const bytes = Buffer.concat([Buffer.alloc(PREAMBLE_BYTES), json, ...entry.responses.map((it) => it.body)])
+  const json = JSON.stringify(description)
+  const jsonBytes = Buffer.byteLength(json)
+  const bytes = Buffer.allocUnsafe(
+    entry.responses.reduce((sum, it) => sum + it.body.length, PREAMBLE_BYTES + jsonBytes)
+  )
+  let at = PREAMBLE_BYTES + bytes.write(json, PREAMBLE_BYTES)
+  for (const { body } of entry.responses) {
+    bytes.set(body, at)
+    at += body.length
+  }
   bytes.writeUInt32BE(MAGIC, 0)
   bytes.writeUInt32BE(VERSION, 4)
-  bytes.writeUInt32BE(json.length, 12)
+  bytes.writeUInt32BE(jsonBytes, 12)
   bytes.writeUInt32BE(crc32(bytes.subarray(12)), 8)
   return bytes
 }

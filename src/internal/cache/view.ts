@@ -11,6 +11,7 @@ import type { Fields, StoredResponse } from "../http/message.js"
 import { matchesVariant } from "../http/vary.js"
 import { Instant } from "../runtime/eager.js"
 import type { Fork } from "../runtime/fork.js"
+import type { Progress } from "../runtime/progress.js"
 import type { Work } from "../runtime/work.js"
 import { makeBacklog } from "./backlog.js"
 import { applyAll, type Change, makeChanges, removal } from "./changes.js"
@@ -131,23 +132,17 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
     if (backlog.isStuck()) return replaces ? changes.giveUp(removal(change.selection)) : undefined
     const write = changes.isPending(key) ? undefined : writeOf(key, entry)
     if (write instanceof Instant) return void write.run()
-    backlog.add(
-      changes.submit(
-        change,
-        guard.run(() => write ?? writeOf(key, entry))
-      )
-    )
+    backlog.add(changes.submit(change, (done) => guard.start(() => write ?? writeOf(key, entry), done)))
   }
 
-  /** Takes effect now. The fiber ends when the store has followed. */
+  /** Takes effect now. It is over when the store has followed. */
   const invalidate = (
     change: Change,
     carryOut = (): Effect.Effect<unknown, CacheError> => cache.remove(change.selection)
-  ): Fx.Fiber<void> => {
+  ): Progress => {
     announce(change, () => true)
-    return changes.submit(
-      change,
-      guard.run(carryOut, change.selection._tag === "Prefix" ? MAX_SWEEP_MILLIS : undefined)
+    return changes.submit(change, (done) =>
+      guard.start(carryOut, done, change.selection._tag === "Prefix" ? MAX_SWEEP_MILLIS : undefined)
     )
   }
 

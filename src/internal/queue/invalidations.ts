@@ -1,6 +1,5 @@
 /** Takes stored responses away, with those on their way and those that their redirects lead to. */
 import * as Effect from "effect/Effect"
-import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
 import { removal } from "../cache/changes.js"
 import { covers, type Entry, everything, type Selection } from "../cache/store.js"
@@ -8,6 +7,7 @@ import type { View } from "../cache/view.js"
 import { Lru } from "../collections/lru.js"
 import type * as Fx from "../effect/index.js"
 import { locationOf } from "../http/redirect.js"
+import { endOf, type Progress } from "../runtime/progress.js"
 import type { Dispatchers } from "./networkDispatchers.js"
 
 const MAX_REDIRECT_BYTES = 2 * 1024 * 1024
@@ -36,8 +36,8 @@ export const makeInvalidations = (view: View, dispatchers: Dispatchers) =>
       })
     }
 
-    /** Takes effect now. The fiber ends when the store has followed. */
-    const remove = (selection: Selection): Fx.Fiber<void> => {
+    /** Takes effect now. It is over when the store has followed. */
+    const remove = (selection: Selection): Progress => {
       outdateFlights(selection)
       return view.invalidate(removal(selection))
     }
@@ -71,22 +71,22 @@ export const makeInvalidations = (view: View, dispatchers: Dispatchers) =>
             )
           : Effect.andThen(Effect.exit(read), cache.remove(selection))
       outdateFlights(selection)
-      const fiber = view.invalidate(
+      const progress = view.invalidate(
         soft ? { selection, apply: (it) => it && softened(it) } : removal(selection),
         carryOut
       )
       const onward = (names: ReadonlyArray<string>) => Effect.all(names.map((to) => invalidate(to, soft, seen)))
       const remembered = onward(redirects.get(name)?.to ?? [])
-      return Effect.flatMap(Effect.andThen(Fiber.await(fiber), remembered), () => Effect.asVoid(onward(stored)))
+      return Effect.flatMap(Effect.andThen(endOf([progress]), remembered), () => Effect.asVoid(onward(stored)))
     }
 
     const invalidatePrefix = (prefix: string): Effect.Effect<void> => {
-      const fiber = remove({ _tag: "Prefix", prefix })
+      const progress = remove({ _tag: "Prefix", prefix })
       const outside = redirects
         .values()
         .flatMap(({ from, to }) => (from.startsWith(prefix) ? to.filter((it) => !it.startsWith(prefix)) : []))
       const seen = new Set<string>()
-      return Effect.asVoid(Effect.all([Fiber.await(fiber), ...outside.map((name) => invalidate(name, false, seen))]))
+      return Effect.asVoid(Effect.all([endOf([progress]), ...outside.map((name) => invalidate(name, false, seen))]))
     }
 
     const noteRedirect = (from: string, target: string): void => {

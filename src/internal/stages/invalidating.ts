@@ -1,10 +1,8 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
 import { InvalidRequestError, NoConnectionError, type VolleyError } from "../../VolleyError.js"
 import type { Answer } from "../description/answer.js"
-import * as Fx from "../effect/index.js"
 import { isSafe } from "../http/message.js"
 import { outdatedBy } from "../http/redirect.js"
 import { targetOf } from "../http/url.js"
@@ -12,6 +10,7 @@ import type { Invalidations } from "../queue/invalidations.js"
 import type { Dispatchers } from "../queue/networkDispatchers.js"
 import type { Hop } from "../request/hop.js"
 import { atMost } from "../runtime/fork.js"
+import { endOf } from "../runtime/progress.js"
 import type { Stage } from "./stage.js"
 
 /** A script may exit as soon as it has its answer, so a write waits this long for the store to follow. */
@@ -41,9 +40,7 @@ export const invalidating =
         .filter((name) => !hop.usesCache || name !== hop.key.name)
         .flatMap((name) => invalidations.chainFrom(name))
         .map((name) => invalidations.remove({ _tag: "Name", name }))
-        .filter((fiber) => Fx.poll(fiber) === undefined)
-      return removals.length === 0 || Exit.isFailure(exit)
-        ? Effect.void
-        : atMost(Fiber.awaitAll(removals), MAX_WAIT_MILLIS)
+        .filter((removal) => !removal.isOver())
+      return removals.length === 0 || Exit.isFailure(exit) ? Effect.void : atMost(endOf(removals), MAX_WAIT_MILLIS)
     })
   }

@@ -1,11 +1,11 @@
 import * as Effect from "effect/Effect"
-import * as Fiber from "effect/Fiber"
 import { identity } from "effect/Function"
 import type { View } from "../cache/view.js"
 import { mayBeStored } from "../http/storing.js"
 import { isBounded } from "../queue/relay.js"
 import type { Unshareable } from "../queue/unshareable.js"
 import type { Fork } from "../runtime/fork.js"
+import { endOf } from "../runtime/progress.js"
 import type { Work } from "../runtime/work.js"
 import type { ExchangeStage } from "./stage.js"
 
@@ -28,7 +28,7 @@ export const leased = (view: View, unshareable: Unshareable, fork: Fork, work: W
       if (releasing === undefined) return
       work.begin()
       // The others read the key as soon as it is free.
-      const written = write === undefined ? Effect.void : Fiber.await(write)
+      const written = write === undefined ? Effect.void : endOf([write])
       fork(
         Effect.andThen(
           written,
