@@ -37,7 +37,8 @@ const stage = Effect.gen(function* () {
   const caller = Effect.repeatN(ask, count / STAGES / CALLERS - 1)
   yield* Effect.all(Array(CALLERS).fill(caller), { concurrency: "unbounded" })
   yield* RequestQueue.awaitIdle
-  globalThis.gc()
+  // Buffers and closed connections are released only some time after the collection that finds them.
+  for (let round = 0; round < 3; round++) yield* Effect.delay(Effect.sync(globalThis.gc), 200)
   const { external, heapUsed } = process.memoryUsage()
   samples.push({ heapMib: (heapUsed + external) / 2 ** 20, descriptors: readdirSync("/dev/fd").length })
 })
