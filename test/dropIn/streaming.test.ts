@@ -1,6 +1,7 @@
 import { expect, it } from "@effect/vitest"
-import { Effect } from "effect"
+import { Effect, Option } from "effect"
 import { Client, RetryPolicy } from "effect-volley"
+import { storeWith } from "../support/cache.js"
 import { serve } from "../support/origin.js"
 import { eventually } from "../support/system.js"
 
@@ -20,7 +21,7 @@ const open = (handler, options = {}) =>
         const text = await response.text()
         return `${response.status} ${text[0]} ${text.length}`
       })
-    return { origin, read }
+    return { client, origin, read }
   })
 
 it.scopedLive("the refresh that a fetch sets off is read and stored, though nobody waits for it", () =>
@@ -60,5 +61,33 @@ it.scopedLive.each([10, 4e6])("a body of %i bytes over the limit is handed on, a
       { maxBodyBytes: 5 }
     )
     expect([yield* read(), yield* read()]).toEqual([`200 1 ${size}`, `200 2 ${size}`])
+  })
+)
+
+it.scopedLive.each(["read", "cancelled", "cut"])("a storable body that is %s gives up its lease", (fate) =>
+  Effect.gen(function* () {
+    const storedAtRelease = []
+    const store = yield* storeWith((memory) => ({
+      lease: (key) =>
+        Effect.succeed(Effect.map(memory.get(key), (entry) => void storedAtRelease.push(Option.isSome(entry))))
+    }))
+    const { client, origin, read } = yield* open(
+      ({ number }, response) => {
+        response.writeHead(200, { "cache-control": "max-age=60", "content-length": 4e6 })
+        if (number === 1 && fate !== "read") response.write("1".repeat(2e6))
+        else response.end(large(String(number)))
+      },
+      { cache: store.layer }
+    )
+    yield* Effect.promise(async () => {
+      const response = await client.fetch("/")
+      if (fate === "cancelled") return response.body.cancel()
+      if (fate === "read") return response.text()
+      origin.hits[0].socket.destroy()
+      await expect(response.text()).rejects.toThrow()
+    })
+    yield* origin.awaitClosed(0)
+    yield* eventually(async () => expect(storedAtRelease).toEqual([fate === "read"]))
+    expect(yield* read()).toBe(`200 ${fate === "read" ? 1 : 2} 4000000`)
   })
 )

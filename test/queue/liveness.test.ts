@@ -263,6 +263,17 @@ describe("silence", () => {
     })
   )
 
+  it.scopedLive("is believed in the end, though the event loop is always busy", () =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({ "*": never }, { retry: oneTry(10) })
+      yield* Effect.acquireRelease(
+        Effect.sync(() => setInterval(() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 30))),
+        (interval) => Effect.sync(() => clearInterval(interval))
+      )
+      expect((yield* Effect.flip(queue.execute(get("/"))))._tag).toBe("TimeoutError")
+    })
+  )
+
   it.scopedLive("is not this process's own busy event loop", () =>
     Effect.gen(function* () {
       const origin = yield* serve((_, response) => {
