@@ -223,3 +223,30 @@ it.scopedLive("no caller without a timeout is left waiting when connections are 
     expect(result).toEqual({ code: 0, stdout: "1000\n", stderr: "" })
   })
 )
+
+it.scopedLive("answers that come all at once with a GOAWAY and the connection's end are kept", () =>
+  Effect.gen(function* () {
+    const [held, pieces] = [[], []]
+    const origin = yield* serveHttp2(async (hit, response) => {
+      if (held.push([hit, response]) < 10) return
+      const { session } = response.stream
+      for (const [{ body }, it] of held) {
+        // Each ping makes the client write, and stop reading meanwhile.
+        session.ping(() => {})
+        await new Promise((resume) => it.end(`${body}`.padEnd(2000), resume))
+      }
+      session.close()
+    })
+    const relay = yield* listen(
+      createServer({ allowHalfOpen: true }, (client) => {
+        const upstream = connect(origin.port, "127.0.0.1").on("error", () => {})
+        client.on("error", () => {}).pipe(upstream)
+        upstream.on("data", (piece) => (held.length < 10 ? client.write(piece) : pieces.push(piece)))
+        upstream.on("end", () => client.end(Buffer.concat(pieces)))
+      })
+    )
+    const { queue } = yield* openQueue({ tls, retry: RetryPolicy.none })
+    const ask = (n) => queue.execute(get(`https://127.0.0.1:${relay.port}`, post(`${n}`)))
+    expect(yield* atOnce(times(10, ask))).toEqual(times(10, (n) => `${n}`.padEnd(2000)))
+  })
+)

@@ -18,7 +18,7 @@ const PATIENCE_MILLIS = 500
 
 export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connection => {
   const session = connect(origin, {
-    createConnection: () => shield(socket),
+    createConnection: () => shield(socket, 2 * SESSION_WINDOW_BYTES),
     settings: { enablePush: false, initialWindowSize: STREAM_WINDOW_BYTES, maxHeaderListSize: 2 ** 24 - 1 },
     // The streams count header bytes themselves, and the windows bound the rest.
     maxHeaderListPairs: 2 ** 16,
@@ -37,7 +37,7 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     socket.destroy()
   }
   const idle = setTimeout(() => open === 0 && destroy(), IDLE_MILLIS).unref()
-  const isSpent = () => session.closed || session.destroyed || lastAccepted < Infinity
+  const isSpent = () => session.closed || session.destroyed || !socket.writable || lastAccepted < Infinity
 
   const startTest = () => {
     test = "running"

@@ -4,20 +4,36 @@ import { Duplex } from "node:stream"
 /**
  * A socket behind a plain stream, which keeps node:http2 from taking over its handle. With the handle, it ignores a
  * failed write and never reads again, and it runs promises in the middle of parsing, where ending a session crashes it.
+ *
+ * The session stops reading while it writes, so whole answers may be waiting here, up to `aheadBytes`, when the socket
+ * ends or fails. It is told of that only once it has read them.
  */
-export const shield = (socket: Socket): Duplex => {
+export const shield = (socket: Socket, aheadBytes: number): Duplex => {
+  let isOver = false
+  let failure: Error | undefined
   const stream = new Duplex({
+    readableHighWaterMark: aheadBytes,
     read: () => void socket.resume(),
-    writev: (pieces, done) => void socket.write(Buffer.concat(pieces.map(({ chunk }) => chunk as Buffer)), done),
-    final: (done) => void socket.end(done),
+    writev: (pieces, done) => {
+      if (!socket.writable) return done()
+      socket.write(Buffer.concat(pieces.map(({ chunk }) => chunk as Buffer)), () => done())
+    },
+    final: (done) => void socket.end(() => done()),
     destroy: (error, done) => {
       socket.destroy()
       done(error)
     }
   })
+  const endOnceRead = () => {
+    if (isOver) setImmediate(() => stream.isPaused() || stream.readableLength > 0 || stream.destroy(failure))
+  }
+  const onOver = () => {
+    isOver = true
+    endOnceRead()
+  }
+  stream.on("resume", endOnceRead)
   socket.on("data", (chunk) => stream.push(chunk) || socket.pause())
-  socket.on("end", () => stream.push(null))
-  socket.on("error", (error) => stream.destroy(error))
-  socket.on("close", () => socket.readableEnded || stream.destroy())
+  socket.on("error", (error) => (failure = error))
+  socket.on("end", onOver).on("close", onOver)
   return stream
 }
