@@ -3,6 +3,7 @@ import { availableParallelism, cpus } from "node:os"
 import { parseArgs } from "node:util"
 import { stage } from "../effect4/stage.js"
 import { fleet } from "./suites/fleet.js"
+import { goaway } from "./suites/goaway.js"
 import { paced } from "./suites/paced.js"
 import { full, proportion, queued, startup } from "./suites/scale.js"
 import { leak, soak } from "./suites/soak.js"
@@ -11,7 +12,7 @@ import { throughput } from "./suites/throughput.js"
 import { startOrigin } from "./support/origin.js"
 
 const usual = { ...throughput, startup, full, queued }
-const suites = { ...usual, download, limits, soak, leak, proportion, fleet, paced }
+const suites = { ...usual, download, limits, goaway, soak, leak, proportion, fleet, paced }
 
 const { positionals, values } = parseArgs({
   allowPositionals: true,

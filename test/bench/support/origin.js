@@ -46,6 +46,22 @@ export const startLimited = async (rate, retryAfter) => {
   return { url: `http://127.0.0.1:${port}/never`, refused: () => readFileSync(join(folder, "refused")).length }
 }
 
+/** nginx over HTTP/2 in front of another origin. It ends each connection after `requestsEach`. */
+export const startRotating = async (upstreamPort, requestsEach) => {
+  const [port, securePort] = [await freePort(), await freePort()]
+  const { cert, key } = await trustedCertificate()
+  const configure = () => `
+    upstream behind { server 127.0.0.1:${upstreamPort}; keepalive 64; }
+    server { listen 127.0.0.1:${port}; }
+    server {
+      listen 127.0.0.1:${securePort} ssl http2; ssl_certificate ${cert}; ssl_certificate_key ${key};
+      keepalive_requests ${requestsEach};
+      location / { proxy_pass http://behind; proxy_http_version 1.1; proxy_set_header Connection ""; }
+    }`
+  await runNginx(configure, async () => (await fetch(`http://127.0.0.1:${port}/fresh`)).text())
+  return `https://127.0.0.1:${securePort}`
+}
+
 const startNginx = async (port, securePort, ask) => {
   const keys = temporaryFolder()
   chmodSync(keys, 0o755)
