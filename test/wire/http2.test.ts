@@ -14,6 +14,16 @@ const fresh = { "cache-control": "max-age=60" }
 const echo = ({ body, method }, response) => response.end(`${method} ${body}`)
 const post = (text) => ({ method: "POST", body: HttpBody.text(text) })
 
+/** Passes what clients send on to an origin. `back` is in charge of the other direction. Gives the URL. */
+const relayTo = (origin, back, options = {}) =>
+  listen(
+    createServer(options, (client) => {
+      const upstream = connect(origin.port, "127.0.0.1").on("error", () => {})
+      client.on("error", () => {}).on("close", () => upstream.destroy())
+      back(client.pipe(upstream), client)
+    })
+  ).pipe(Effect.map(({ port }) => `https://127.0.0.1:${port}`))
+
 describe.each(configurableStacks)("HTTP/2 on %s", (_, stack) => {
   const open = (handler, options = {}) =>
     Effect.gen(function* () {
@@ -139,15 +149,9 @@ it.scopedLive("a retry does not use the connection that went silent", () =>
   Effect.gen(function* () {
     const origin = yield* serveHttp2(echo)
     const links = []
-    const relay = yield* listen(
-      createServer((client) => {
-        const upstream = connect(origin.port, "127.0.0.1")
-        links.push(client.on("error", () => {}).pipe(upstream.on("error", () => {})))
-        upstream.pipe(client)
-      })
-    )
+    const relay = yield* relayTo(origin, (upstream, client) => (links.push(upstream), upstream.pipe(client)))
     const { queue } = yield* openQueue({ tls, retry: RetryPolicy.make({ timeout: 500, maxRetries: 3 }) })
-    const ask = queue.execute(get(`https://127.0.0.1:${relay.port}`))
+    const ask = queue.execute(get(relay))
     yield* ask
     links[0].unpipe()
     expect([yield* ask, links.length]).toEqual(["GET ", 2])
@@ -201,19 +205,15 @@ it.scopedLive("a stream that is reset short of its length is no response", () =>
 it.scopedLive("no caller without a timeout is left waiting when connections are reset under its writes", () =>
   Effect.gen(function* () {
     const origin = yield* serveHttp2((_, response) => response.end(Buffer.alloc(100_000)))
-    const relay = yield* listen(
-      createServer((client) => {
-        const upstream = connect(origin.port, "127.0.0.1").on("error", () => {})
-        client.on("error", () => {}).on("close", () => upstream.destroy())
-        client.pipe(upstream).pipe(client)
-        upstream.on("data", () => upstream.bytesRead > 1e6 && client.resetAndDestroy())
-      })
-    )
+    const relay = yield* relayTo(origin, (upstream, client) => {
+      upstream.pipe(client)
+      upstream.on("data", () => upstream.bytesRead > 1e6 && client.resetAndDestroy())
+    })
     const result = yield* runScript(`
       import { Client } from "effect-volley"
       const { fetch } = Client.make({ tls: ${JSON.stringify(tls)}, cache: "none" })
       const ask = (n) =>
-        fetch("https://127.0.0.1:${relay.port}/" + n).then((it) => (n % 2 ? it.body.cancel() : it.arrayBuffer()))
+        fetch("${relay}/" + n).then((it) => (n % 2 ? it.body.cancel() : it.arrayBuffer()))
       let [asked, ended] = [0, 0]
       const caller = async () => {
         while (asked < 1000) await Promise.allSettled([ask(asked++)]).then(() => ended++)
@@ -237,16 +237,13 @@ it.scopedLive("answers that come all at once with a GOAWAY and the connection's 
       }
       session.close()
     })
-    const relay = yield* listen(
-      createServer({ allowHalfOpen: true }, (client) => {
-        const upstream = connect(origin.port, "127.0.0.1").on("error", () => {})
-        client.on("error", () => {}).pipe(upstream)
-        upstream.on("data", (piece) => (held.length < 10 ? client.write(piece) : pieces.push(piece)))
-        upstream.on("end", () => client.end(Buffer.concat(pieces)))
-      })
-    )
+    const allAtOnce = (upstream, client) => {
+      upstream.on("data", (piece) => (held.length < 10 ? client.write(piece) : pieces.push(piece)))
+      upstream.on("end", () => client.end(Buffer.concat(pieces)))
+    }
+    const relay = yield* relayTo(origin, allAtOnce, { allowHalfOpen: true })
     const { queue } = yield* openQueue({ tls, retry: RetryPolicy.none })
-    const ask = (n) => queue.execute(get(`https://127.0.0.1:${relay.port}`, post(`${n}`)))
+    const ask = (n) => queue.execute(get(relay, post(`${n}`)))
     expect(yield* atOnce(times(10, ask))).toEqual(times(10, (n) => `${n}`.padEnd(2000)))
   })
 )

@@ -1,7 +1,5 @@
-import { once } from "node:events"
-import { createServer } from "node:http"
 import { text } from "node:stream/consumers"
-import { startRotating } from "../support/origin.js"
+import { listen, startRotating } from "../support/origin.js"
 import { judge, runWorker } from "../support/system.js"
 
 const COUNT = 20_000
@@ -10,15 +8,13 @@ const REQUESTS_EACH = 37
 export const goaway = async () => {
   const seen = new Set()
   let repeated = 0
-  const echo = createServer(async (request, response) => {
+  const echo = await listen(async (request, response) => {
     if (seen.has(request.url)) repeated++
     seen.add(request.url)
     response.end(`${request.method} ${request.url} ${await text(request)}`.repeat(20))
   })
-  await once(echo.listen(0, "127.0.0.1").unref(), "listening")
-  const url = await startRotating(echo.address().port, REQUESTS_EACH)
+  const url = await startRotating(echo, REQUESTS_EACH)
   const { lost, wrong } = await runWorker("goaway", { count: COUNT, url })
-  echo.closeAllConnections()
   console.log(`${COUNT} GETs and POSTs over HTTP/2, where nginx ends a connection after ${REQUESTS_EACH}`)
   for (const [name, count] of Object.entries({ lost, wrong, repeated })) judge(name, count, { atMost: 0 })
 }

@@ -1,18 +1,10 @@
 import express from "express"
 import { rateLimit } from "express-rate-limit"
-import { once } from "node:events"
-import { createServer } from "node:http"
-import { BURST, startLimited } from "../support/origin.js"
+import { BURST, listen, startLimited } from "../support/origin.js"
 import { interleaved, judge, runWorker } from "../support/system.js"
 
 const US = "effect-volley"
 const CLIENTS = [US, "got", "undici retry", "p-queue, told the rate"]
-
-const listen = async (handler) => {
-  const server = createServer(handler).listen(0, "127.0.0.1").unref()
-  await once(server, "listening")
-  return `http://127.0.0.1:${server.address().port}/`
-}
 
 const byNginx = (rate, count, retryAfter) => ({
   rate,

@@ -1,5 +1,7 @@
 import { spawnSync } from "node:child_process"
+import { once } from "node:events"
 import { chmodSync, readFileSync, writeFileSync } from "node:fs"
+import { createServer } from "node:http"
 import { join } from "node:path"
 import { gzipSync } from "node:zlib"
 import { body, controls, largeBody, TOKEN } from "./payload.js"
@@ -28,6 +30,13 @@ const runNginx = async (configure, probe) => {
   return folder
 }
 
+/** An origin in this process, which does not keep it alive. Gives its URL. */
+export const listen = async (handler) => {
+  const server = createServer(handler).listen(0, "127.0.0.1").unref()
+  await once(server, "listening")
+  return `http://127.0.0.1:${server.address().port}/`
+}
+
 export const BURST = 20
 
 /** nginx with `limit_req`. */
@@ -47,11 +56,11 @@ export const startLimited = async (rate, retryAfter) => {
 }
 
 /** nginx over HTTP/2 in front of another origin. It ends each connection after `requestsEach`. */
-export const startRotating = async (upstreamPort, requestsEach) => {
+export const startRotating = async (upstreamUrl, requestsEach) => {
   const [port, securePort] = [await freePort(), await freePort()]
   const { cert, key } = await trustedCertificate()
   const configure = () => `
-    upstream behind { server 127.0.0.1:${upstreamPort}; keepalive 64; }
+    upstream behind { server ${new URL(upstreamUrl).host}; keepalive 64; }
     server { listen 127.0.0.1:${port}; }
     server {
       listen 127.0.0.1:${securePort} ssl http2; ssl_certificate ${cert}; ssl_certificate_key ${key};
