@@ -224,7 +224,7 @@ it.scopedLive("no caller without a timeout is left waiting when connections are 
   })
 )
 
-it.scopedLive("answers that come all at once with a GOAWAY and the connection's end are kept", () =>
+it.scopedLive.each(["end", "resetAndDestroy"])("answers that come all at once with a GOAWAY are kept at %s", (close) =>
   Effect.gen(function* () {
     const [held, pieces] = [[], []]
     const origin = yield* serveHttp2(async (hit, response) => {
@@ -239,7 +239,7 @@ it.scopedLive("answers that come all at once with a GOAWAY and the connection's 
     })
     const allAtOnce = (upstream, client) => {
       upstream.on("data", (piece) => (held.length < 10 ? client.write(piece) : pieces.push(piece)))
-      upstream.on("end", () => client.end(Buffer.concat(pieces)))
+      upstream.on("end", () => client.write(Buffer.concat(pieces), () => client[close]()))
     }
     const relay = yield* relayTo(origin, allAtOnce, { allowHalfOpen: true })
     const { queue } = yield* openQueue({ tls, retry: RetryPolicy.none })

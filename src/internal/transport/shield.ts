@@ -1,5 +1,6 @@
 import type { Socket } from "node:net"
 import { Duplex } from "node:stream"
+import { readPastFailedWrites } from "./tolerant.js"
 
 /**
  * A socket behind a plain stream, which keeps node:http2 from taking over its handle. With the handle, it ignores a
@@ -11,14 +12,26 @@ import { Duplex } from "node:stream"
 export const shield = (socket: Socket, aheadBytes: number): Duplex => {
   let isOver = false
   let failure: Error | undefined
+  let written: (() => void) | undefined
+  const onWritten = () => {
+    const done = written
+    written = undefined
+    done?.()
+  }
+  // Later writes are dropped, so that the session goes on reading.
+  readPastFailedWrites(socket, () => {
+    socket.end()
+    onWritten()
+  })
   const stream = new Duplex({
     readableHighWaterMark: aheadBytes,
     read: () => void socket.resume(),
     writev: (pieces, done) => {
       if (!socket.writable) return done()
-      socket.write(Buffer.concat(pieces.map(({ chunk }) => chunk as Buffer)), () => done())
+      written = done
+      socket.write(Buffer.concat(pieces.map(({ chunk }) => chunk as Buffer)), onWritten)
     },
-    final: (done) => void socket.end(() => done()),
+    final: (done) => (socket.writable ? void socket.end(() => done()) : done()),
     destroy: (error, done) => {
       socket.destroy()
       done(error)
