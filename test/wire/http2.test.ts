@@ -224,10 +224,12 @@ it.scopedLive("no caller without a timeout is left waiting when connections are 
   })
 )
 
-it.scopedLive.each(["end", "resetAndDestroy"])("answers that come all at once with a GOAWAY are kept at %s", (close) =>
+/** The first ten answers reach the client in one write, and then the connection ends. Later connections just echo. */
+const tenAtOnce = ({ close, hasGoaway }) =>
   Effect.gen(function* () {
     const [held, pieces] = [[], []]
     const origin = yield* serveHttp2(async (hit, response) => {
+      if (held.length === 10) return echo(hit, response)
       if (held.push([hit, response]) < 10) return
       const { session } = response.stream
       for (const [{ body }, it] of held) {
@@ -235,15 +237,32 @@ it.scopedLive.each(["end", "resetAndDestroy"])("answers that come all at once wi
         session.ping(() => {})
         await new Promise((resume) => it.end(`${body}`.padEnd(2000), resume))
       }
-      session.close()
+      if (hasGoaway) return session.close()
+      await Promise.all(held.map(([{ closed }]) => closed))
+      setImmediate(() => origin.sockets.forEach((socket) => socket.destroy()))
     })
-    const allAtOnce = (upstream, client) => {
+    const back = (upstream, client) => {
+      if (held.length === 10) return upstream.pipe(client)
       upstream.on("data", (piece) => (held.length < 10 ? client.write(piece) : pieces.push(piece)))
       upstream.on("end", () => client.write(Buffer.concat(pieces), () => client[close]()))
     }
-    const relay = yield* relayTo(origin, allAtOnce, { allowHalfOpen: true })
+    const relay = yield* relayTo(origin, back, { allowHalfOpen: true })
     const { queue } = yield* openQueue({ tls, retry: RetryPolicy.none })
-    const ask = (n) => queue.execute(get(relay, post(`${n}`)))
+    return (text) => queue.execute(get(relay, post(`${text}`)))
+  })
+
+it.scopedLive.each(["end", "resetAndDestroy"])("answers that come all at once with a GOAWAY are kept at %s", (close) =>
+  Effect.gen(function* () {
+    const ask = yield* tenAtOnce({ close, hasGoaway: true })
     expect(yield* atOnce(times(10, ask))).toEqual(times(10, (n) => `${n}`.padEnd(2000)))
+  })
+)
+
+it.scopedLive("a POST is not sent on a connection that has ended while its last answers are still being read", () =>
+  Effect.gen(function* () {
+    const ask = yield* tenAtOnce({ close: "end", hasGoaway: false })
+    // The first answer is read before the end is seen, so a later one sets off the POST.
+    const answers = yield* atOnce(times(10, (n) => (n === 7 ? Effect.andThen(ask(n), ask("next")) : ask(n))))
+    expect(answers).toEqual(times(10, (n) => (n === 7 ? "POST next" : `${n}`.padEnd(2000))))
   })
 )
