@@ -1,7 +1,8 @@
 /** One HTTP/1.1 connection: an undici client that is given one socket, and ends with it. */
 import type { Socket } from "node:net"
 import type { Route } from "./dial.js"
-import { readPastFailedWrites, tidyHeads } from "./tolerant.js"
+import { readPastFailedWrites } from "./failedWrites.js"
+import { tidyHeads } from "./http1Heads.js"
 import { Client, type Dispatcher } from "./undici.js"
 import { coded, type Connection, IDLE_MILLIS, type Owner, type WireRequest } from "./wire.js"
 

@@ -2,8 +2,8 @@
 import { connect, type Settings } from "node:http2"
 import type { Socket } from "node:net"
 import { messageOf } from "../runtime/messageOf.js"
+import { wrapSocket } from "./http2Socket.js"
 import { type Carrier, openStream } from "./http2Stream.js"
-import { shield } from "./shield.js"
 import { coded, type Connection, IDLE_MILLIS, type Owner } from "./wire.js"
 
 /** How far the origin may run ahead of a stream's reader, and of all of them. */
@@ -18,7 +18,7 @@ const PATIENCE_MILLIS = 500
 
 export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connection => {
   const session = connect(origin, {
-    createConnection: () => shield(socket, 2 * SESSION_WINDOW_BYTES),
+    createConnection: () => wrapSocket(socket, 2 * SESSION_WINDOW_BYTES),
     settings: { enablePush: false, initialWindowSize: STREAM_WINDOW_BYTES, maxHeaderListSize: 2 ** 24 - 1 },
     // The streams count header bytes themselves, and the windows bound the rest.
     maxHeaderListPairs: 2 ** 16,

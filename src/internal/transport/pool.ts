@@ -4,7 +4,7 @@ import { Heap, type Ranked } from "../collections/heap.js"
 import type { Dial, Route } from "./dial.js"
 import { openHttp1 } from "./http1.js"
 import { openHttp2 } from "./http2.js"
-import { replayable } from "./replay.js"
+import { replayable } from "./replayableBody.js"
 import type { Connection, Control, Listener, Owner, Recipient, WireRequest } from "./wire.js"
 
 /** How often a request goes again to a peer that takes nothing. */

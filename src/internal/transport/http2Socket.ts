@@ -1,6 +1,7 @@
+/** The stream that an HTTP/2 session is given in place of its socket. */
 import type { Socket } from "node:net"
 import { Duplex } from "node:stream"
-import { readPastFailedWrites } from "./tolerant.js"
+import { readPastFailedWrites } from "./failedWrites.js"
 
 /**
  * A socket behind a plain stream, which keeps node:http2 from taking over its handle. With the handle, it ignores a
@@ -9,7 +10,7 @@ import { readPastFailedWrites } from "./tolerant.js"
  * The session stops reading while it writes, so whole answers may be waiting here, up to `aheadBytes`, when the socket
  * ends or fails. It is told of that only once it has read them.
  */
-export const shield = (socket: Socket, aheadBytes: number): Duplex => {
+export const wrapSocket = (socket: Socket, aheadBytes: number): Duplex => {
   let isOver = false
   let failure: Error | undefined
   let written: (() => void) | undefined

@@ -1,4 +1,4 @@
-/** Three habits of real origins that the protocols' clients do not survive, met on the socket that they are given. */
+/** Tidies HTTP/1.1 response heads that are allowed, but that undici's parser would refuse. */
 import type { Socket } from "node:net"
 
 const CONTENT_LENGTH = /\r\ncontent-length:([^\r\n]*)/gi
@@ -47,20 +47,4 @@ export const tidyHeads = (socket: Socket, maxHeaderBytes: number): (() => void) 
     return null
   }
   return () => void (expected = true)
-}
-
-type Done = (error?: Error | null) => void
-
-/**
- * An origin may answer and close while we still send, so that a write fails while the answer waits to be read. Such a write
- * is left pending: the reading side then finds the answer, or the same break.
- */
-export const readPastFailedWrites = (socket: Socket, onFailed?: () => void): void => {
-  const [write, writev] = [socket._write.bind(socket), socket._writev?.bind(socket)]
-  const unlessClosed = (done: Done) => (error?: NodeJS.ErrnoException | null) => {
-    if (error?.code !== "EPIPE" && error?.code !== "ECONNRESET") done(error)
-    else onFailed?.()
-  }
-  socket._write = (chunk, encoding, done) => write(chunk, encoding, unlessClosed(done))
-  if (writev !== undefined) socket._writev = (chunks, done) => writev(chunks, unlessClosed(done))
 }
