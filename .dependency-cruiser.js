@@ -2,14 +2,16 @@
 const layers = {
   "ways in": "^src/(index|Volley|Client)\\.ts|^src/internal/dropIn/",
   services:
-    "^src/(RequestQueue|Cache|Network|HttpStack|Delivery|Image|ImageLoader|RedisCache|Testing)\\.ts|^src/internal/(service|download|image|redis|testing)/",
-  pipeline: "^src/internal/pipeline\\.ts",
+    "^src/(RequestQueue|Cache|Network|HttpStack|Delivery|Image|ImageLoader|RedisCache|Testing)\\.ts|^src/internal/(service|image|redis|testing)/",
+  pipeline: "^src/internal/(pipeline|parts)\\.ts",
   stages: "^src/internal/stages/",
-  queue: "^src/internal/queue/",
+  flights: "^src/internal/flight/",
+  dispatchers: "^src/internal/dispatch/",
+  callers: "^src/internal/caller/",
   parts: "^src/internal/(request|telemetry|cache|stack|transport)/",
   descriptions:
     "^src/(Request|Parser|Response|RetryPolicy|VolleyError|Body|Authenticator)\\.ts|^src/internal/(description|parse)/",
-  foundations: "^src/internal/(effect|http|pacing|runtime|collections)/"
+  foundations: "^src/internal/(effect|http|rateLimit|concurrency|host|collections)/"
 }
 
 const downwards = Object.entries(layers)
@@ -29,12 +31,12 @@ export default {
     {
       name: "a stage knows no other",
       from: { path: "^src/internal/stages/" },
-      to: { path: "^src/internal/stages/", pathNot: "/stage\\.ts$" }
+      to: { path: "^src/internal/stages/", pathNot: "/(stage\\.ts$|state/)" }
     },
     {
-      name: "pacing stays pure",
-      from: { path: "^src/internal/pacing/" },
-      to: { pathNot: "^src/internal/(pacing|http)/" }
+      name: "the rate-limit rules stay pure",
+      from: { path: "^src/internal/rateLimit/" },
+      to: { pathNot: "^src/internal/(rateLimit|http)/" }
     },
     {
       name: "HTTP's rules stay pure",

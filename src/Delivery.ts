@@ -5,7 +5,7 @@ import * as Queue from "effect/Queue"
 import * as check from "./internal/description/check.js"
 import * as Fx from "./internal/effect/index.js"
 import type { DurationInput } from "./internal/effect/index.js"
-import { immediate, runDelivery, type Service } from "./internal/queue/delivery.js"
+import { immediate, runDelivery, type Service } from "./internal/caller/delivery.js"
 import type { InvalidRequestError } from "./VolleyError.js"
 
 export type { Service }

@@ -2,7 +2,7 @@
 import * as Exit from "effect/Exit"
 import * as check from "./internal/description/check.js"
 import { requestOptions } from "./internal/description/requestOptions.js"
-import { knownNames } from "./internal/description/slips.js"
+import { knownNames } from "./internal/description/unknownOptions.js"
 import { type Fit, FITS } from "./internal/http/imageSize.js"
 import { decodeImage, type Format, FORMATS, type Image, type Recipe } from "./internal/image/decode.js"
 import { makeParser } from "./internal/parse/parser.js"

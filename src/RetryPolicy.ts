@@ -2,13 +2,13 @@
 import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import * as check from "./internal/description/check.js"
-import { knownNames } from "./internal/description/slips.js"
+import { knownNames } from "./internal/description/unknownOptions.js"
 import { PolicyTypeId, type RetryPolicy, type Rules, type VolleyError } from "./internal/description/types.js"
 import * as Fx from "./internal/effect/index.js"
 import type { DurationInput } from "./internal/effect/index.js"
-import { isRateLimited } from "./internal/http/rateLimit.js"
+import { isRateLimited } from "./internal/rateLimit/dialects.js"
 import { isTransientStatus, TUNNEL_REFUSED } from "./internal/http/retry.js"
-import { identityOf } from "./internal/runtime/identity.js"
+import { identityOf } from "./internal/collections/objectId.js"
 
 export type { RetryPolicy }
 

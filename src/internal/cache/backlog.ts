@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
-import { atMost } from "../runtime/fork.js"
-import type { Progress } from "../runtime/progress.js"
-import { makeSignal } from "../runtime/signal.js"
+import { atMost } from "../concurrency/fork.js"
+import type { Progress } from "../concurrency/completion.js"
+import { makeSignal } from "../concurrency/condition.js"
 
 const MAX_UNWRITTEN = 256
 

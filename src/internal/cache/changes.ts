@@ -2,9 +2,9 @@
 import * as Effect from "effect/Effect"
 import { MultiMap } from "../collections/multiMap.js"
 import * as Fx from "../effect/index.js"
-import { type Fork } from "../runtime/fork.js"
-import { endOf, makeProgress, type Progress } from "../runtime/progress.js"
-import type { Work } from "../runtime/work.js"
+import { type Fork } from "../concurrency/fork.js"
+import { endOf, makeProgress, type Progress } from "../concurrency/completion.js"
+import type { Work } from "../concurrency/work.js"
 import type { Ending } from "./guard.js"
 import { covers, type Entry, everything, type Key, nameOf, type Selection } from "./store.js"
 

@@ -2,8 +2,8 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Fx from "../effect/index.js"
-import type { Fork } from "../runtime/fork.js"
-import { messageOf } from "../runtime/messageOf.js"
+import type { Fork } from "../concurrency/fork.js"
+import { messageOf } from "../description/messageOf.js"
 import type { CacheError } from "./store.js"
 
 // A store that is down fails on every request, and one warning says as much as a thousand.

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
-import { Instant } from "../runtime/eager.js"
+import { Instant } from "../effect/eager.js"
 import type { StoredResponse } from "../http/message.js"
 import { Lru } from "../collections/lru.js"
 import { MultiMap } from "../collections/multiMap.js"

@@ -5,7 +5,7 @@ import * as rules from "../http/storing.js"
 import { matchesVariant } from "../http/vary.js"
 import { applyAll } from "./changes.js"
 import type { Entry } from "./store.js"
-import type { Claim, View } from "./view.js"
+import type { Claim, View } from "./guardedCache.js"
 
 /** `found` is the entry as it was when the claim was taken. */
 export const makeRecorder = (

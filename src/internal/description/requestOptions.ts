@@ -1,4 +1,4 @@
-import { knownNames } from "./slips.js"
+import { knownNames } from "./unknownOptions.js"
 import type { Options } from "./types.js"
 
 export const requestOptions = knownNames<Options>("a request", {

@@ -1,6 +1,6 @@
 import * as Exit from "effect/Exit"
-import { andThen } from "../runtime/eager.js"
-import { messageOf } from "../runtime/messageOf.js"
+import { andThen } from "../effect/eager.js"
+import { messageOf } from "../description/messageOf.js"
 import { type Parse, refuse } from "./parser.js"
 import { decodeText, explainMismatch } from "./text.js"
 

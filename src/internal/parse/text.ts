@@ -1,7 +1,7 @@
 import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { ParseError } from "../../VolleyError.js"
-import { andThen, lazyModule } from "../runtime/eager.js"
+import { andThen, lazyModule } from "../effect/eager.js"
 import { type Charset, chooseCharset, outweighsLabel } from "../http/charset.js"
 import { mediaType } from "../http/message.js"
 import { type Input, refuse } from "./parser.js"

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { Authenticator } from "../../Authenticator.js"
 import * as check from "../description/check.js"
-import { knownNames } from "../description/slips.js"
+import { knownNames } from "../description/unknownOptions.js"
 import { isToken } from "../http/message.js"
 import { parseHttpUrl, redactUrl } from "../http/url.js"
 

@@ -1,7 +1,7 @@
 import type * as Effect from "effect/Effect"
 import type { Authenticator } from "../../Authenticator.js"
 import type { RetryPolicy } from "../../RetryPolicy.js"
-import { knownNames } from "../description/slips.js"
+import { knownNames } from "../description/unknownOptions.js"
 import type { DurationInput, Headers } from "../effect/index.js"
 import type { Outgoing, TransportError } from "../stack/exchange.js"
 import type { Reply } from "../stack/network.js"

@@ -2,11 +2,11 @@ import * as Predicate from "effect/Predicate"
 import type { Freshness, Options } from "../../Request.js"
 import { toRawResponse } from "../description/answer.js"
 import * as check from "../description/check.js"
-import { knownNames } from "../description/slips.js"
+import { knownNames } from "../description/unknownOptions.js"
 import type { Override } from "../http/freshness.js"
 import type { StoredResponse } from "../http/message.js"
 import { withoutCookies } from "../http/sharing.js"
-import { identityOf } from "../runtime/identity.js"
+import { identityOf } from "../collections/objectId.js"
 
 type Given = NonNullable<Options["freshness"]>
 type Lifetimes = ReturnType<Override>

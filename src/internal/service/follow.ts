@@ -9,7 +9,7 @@ import { type Answer, toResponse } from "../description/answer.js"
 import * as Fx from "../effect/index.js"
 import { sameBytes } from "../http/message.js"
 import type { Core } from "../pipeline.js"
-import type { Caller } from "../queue/caller.js"
+import type { Caller } from "../caller/caller.js"
 import { type Hop, withPlan } from "../request/hop.js"
 import { admit, ask, delivered, dismiss, explained, parse, type Parsed, prepare } from "./run.js"
 

@@ -7,7 +7,7 @@ import type { Answer } from "../description/answer.js"
 import { codingsOf } from "../http/codings.js"
 import { isRedirect } from "../http/redirect.js"
 import { isConditional } from "../http/reuse.js"
-import { statusError, transportError } from "../queue/errors.js"
+import { statusError, transportError } from "../caller/errors.js"
 import type { Hop } from "../request/hop.js"
 import { tooLarge } from "../stack/body.js"
 

@@ -1,7 +1,7 @@
 import { Readable, type Transform } from "node:stream"
 import * as zlib from "node:zlib"
 import { type Coding, MAX_CODINGS } from "../http/codings.js"
-import { messageOf } from "../runtime/messageOf.js"
+import { messageOf } from "../description/messageOf.js"
 import { ignoreErrors, TransportError } from "./exchange.js"
 import { gzip, unwrap, wrapperOfDeflate } from "./inflate.js"
 

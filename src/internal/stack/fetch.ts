@@ -4,7 +4,7 @@ import { Readable } from "node:stream"
 import { codingsOf } from "../http/codings.js"
 import { hasContent, noBytes } from "../http/message.js"
 import { targetOf } from "../http/url.js"
-import { hostFetch } from "../runtime/hostFetch.js"
+import { hostFetch } from "../host/fetch.js"
 import { classify } from "./classify.js"
 import { ignoreErrors, type Incoming, type Outgoing, type TransportError } from "./exchange.js"
 

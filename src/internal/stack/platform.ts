@@ -19,7 +19,7 @@ import { HttpBody } from "../effect/index.js"
 import { codingsOf } from "../http/codings.js"
 import { hasContent, noBytes, without } from "../http/message.js"
 import { targetOf } from "../http/url.js"
-import { makeFork } from "../runtime/fork.js"
+import { makeFork } from "../concurrency/fork.js"
 import { classify } from "./classify.js"
 import { ignoreErrors, type Incoming, type Outgoing, type TransportError } from "./exchange.js"
 

@@ -1,11 +1,11 @@
 import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
 import { hash } from "node:crypto"
-import type { View } from "../cache/view.js"
-import { reportOf } from "../pacing/report.js"
-import { identityOf } from "../queue/tracks.js"
+import type { View } from "../cache/guardedCache.js"
+import { reportOf } from "../rateLimit/report.js"
+import { identityOf } from "../dispatch/rateLimits.js"
 import type { OriginLimits } from "../request/settings.js"
-import type { Timers } from "../runtime/timers.js"
+import type { Timers } from "../concurrency/timers.js"
 import type { ExchangeStage } from "./stage.js"
 
 /** Makes the user's rate and the origin's holds count for all processes. Without the store, each goes on alone. */

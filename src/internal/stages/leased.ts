@@ -1,12 +1,12 @@
 import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
-import type { View } from "../cache/view.js"
+import type { View } from "../cache/guardedCache.js"
 import { mayBeStored } from "../http/storing.js"
-import { isBounded } from "../queue/relay.js"
-import type { Unshareable } from "../queue/unshareable.js"
-import type { Fork } from "../runtime/fork.js"
-import { endOf } from "../runtime/progress.js"
-import type { Work } from "../runtime/work.js"
+import { isBounded } from "../flight/relay.js"
+import type { Unshareable } from "./state/unshareable.js"
+import type { Fork } from "../concurrency/fork.js"
+import { endOf } from "../concurrency/completion.js"
+import type { Work } from "../concurrency/work.js"
 import type { ExchangeStage } from "./stage.js"
 
 /** A store bounds this wait itself. This is for one that does not. */

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type { BodyReader } from "../description/answer.js"
-import { amended } from "../queue/flight.js"
-import type { Timer, Timers } from "../runtime/timers.js"
+import { amended } from "../flight/flight.js"
+import type { Timer, Timers } from "../concurrency/timers.js"
 import { TransportError } from "../stack/exchange.js"
 import type { ExchangeStage } from "./stage.js"
 

@@ -1,7 +1,7 @@
 /** One HTTP/2 connection: how many streams it takes, whether it is alive, and when it ends. */
 import { connect, type Settings } from "node:http2"
 import type { Socket } from "node:net"
-import { messageOf } from "../runtime/messageOf.js"
+import { messageOf } from "../description/messageOf.js"
 import { wrapSocket } from "./http2Socket.js"
 import { type Carrier, openStream } from "./http2Stream.js"
 import { coded, type Connection, IDLE_MILLIS, type Owner } from "./wire.js"

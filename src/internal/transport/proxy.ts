@@ -1,5 +1,5 @@
 import * as check from "../description/check.js"
-import { knownNames } from "../description/slips.js"
+import { knownNames } from "../description/unknownOptions.js"
 import { parseNoProxy } from "../http/noProxy.js"
 import { basicCredentials, parseHttpUrl, redactUrl } from "../http/url.js"
 import { coded } from "./wire.js"

@@ -1,8 +1,8 @@
 import { hash } from "node:crypto"
 import { createSecureContext, type SecureContextOptions } from "node:tls"
 import * as check from "../description/check.js"
-import { knownNames } from "../description/slips.js"
-import { messageOf } from "../runtime/messageOf.js"
+import { knownNames } from "../description/unknownOptions.js"
+import { messageOf } from "../description/messageOf.js"
 
 /** Certificates and keys, as `tls.connect` takes them. `ca` replaces Node's own list of authorities. */
 export interface Tls extends Pick<SecureContextOptions, "ca" | "cert" | "key" | "pfx" | "passphrase" | "minVersion"> {

@@ -1,7 +1,7 @@
 /** HTTP/1.1 on undici and HTTP/2 on `node:http2`, as each origin chooses by ALPN. */
 import type { Socket } from "node:net"
 import * as check from "../description/check.js"
-import { knownNames } from "../description/slips.js"
+import { knownNames } from "../description/unknownOptions.js"
 import { addressOf, parseHttpUrl } from "../http/url.js"
 import { Lru } from "../collections/lru.js"
 import { makeDial } from "./dial.js"

@@ -1,4 +1,4 @@
-import "../runtime/bundled.js"
+import "../host/bundled.js"
 
 // Bun replaces the bare name with a stub.
 export { Client, Dispatcher, errors, Response } from "undici/index.js"

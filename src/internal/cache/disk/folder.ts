@@ -1,6 +1,6 @@
 import { hash, randomBytes } from "node:crypto"
 import { join, resolve, sep } from "node:path"
-import { isRunning } from "../../runtime/processes.js"
+import { isRunning } from "../../host/processes.js"
 import type { Key } from "../store.js"
 import * as files from "./files.js"
 

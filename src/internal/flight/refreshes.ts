@@ -7,12 +7,12 @@ import { idOf } from "../cache/store.js"
 import type { Answer } from "../description/answer.js"
 import type * as Fx from "../effect/index.js"
 import type { Hop } from "../request/hop.js"
-import type { Fork } from "../runtime/fork.js"
-import type { Timers } from "../runtime/timers.js"
-import type { Work } from "../runtime/work.js"
+import type { Fork } from "../concurrency/fork.js"
+import type { Timers } from "../concurrency/timers.js"
+import type { Work } from "../concurrency/work.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
-import { type Caller, makeCaller, UNAWAITED } from "./caller.js"
-import { startDeadline } from "./callers.js"
+import { type Caller, makeCaller, UNAWAITED } from "../caller/caller.js"
+import { startDeadline } from "../caller/callers.js"
 
 /** Bounds a refresh whose policy sets no bound at all. */
 const MAX_UNTIMED_MILLIS = 60_000

@@ -1,6 +1,6 @@
 /** A tree of lines. What goes next is the lowest rank whose lanes are all open, from its own up to the root. */
 import { Heap, type Ranked } from "../collections/heap.js"
-import type { Timer, Timers } from "../runtime/timers.js"
+import type { Timer, Timers } from "../concurrency/timers.js"
 
 export interface Lane<T extends Ranked> extends Ranked {
   readonly parent: Lane<T> | undefined

@@ -1,12 +1,12 @@
 /** Decides which job goes next, within the limits of the whole queue and of each origin. */
 import type { Wait } from "../cache/store.js"
 import { Heap, type Ranked } from "../collections/heap.js"
-import * as Pace from "../pacing/pace.js"
+import * as Pace from "../rateLimit/pace.js"
 import type { Settings } from "../request/settings.js"
-import type { Timer, Timers } from "../runtime/timers.js"
+import type { Timer, Timers } from "../concurrency/timers.js"
 import type { Job, Outcome, Verdict } from "./job.js"
 import { type Lane, makeLane, makeLanes } from "./lanes.js"
-import * as Tracks from "./tracks.js"
+import * as Tracks from "./rateLimits.js"
 
 /** Under the default limits an exchange that takes longer than this stops counting, up to these ceilings. */
 const BRISK_MILLIS = 250

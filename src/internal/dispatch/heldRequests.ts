@@ -5,7 +5,7 @@
 import type { Hop } from "../request/hop.js"
 import type { Settings } from "../request/settings.js"
 import * as metrics from "../telemetry/metrics.js"
-import type { Caller } from "./caller.js"
+import type { Caller } from "../caller/caller.js"
 
 const MIN_UNSENT = 32
 const MAX_UNSENT = 4096

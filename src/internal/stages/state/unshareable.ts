@@ -1,10 +1,10 @@
 /** Remembers which requests get responses that nobody else can have, so that they skip the store and the flights. */
-import { idOf } from "../cache/store.js"
-import { Lru } from "../collections/lru.js"
-import type { Head } from "../http/message.js"
-import { isShareable, isSingleUse } from "../http/sharing.js"
-import { isSetback } from "../http/storing.js"
-import type { Hop } from "../request/hop.js"
+import { idOf } from "../../cache/store.js"
+import { Lru } from "../../collections/lru.js"
+import type { Head } from "../../http/message.js"
+import { isShareable, isSingleUse } from "../../http/sharing.js"
+import { isSetback } from "../../http/storing.js"
+import type { Hop } from "../../request/hop.js"
 
 const MAX_BYTES = 2 * 1024 * 1024
 const OVERHEAD_BYTES = 128

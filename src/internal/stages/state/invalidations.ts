@@ -1,14 +1,14 @@
 /** Takes stored responses away, with those on their way and those that their redirects lead to. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import { removal } from "../cache/changes.js"
-import { covers, type Entry, everything, type Selection } from "../cache/store.js"
-import type { View } from "../cache/view.js"
-import { Lru } from "../collections/lru.js"
-import type * as Fx from "../effect/index.js"
-import { locationOf } from "../http/redirect.js"
-import { endOf, type Progress } from "../runtime/progress.js"
-import type { Dispatchers } from "./networkDispatchers.js"
+import { removal } from "../../cache/changes.js"
+import { covers, type Entry, everything, type Selection } from "../../cache/store.js"
+import type { View } from "../../cache/guardedCache.js"
+import { Lru } from "../../collections/lru.js"
+import type * as Fx from "../../effect/index.js"
+import { locationOf } from "../../http/redirect.js"
+import { endOf, type Progress } from "../../concurrency/completion.js"
+import type { Dispatchers } from "../../dispatch/networkDispatchers.js"
 
 const MAX_REDIRECT_BYTES = 2 * 1024 * 1024
 const MAX_TARGETS = 8

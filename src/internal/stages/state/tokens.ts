@@ -3,10 +3,10 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Redacted from "effect/Redacted"
-import * as Fx from "../effect/index.js"
-import { isFieldValue } from "../http/message.js"
-import type { Auth, Token } from "../request/auth.js"
-import type { Fork } from "../runtime/fork.js"
+import * as Fx from "../../effect/index.js"
+import { isFieldValue } from "../../http/message.js"
+import type { Auth, Token } from "../../request/auth.js"
+import type { Fork } from "../../concurrency/fork.js"
 
 /** True inside `getToken`, whose own requests cannot wait for the token. */
 export const fetchesToken = Fx.makeLocal("fetchesToken", false)

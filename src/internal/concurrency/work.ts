@@ -1,4 +1,4 @@
-import { makeSignal } from "./signal.js"
+import { makeSignal } from "./condition.js"
 
 /** Counts what is under way: callers, listeners, refreshes and cache writes. */
 export const makeWork = () => {

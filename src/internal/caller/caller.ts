@@ -6,7 +6,7 @@ import type * as Request from "../../Request.js"
 import type { VolleyError } from "../../VolleyError.js"
 import type { Answer, BodyReader } from "../description/answer.js"
 import * as Fx from "../effect/index.js"
-import type { Timer } from "../runtime/timers.js"
+import type { Timer } from "../concurrency/timers.js"
 import type { Trace } from "../telemetry/trace.js"
 
 /** What every error of a caller starts from. */

@@ -2,8 +2,8 @@
 import * as Effect from "effect/Effect"
 import type { Rules, VolleyError } from "../description/types.js"
 import * as Fx from "../effect/index.js"
-import { askedWaitMillis } from "../http/rateLimit.js"
-import type { Verdict } from "./job.js"
+import { askedWaitMillis } from "../rateLimit/dialects.js"
+import type { Verdict } from "../dispatch/job.js"
 
 /** The terms of one attempt, which hold how far its request has come through the policy. */
 export interface Terms {

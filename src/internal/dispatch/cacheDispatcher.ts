@@ -7,10 +7,10 @@ import * as Exit from "effect/Exit"
 import * as Queue from "effect/Queue"
 import type { VolleyError } from "../../VolleyError.js"
 import type { Entry, Key } from "../cache/store.js"
-import type { View } from "../cache/view.js"
+import type { View } from "../cache/guardedCache.js"
 import { Heap, type Ranked } from "../collections/heap.js"
 import * as Fx from "../effect/index.js"
-import { type Caller, wait } from "./caller.js"
+import { type Caller, wait } from "../caller/caller.js"
 
 const MAX_READS = 32
 

@@ -4,7 +4,7 @@ import { CancelledError, LimitError, TimeoutError } from "../../VolleyError.js"
 import { Heap } from "../collections/heap.js"
 import { MultiMap } from "../collections/multiMap.js"
 import * as Fx from "../effect/index.js"
-import type { Timers } from "../runtime/timers.js"
+import type { Timers } from "../concurrency/timers.js"
 import { abort, type Caller, makeCaller } from "./caller.js"
 
 const SHUT_DOWN = "the queue's scope has closed; run requests inside the effect that the layer is provided to"

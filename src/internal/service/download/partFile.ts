@@ -6,8 +6,8 @@ import { hash, randomBytes } from "node:crypto"
 import { type FileHandle, mkdir, open, readdir, readFile, rename, rm, rmdir, stat, writeFile } from "node:fs/promises"
 import { hostname } from "node:os"
 import { basename, dirname, join } from "node:path"
-import type { Fields } from "../http/message.js"
-import { isRunning } from "../runtime/processes.js"
+import type { Fields } from "../../http/message.js"
+import { isRunning } from "../../host/processes.js"
 
 /** What the bytes so far belong to. */
 export interface Source {

@@ -1,7 +1,7 @@
 /** When the rest of a file may be asked for, and whether a response is that rest. */
-import type { Answer } from "../description/answer.js"
-import type { Fields } from "../http/message.js"
-import { ifRangeValidator, type Piece } from "../http/range.js"
+import type { Answer } from "../../description/answer.js"
+import type { Fields } from "../../http/message.js"
+import { ifRangeValidator, type Piece } from "../../http/range.js"
 import type { Source } from "./partFile.js"
 
 export type Version = Omit<Source, "request">

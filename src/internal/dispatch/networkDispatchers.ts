@@ -11,13 +11,13 @@ import { Heap, type Ranked } from "../collections/heap.js"
 import * as Fx from "../effect/index.js"
 import type { Hop } from "../request/hop.js"
 import type { Settings } from "../request/settings.js"
-import type { Fork } from "../runtime/fork.js"
-import { once } from "../runtime/once.js"
-import type { Timers } from "../runtime/timers.js"
+import type { Fork } from "../concurrency/fork.js"
+import { once } from "../concurrency/once.js"
+import type { Timers } from "../concurrency/timers.js"
 import type { TransportError } from "../stack/exchange.js"
 import * as metrics from "../telemetry/metrics.js"
 import type { Job, Outcome } from "./job.js"
-import { makeOrigins, type Place } from "./origins.js"
+import { makeOrigins, type Place } from "./scheduler.js"
 
 /** A job from when it leaves its lane until it has an outcome. */
 interface Run extends Ranked {
