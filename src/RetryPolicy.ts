@@ -8,7 +8,7 @@ import * as Fx from "./internal/effect/index.js"
 import type { DurationInput } from "./internal/effect/index.js"
 import { isRateLimited } from "./internal/rateLimit/dialects.js"
 import { isTransientStatus, TUNNEL_REFUSED } from "./internal/http/retry.js"
-import { identityOf } from "./internal/collections/objectId.js"
+import { objectIdOf } from "./internal/collections/objectId.js"
 
 export type { RetryPolicy }
 
@@ -73,7 +73,7 @@ const rulesOf = (options: Options): Rules => {
     retryOn,
     schedule: Fx.atMostTimes(pauses, maxRetries),
     mayRetry: maxRetries > 0,
-    key: [...Object.values(figures), maxRetries, identityOf(pauses), identityOf(retryOn)].join()
+    key: [...Object.values(figures), maxRetries, objectIdOf(pauses), objectIdOf(retryOn)].join()
   }
 }
 

@@ -4,7 +4,7 @@ import * as Layer from "effect/Layer"
 import { Delivery } from "./Delivery.js"
 import { HttpStack } from "./HttpStack.js"
 import { runDelivery } from "./internal/caller/delivery.js"
-import { makeSignal } from "./internal/concurrency/condition.js"
+import { makeCondition } from "./internal/concurrency/condition.js"
 import { type Outgoing, TransportError } from "./internal/stack/exchange.js"
 import { play, record, type Reply, type Sent } from "./internal/testing/reply.js"
 import { makeRoutes, type Responder, type Script } from "./internal/testing/routes.js"
@@ -28,12 +28,12 @@ export interface ScriptedStack {
 export const makeStack = (script: Script): ScriptedStack => {
   const route = makeRoutes(script)
   const sent: Array<Sent> = []
-  const signal = makeSignal()
+  const condition = makeCondition()
 
   const send = (outgoing: Outgoing) =>
     Effect.flatMap(record(outgoing), (request) => {
       sent.push(request)
-      signal.notify()
+      condition.notify()
       const responder = route(outgoing)
       if (typeof responder === "string") return Effect.fail(new TransportError({ kind: "Invalid", message: responder }))
       const reply = typeof responder === "function" ? responder(request) : responder
@@ -42,7 +42,7 @@ export const makeStack = (script: Script): ScriptedStack => {
       )
     })
 
-  return { layer: Layer.succeed(HttpStack, { send }), sent, awaitSent: (n) => signal.until(() => sent.length >= n) }
+  return { layer: Layer.succeed(HttpStack, { send }), sent, awaitSent: (n) => condition.until(() => sent.length >= n) }
 }
 
 /** A Delivery that lets outcomes through only when it is told to, or when its queue closes. */
@@ -60,8 +60,8 @@ export interface SteppedDelivery {
 /** A Delivery to step by hand. */
 export const makeDelivery = (): SteppedDelivery => {
   const held: Array<Effect.Effect<void>> = []
-  const signal = makeSignal()
-  const awaitHeld = (count: number) => signal.until(() => held.length >= count)
+  const condition = makeCondition()
+  const awaitHeld = (count: number) => condition.until(() => held.length >= count)
   const run = (count: number) => Effect.suspend(() => Effect.forEach(held.splice(0, count), runDelivery))
   const flush = Effect.map(run(Infinity), (ran) => ran.length)
 
@@ -72,7 +72,7 @@ export const makeDelivery = (): SteppedDelivery => {
         Effect.suspend(() => {
           if (!holding) return runDelivery(delivery)
           held.push(delivery)
-          return Effect.sync(() => signal.notify())
+          return Effect.sync(() => condition.notify())
         }),
       stopHolding: Effect.suspend(() => {
         holding = false

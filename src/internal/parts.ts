@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type * as Fx from "./effect/index.js"
 import type { Service as Cache } from "./cache/store.js"
-import { makeView } from "./cache/guardedCache.js"
+import { makeGuardedCache } from "./cache/guardedCache.js"
 import type { Settings } from "./request/settings.js"
 import { makeFork } from "./concurrency/fork.js"
 import { makeTimers } from "./concurrency/timers.js"
@@ -15,7 +15,7 @@ import type { Service as Delivery } from "./caller/delivery.js"
 import { makeInvalidations } from "./stages/state/invalidations.js"
 import { makeNetworkDispatchers } from "./dispatch/networkDispatchers.js"
 import { makeRefreshes } from "./flight/refreshes.js"
-import { makeReserve } from "./dispatch/heldRequests.js"
+import { makeHeldRequests } from "./dispatch/heldRequests.js"
 import { makeTokens } from "./stages/state/tokens.js"
 import { makeUnshareable } from "./stages/state/unshareable.js"
 
@@ -26,21 +26,21 @@ export interface Given {
   readonly delivery: Delivery
 }
 
-export const makeParts = ({ cache, delivery, network, settings }: Given) =>
+export const makeParts = ({ cache: store, delivery, network, settings }: Given) =>
   Effect.gen(function* () {
     const fork = yield* makeFork
     const timers = makeTimers(yield* Effect.clockWith(Effect.succeed), fork)
     const work = makeWork()
     const telemetry = makeTelemetry(timers, fork)
-    const view = makeView(cache, fork, work, timers.now)
+    const cache = makeGuardedCache(store, fork, work, timers.now)
     const dispatchers = yield* makeNetworkDispatchers(settings, timers, fork)
     yield* Effect.addFinalizer(() => Effect.all([dispatchers.close, Effect.sync(timers.close), telemetry.events.close]))
     return {
-      ...{ settings, network, delivery, fork, timers, work, telemetry, view, dispatchers },
+      ...{ settings, network, delivery, fork, timers, work, telemetry, cache, dispatchers },
       callers: makeCallers(settings.maxPending, timers),
-      lookUp: yield* makeCacheDispatcher(view, timers.now),
-      invalidations: yield* makeInvalidations(view, dispatchers),
-      reserve: makeReserve(settings, dispatchers.giveWay),
+      lookUp: yield* makeCacheDispatcher(cache, timers.now),
+      invalidations: yield* makeInvalidations(cache, dispatchers),
+      heldRequests: makeHeldRequests(settings, dispatchers.giveWay),
       refreshes: makeRefreshes(fork, work, timers, telemetry),
       tokens: settings.auth && makeTokens(settings.auth, fork),
       unshareable: makeUnshareable()

@@ -6,9 +6,9 @@ import { makeLauncher } from "./flight/flight.js"
 import type { Parts } from "./parts.js"
 import type { Hop } from "./request/hop.js"
 import type * as Network from "./stack/network.js"
-import { authorized, vouched, wantsToken, withToken } from "./stages/authorized.js"
+import { authorized, withCurrentToken, wantsToken, withToken } from "./stages/authorized.js"
 import { cached } from "./stages/cached.js"
-import { jarred, withCookies } from "./stages/cookies.js"
+import { withCurrentCookies, withCookies } from "./stages/cookies.js"
 import { coordinated } from "./stages/coordinated.js"
 import { intercepted } from "./stages/intercepted.js"
 import { invalidating } from "./stages/invalidating.js"
@@ -20,7 +20,7 @@ import { stored } from "./stages/stored.js"
 import { timed } from "./stages/timed.js"
 
 export const makePipeline = (parts: Parts) => {
-  const { dispatchers, fork, invalidations, network, settings, telemetry, timers, tokens, unshareable, view, work } =
+  const { dispatchers, fork, invalidations, network, settings, telemetry, timers, tokens, unshareable, cache, work } =
     parts
 
   // On a network dispatcher's fiber, for each attempt.
@@ -29,11 +29,11 @@ export const makePipeline = (parts: Parts) => {
     intercepted(settings, telemetry),
     perform(timers),
     timed(timers),
-    coordinated(settings.perOrigin, view, timers),
-    stored(view, timers),
-    leased(view, unshareable, fork, work),
-    vouched(tokens),
-    jarred(settings.cookies)
+    coordinated(settings.perOrigin, cache, timers),
+    stored(cache, timers),
+    leased(cache, unshareable, fork, work),
+    withCurrentToken(tokens),
+    withCurrentCookies(settings.cookies)
   )
 
   // In between, a flight queues one attempt after another, as its retry policy says.
@@ -51,18 +51,18 @@ export const makePipeline = (parts: Parts) => {
   )
 
   /** The short cut: a fresh success that the store has at hand. It changes nothing, and is twice as fast. */
-  const atHand = (given: Hop): Answer | undefined => {
+  const freshHit = (given: Hop): Answer | undefined => {
     if (settings.cookies !== undefined) return undefined
     const token = tokens?.current()
     const hop = wantsToken(given) ? token && withToken(given, token) : given
     if (hop === undefined || !hop.usesCache || hop.mode === "reload" || unshareable.isUnstored(hop)) return undefined
-    const entry = view.peek(hop.key)
+    const entry = cache.peek(hop.key)
     const decision = entry ? decide(hop, entry.responses, timers.now()) : undefined
     const isPlain = decision?._tag === "Serve" && decision.state === "fresh" && decision.message.status < 300
     return isPlain ? fromCache(hop, decision) : undefined
   }
 
-  return { send, atHand, stopRetrying }
+  return { send, freshHit, stopRetrying }
 }
 
 export type Core = Parts & ReturnType<typeof makePipeline>

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import { atMost } from "../concurrency/fork.js"
-import type { Progress } from "../concurrency/completion.js"
-import { makeSignal } from "../concurrency/condition.js"
+import type { Completion } from "../concurrency/completion.js"
+import { makeCondition } from "../concurrency/condition.js"
 
 const MAX_UNWRITTEN = 256
 
@@ -10,7 +10,7 @@ const PATIENCE_MILLIS = 1000
 
 /** Keeps unwritten responses from piling up: a slow store slows the requests, and a stuck one is passed over. */
 export const makeBacklog = () => {
-  const signal = makeSignal()
+  const condition = makeCondition()
   let [unwritten, written] = [0, 0]
   let stuck = false
 
@@ -18,7 +18,7 @@ export const makeBacklog = () => {
 
   const awaitRoom: Effect.Effect<void> = Effect.suspend(() => {
     const before = written
-    const hasRoom = signal.until(() => !isFull())
+    const hasRoom = condition.until(() => !isFull())
     return Effect.flatMap(atMost(hasRoom, PATIENCE_MILLIS), () => {
       if (isFull() && written === before) stuck = true
       return room() ?? Effect.void
@@ -28,12 +28,12 @@ export const makeBacklog = () => {
   /** What to wait for before fetching more, if anything. */
   const room = (): Effect.Effect<void> | undefined => (isFull() && !stuck ? awaitRoom : undefined)
 
-  const add = (write: Progress): void => {
+  const add = (write: Completion): void => {
     unwritten++
     write.onEnd(() => {
       written++
       if (--unwritten === 0) stuck = false
-      signal.notify()
+      condition.notify()
     })
   }
 

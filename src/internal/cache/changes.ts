@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import { MultiMap } from "../collections/multiMap.js"
 import * as Fx from "../effect/index.js"
 import { type Fork } from "../concurrency/fork.js"
-import { endOf, makeProgress, type Progress } from "../concurrency/completion.js"
+import { endOf, makeCompletion, type Completion } from "../concurrency/completion.js"
 import type { Work } from "../concurrency/work.js"
 import type { Ending } from "./guard.js"
 import { covers, type Entry, everything, type Key, nameOf, type Selection } from "./store.js"
@@ -18,7 +18,7 @@ export interface Change {
 
 interface Pending extends Change {
   readonly order: number
-  readonly progress: Progress
+  readonly completion: Completion
 }
 
 /** Past this, the changes that failed are taken to cover everything. */
@@ -35,7 +35,7 @@ const upTo = (until: number, { apply, selection }: Change): Change => ({
   apply: (entry) => (entry !== undefined && entry.asOf <= until ? apply(entry) : entry)
 })
 
-const endOfAll = (changes: ReadonlyArray<Pending>) => endOf(changes.map((it) => it.progress))
+const endOfAll = (changes: ReadonlyArray<Pending>) => endOf(changes.map((it) => it.completion))
 
 const none: ReadonlyArray<Change> = []
 
@@ -75,9 +75,9 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
   const submit = (
     { apply, selection, stores }: Change,
     carryOut: (done: (ending: Ending<unknown>) => void) => void
-  ): Progress => {
-    const progress = makeProgress()
-    const change: Pending = { selection, apply, stores, order: made++, progress }
+  ): Completion => {
+    const completion = makeCompletion()
+    const change: Pending = { selection, apply, stores, order: made++, completion }
     const before = predecessorsOf(selection)
     if (selection._tag === "Prefix") byPrefix.add(change)
     else {
@@ -85,12 +85,12 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
       latest.set(nameOf(selection), change)
     }
     work.begin()
-    progress.onEnd(work.end)
-    const start = () => carryOut((ending) => (finish(change, ending), progress.end()))
+    completion.onEnd(work.end)
+    const start = () => carryOut((ending) => (finish(change, ending), completion.end()))
     if (before.length === 0) start()
     // The yield keeps a long line of them off the call stack.
     else fork(Effect.map(Effect.andThen(endOfAll(before), Fx.yieldNow), start))
-    return progress
+    return completion
   }
 
   /** What to apply to the store's entry, oldest first, to see it as it should be. */
@@ -106,7 +106,7 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
     covering,
     settled: Effect.suspend(() => endOfAll([...latest.values(), ...byPrefix])),
     isPending: (key: Key): boolean => byPrefix.size > 0 || latest.has(key.name),
-    lastOf: (key: Key): Progress | undefined => latest.get(key.name)?.progress,
+    lastOf: (key: Key): Completion | undefined => latest.get(key.name)?.completion,
     pendingKeys: (): Array<Key> =>
       byName.values().flatMap(({ selection }) => (selection._tag === "Key" ? [selection.key] : []))
   }

@@ -11,7 +11,7 @@ import type { Fields, StoredResponse } from "../http/message.js"
 import { matchesVariant } from "../http/vary.js"
 import { Instant } from "../effect/eager.js"
 import type { Fork } from "../concurrency/fork.js"
-import type { Progress } from "../concurrency/completion.js"
+import type { Completion } from "../concurrency/completion.js"
 import type { Work } from "../concurrency/work.js"
 import { makeBacklog } from "./backlog.js"
 import { applyAll, type Change, makeChanges, removal } from "./changes.js"
@@ -36,7 +36,7 @@ const MAX_SWEEP_MILLIS = 120_000
 
 const MAX_LATELY = 4096
 
-export const makeView = (cache: Service, fork: Fork, work: Work, now: () => number) => {
+export const makeGuardedCache = (store: Service, fork: Fork, work: Work, now: () => number) => {
   const guard = makeGuard(fork, now)
   const changes = makeChanges(fork, work, now)
   const backlog = makeBacklog()
@@ -61,7 +61,7 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
     const pending = changes.covering(key)
     if (pending.at(-1)?.stores !== undefined) return applyAll(pending, undefined)
     try {
-      const found = cache.peek?.(key)
+      const found = store.peek?.(key)
       return found && (applyAll(pending, Option.getOrUndefined(found)) ?? null)
     } catch (error) {
       guard.warn(error)
@@ -80,7 +80,7 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
     reads.set(id, readers)
     witnesses.add(key.name, witness)
     guard.start(
-      () => cache.get(key),
+      () => store.get(key),
       (ending) => {
         reads.delete(id)
         witnesses.delete(key.name, witness)
@@ -112,7 +112,7 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
 
   const writeOf = (key: Key, entry: Entry | undefined): Effect.Effect<void, CacheError> => {
     try {
-      return entry === undefined ? cache.remove({ _tag: "Key", key }) : cache.set(key, entry)
+      return entry === undefined ? store.remove({ _tag: "Key", key }) : store.set(key, entry)
     } catch (defect) {
       return Effect.die(defect)
     }
@@ -138,8 +138,8 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
   /** Takes effect now. It is over when the store has followed. */
   const invalidate = (
     change: Change,
-    carryOut = (): Effect.Effect<unknown, CacheError> => cache.remove(change.selection)
-  ): Progress => {
+    carryOut = (): Effect.Effect<unknown, CacheError> => store.remove(change.selection)
+  ): Completion => {
     announce(change, () => true)
     return changes.submit(change, (done) =>
       guard.start(carryOut, done, change.selection._tag === "Prefix" ? MAX_SWEEP_MILLIS : undefined)
@@ -147,7 +147,7 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
   }
 
   return {
-    cache,
+    store,
     guard,
     peek,
     justStored,
@@ -168,4 +168,4 @@ export const makeView = (cache: Service, fork: Fork, work: Work, now: () => numb
   }
 }
 
-export type View = ReturnType<typeof makeView>
+export type GuardedCache = ReturnType<typeof makeGuardedCache>

@@ -5,11 +5,11 @@ import * as rules from "../http/storing.js"
 import { matchesVariant } from "../http/vary.js"
 import { applyAll } from "./changes.js"
 import type { Entry } from "./store.js"
-import type { Claim, View } from "./guardedCache.js"
+import type { Claim, GuardedCache } from "./guardedCache.js"
 
 /** `found` is the entry as it was when the claim was taken. */
 export const makeRecorder = (
-  view: View,
+  cache: GuardedCache,
   claim: Claim,
   found: Entry | undefined,
   ask: Ask,
@@ -26,7 +26,7 @@ export const makeRecorder = (
       asOf: Math.max(requestedAt, before?.asOf ?? 0),
       usefulUntil: responses.reduce((latest, it) => Math.max(latest, usefulUntil(it, ask)), -Infinity)
     }
-    view.put(claim, responses.length === 0 ? undefined : entry, brought, before !== undefined)
+    cache.put(claim, responses.length === 0 ? undefined : entry, brought, before !== undefined)
   }
 
   /** For a response that is not stored, but may show that the stored one is out of date. */

@@ -24,11 +24,11 @@ export interface Caller {
   heapIndex: number
   readonly startedAt: number
   /** For the user's code that runs on a dispatcher, if there is any. */
-  readonly runtime: Fx.Surroundings | undefined
+  readonly runtime: Fx.Environment | undefined
   trace: Trace | undefined
   deadline: Timer | undefined
   /** Called when it is first sent, or ends without that. */
-  onDeparture: (() => void) | undefined
+  onSentOrEnded: (() => void) | undefined
 
   // Added up as it leaves each flight.
   attempts: number
@@ -69,7 +69,7 @@ export const makeCaller = (
   runtime,
   trace: undefined,
   deadline: undefined,
-  onDeparture: undefined,
+  onSentOrEnded: undefined,
   attempts: 0,
   networkMillis: 0,
   sentAt: undefined,
@@ -86,7 +86,7 @@ export const factsOf = ({ networkMillis, request }: Pick<Caller, "networkMillis"
 })
 
 /** An answer with what it has cost its caller so far. */
-export const withTally = (answer: Answer, { attempts, networkMillis }: Caller): Answer => ({
+export const withTotals = (answer: Answer, { attempts, networkMillis }: Caller): Answer => ({
   message: answer.message,
   stream: answer.stream,
   wire: answer.wire,
@@ -145,6 +145,6 @@ export const abort = (caller: Caller, errorOf: (facts: Facts) => VolleyError): v
 }
 
 /** For a caller that has something to show after all, though its deadline has passed. */
-export const reprieve = (caller: Caller): void => {
+export const clearDeadlineError = (caller: Caller): void => {
   if (caller.aborted?._tag === "TimeoutError") caller.aborted = undefined
 }

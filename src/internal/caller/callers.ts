@@ -48,7 +48,7 @@ export const makeCallers = (maxPending: number, timers: Timers) => {
 
   const forget = (caller: Caller) => {
     timers.cancel(caller.deadline)
-    caller.onDeparture?.()
+    caller.onSentOrEnded?.()
     const { tag } = caller.request
     if (all.remove(caller) && tag !== undefined) byTag.delete(Fx.hashOf(tag), caller)
   }

@@ -5,5 +5,5 @@ import * as Fx from "../effect/index.js"
 export const holdsDispatcher = Fx.makeLocal("holdsDispatcher", false)
 
 /** A caller's services, locals and span, for code of its own that is run on another fiber. */
-export const nestedRuntime = (fiber: Fx.Fiber<unknown, unknown>): Fx.Surroundings =>
-  Fx.surroundingsWith(fiber, holdsDispatcher, true)
+export const nestedRuntime = (fiber: Fx.Fiber<unknown, unknown>): Fx.Environment =>
+  Fx.environmentWith(fiber, holdsDispatcher, true)

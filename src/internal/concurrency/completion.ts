@@ -2,13 +2,13 @@ import * as Effect from "effect/Effect"
 import * as Fx from "../effect/index.js"
 
 /** Work that goes on by itself, and can be waited for. A fiber for that would cost a twentieth of storing a response. */
-export interface Progress {
+export interface Completion {
   readonly isOver: () => boolean
   /** Calls back at once if it is over. */
   readonly onEnd: (callback: () => void) => void
 }
 
-export const makeProgress = (): Progress & { readonly end: () => void } => {
+export const makeCompletion = (): Completion & { readonly end: () => void } => {
   let callbacks: Array<() => void> | undefined = []
   return {
     isOver: () => callbacks === undefined,
@@ -21,7 +21,7 @@ export const makeProgress = (): Progress & { readonly end: () => void } => {
   }
 }
 
-export const endOf = (all: ReadonlyArray<Progress>): Effect.Effect<void> =>
+export const endOf = (all: ReadonlyArray<Completion>): Effect.Effect<void> =>
   Effect.forEach(all, ({ onEnd }) => Fx.suspended<void>((resume) => onEnd(() => resume(Effect.void))), {
     discard: true
   })

@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Fx from "../effect/index.js"
 
 /** Lets fibers wait for a condition on plain state. */
-export const makeSignal = () => {
+export const makeCondition = () => {
   const checks = new Set<() => void>()
   return {
     /** To be called after each change of the state. */

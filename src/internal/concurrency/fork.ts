@@ -6,7 +6,7 @@ export type Fork = <A, E>(effect: Effect.Effect<A, E>) => Fx.Fiber<A, E>
 
 /** Forks with the present clock, loggers and services. */
 export const makeFork: Effect.Effect<Fork> = Effect.map(
-  Fx.surroundings(),
+  Fx.environment(),
   (given): Fork =>
     (effect) =>
       Fx.forkIn(given, effect)

@@ -1,15 +1,15 @@
-import { makeSignal } from "./condition.js"
+import { makeCondition } from "./condition.js"
 
 /** Counts what is under way: callers, listeners, refreshes and cache writes. */
 export const makeWork = () => {
-  const signal = makeSignal()
+  const condition = makeCondition()
   let count = 0
   return {
     isIdle: (): boolean => count === 0,
     /** Ends at the first moment when nothing is under way. */
-    awaitIdle: signal.until(() => count === 0),
+    awaitIdle: condition.until(() => count === 0),
     begin: (): void => void count++,
-    end: (): void => void (--count === 0 && signal.notify())
+    end: (): void => void (--count === 0 && condition.notify())
   }
 }
 

@@ -47,9 +47,9 @@ export const knownNames = <O>(what: string, names: Readonly<Record<keyof O, 1>>)
 
 const none: ReadonlyArray<string> = []
 
-export const takeSlips = (): ReadonlyArray<string> => {
+export const takeUnknownOptions = (): ReadonlyArray<string> => {
   if (noted.size === 0) return none
-  const slips = [...noted]
+  const messages = [...noted]
   noted.clear()
-  return slips
+  return messages
 }

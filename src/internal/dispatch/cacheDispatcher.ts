@@ -7,7 +7,7 @@ import * as Exit from "effect/Exit"
 import * as Queue from "effect/Queue"
 import type { VolleyError } from "../../VolleyError.js"
 import type { Entry, Key } from "../cache/store.js"
-import type { View } from "../cache/guardedCache.js"
+import type { GuardedCache } from "../cache/guardedCache.js"
 import { Heap, type Ranked } from "../collections/heap.js"
 import * as Fx from "../effect/index.js"
 import { type Caller, wait } from "../caller/caller.js"
@@ -25,7 +25,7 @@ interface Lookup extends Ranked {
   found: Exit.Exit<Entry | undefined> | undefined
 }
 
-export const makeCacheDispatcher = (view: View, now: () => number) =>
+export const makeCacheDispatcher = (cache: GuardedCache, now: () => number) =>
   Effect.gen(function* () {
     const queue = yield* Fx.makeQueue<Lookup>()
     const waiting = new Heap<Lookup>()
@@ -68,9 +68,9 @@ export const makeCacheDispatcher = (view: View, now: () => number) =>
         advance()
         startReads()
       }
-      const entry = lookup.key && lookup.resume ? view.peek(lookup.key) : null
+      const entry = lookup.key && lookup.resume ? cache.peek(lookup.key) : null
       if (lookup.key === undefined || entry !== undefined) done(entry)
-      else view.read(lookup.key, done)
+      else cache.read(lookup.key, done)
     }
 
     const startReads = () => {
@@ -92,7 +92,7 @@ export const makeCacheDispatcher = (view: View, now: () => number) =>
 
     /** A key's entry. What the store can `peek` needs no lookup, unless it would overtake other misses. */
     return (caller: Caller, key: Key | undefined): Effect.Effect<Entry | undefined, VolleyError> => {
-      const entry = key === undefined ? null : view.peek(key)
+      const entry = key === undefined ? null : cache.peek(key)
       const isNext = entry !== undefined && unstarted === 0 && line.size === 0
       if (isNext || (entry && entry.usefulUntil > now())) return Exit.succeed(entry ?? undefined)
       return wait<Entry | undefined>(caller, (resume) => {

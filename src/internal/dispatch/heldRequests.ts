@@ -28,7 +28,7 @@ interface Line {
 }
 
 /** `onRefill` is called when a held request is to start, which takes a microtask. */
-export const makeReserve = ({ concurrency, perOrigin }: Settings, onRefill: () => void) => {
+export const makeHeldRequests = ({ concurrency, perOrigin }: Settings, onRefill: () => void) => {
   // Enough to fill every place twice, or a lower priority could take the place of one that is held.
   const places = Math.min(concurrency.limit, perOrigin.concurrency.limit)
   const maxUnsent = Math.min(Math.max(2 * places, MIN_UNSENT), MAX_UNSENT)
@@ -60,8 +60,8 @@ export const makeReserve = ({ concurrency, perOrigin }: Settings, onRefill: () =
 
   const start = (line: Line, { caller, hop: { href }, start }: Member) => {
     line.unsent.set(href, (line.unsent.get(href) ?? 0) + 1)
-    caller.onDeparture = () => {
-      caller.onDeparture = undefined
+    caller.onSentOrEnded = () => {
+      caller.onSentOrEnded = undefined
       const left = (line.unsent.get(href) ?? 1) - 1
       if (left > 0) return void line.unsent.set(href, left)
       line.unsent.delete(href)

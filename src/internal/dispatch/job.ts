@@ -8,7 +8,7 @@ import type { TransportError } from "../stack/exchange.js"
 import type { Notice } from "../telemetry/events.js"
 
 /** What a dispatcher lends to the job that it runs. */
-export interface Turn {
+export interface JobControls {
   /** Adds a finaliser. They run when the exchange is over, which for a streamed body is at its end. */
   readonly defer: (finalise: () => void) => void
   /** Interrupts the exchange, and ends it with this error. */
@@ -29,7 +29,7 @@ export interface Job extends Ranked {
   isPaced: boolean
   /** When its request last failed, unless that was along with everything else. */
   readonly failedAt: number | undefined
-  readonly run: (turn: Turn) => Effect.Effect<Answer, TransportError>
+  readonly run: (turn: JobControls) => Effect.Effect<Answer, TransportError>
   /** Called once, unless the job is withdrawn first. */
   readonly done: (outcome: Outcome, verdict: Verdict) => void
   /** Called instead if it has not been sent, since a probe has just ended in this way. */

@@ -17,11 +17,11 @@ import type { Timers } from "../concurrency/timers.js"
 import type { TransportError } from "../stack/exchange.js"
 import * as metrics from "../telemetry/metrics.js"
 import type { Job, Outcome } from "./job.js"
-import { makeOrigins, type Place } from "./scheduler.js"
+import { makeScheduler, type Slot } from "./scheduler.js"
 
 /** A job from when it leaves its lane until it has an outcome. */
 interface Run extends Ranked {
-  readonly place: Place
+  readonly place: Slot
   fiber: Fx.Fiber<unknown, unknown> | undefined
   /** Undefined once they have run. */
   finalisers: Array<() => void> | undefined
@@ -35,7 +35,7 @@ const finalise = (run: Run) => {
 
 export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork: Fork) =>
   Effect.map(Fx.makeQueue<Run>(), (queue) => {
-    const origins = makeOrigins(settings, timers, () => dispatch())
+    const origins = makeScheduler(settings, timers, () => dispatch())
     const fibers = new Set<Fx.Fiber<never>>()
     const running = new Heap<Run>()
     const idle: Array<(wake: Effect.Effect<void>) => void> = []
@@ -104,7 +104,7 @@ export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork:
       const tell = learn(run, outcome)
       if (body === undefined) finalise(run)
       else body.onEnd(() => finalise(run))
-      if (body !== undefined && job.hop.plan.intake === "download") body.onEnd(() => release(run))
+      if (body !== undefined && job.hop.plan.bodyMode === "download") body.onEnd(() => release(run))
       else origins.release(run.place)
       tell()
     }

@@ -40,19 +40,19 @@ interface Origin extends Load {
 }
 
 /** A job that has been let through. Its rank is the time of that. */
-export interface Place extends Ranked {
+export interface Slot extends Ranked {
   readonly job: Job
   readonly origin: Origin
   readonly track: Tracks.Track | undefined
   readonly ticket: number
 }
 
-export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers, onOpen: () => void) => {
+export const makeScheduler = ({ concurrency, perOrigin }: Settings, timers: Timers, onOpen: () => void) => {
   const { rate } = perOrigin
   const lanes = makeLanes<Job>(timers, onOpen)
   const origins = new Map<string, Origin>()
   const total: Load = { active: 0, lingering: 0 }
-  const brisk = new Heap<Place>()
+  const brisk = new Heap<Slot>()
   let ageing: Timer | undefined
   let [waiting, kept, sweepAt] = [0, 0, 64]
 
@@ -113,11 +113,11 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
     return track
   }
 
-  const linger = ({ job, origin }: Place, change: number) => {
+  const linger = ({ job, origin }: Slot, change: number) => {
     total.lingering += change
     origin.lingering += change
     // A batch should not press harder on an origin for being slow, but fetch has long polls to serve.
-    if (job.hop.plan.intake !== "stream") origin.counted += change
+    if (job.hop.plan.bodyMode !== "stream") origin.counted += change
   }
 
   /** Keeps an eye on the running jobs only while others wait. */
@@ -162,7 +162,7 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
   }
 
   /** The next job, which counts against the limits until it is released. */
-  const take = (): Place | undefined => {
+  const take = (): Slot | undefined => {
     const job = lanes.first(root)
     if (job === undefined) return void age()
     const [origin, startedAt] = [originOf(job), timers.now()]
@@ -178,7 +178,7 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
   }
 
   /** Takes note of how it went, if it came to an end. Gives the jobs that need not try just now, out of their lane. */
-  const learn = (place: Place, outcome: Outcome | undefined): { verdict: Verdict; spared: ReadonlyArray<Job> } => {
+  const learn = (place: Slot, outcome: Outcome | undefined): { verdict: Verdict; spared: ReadonlyArray<Job> } => {
     const { job, origin, ticket, track } = place
     if (outcome?._tag === "Success" && outcome.value.wire === undefined) refund(place)
     if (track === undefined) return { verdict: "counts", spared: [] }
@@ -189,7 +189,7 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
     return { verdict, spared }
   }
 
-  const refund = ({ origin: { starts }, rank: startedAt }: Place) => {
+  const refund = ({ origin: { starts }, rank: startedAt }: Slot) => {
     if (starts.includes(startedAt)) starts.splice(starts.lastIndexOf(startedAt), 1)
   }
 
@@ -199,7 +199,7 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
   }
 
   /** For a job that was not sent, since other processes have used up the rate or met a hold. */
-  const postpone = (place: Place, { holdMillis, rateMillis }: Wait): void => {
+  const postpone = (place: Slot, { holdMillis, rateMillis }: Wait): void => {
     const { origin, track } = place
     refund(place)
     origin.spentUntil = timers.now() + rateMillis
@@ -209,7 +209,7 @@ export const makeOrigins = ({ concurrency, perOrigin }: Settings, timers: Timers
     reconsider(track)
   }
 
-  const release = (place: Place): void => {
+  const release = (place: Slot): void => {
     total.active--
     place.origin.active--
     if (!brisk.remove(place)) linger(place, -1)

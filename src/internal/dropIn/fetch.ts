@@ -2,7 +2,7 @@ import type * as Request from "../../Request.js"
 import type { RetryPolicy } from "../../RetryPolicy.js"
 import type { Answer } from "../description/answer.js"
 import { underBase } from "../http/url.js"
-import { hostFetch, standIns } from "../host/fetch.js"
+import { hostFetch, ownFetches } from "../host/fetch.js"
 import { describe, type FetchInit } from "./fetchRequest.js"
 import { asFetchError, toFetchResponse } from "./fetchResponse.js"
 import { onAbort, type Signal, throwIfAborted } from "./signal.js"
@@ -28,6 +28,6 @@ export const makeFetch = (open: Open, retry: RetryPolicy, baseUrl: URL | undefin
       throw asFetchError(error)
     }
   }
-  standIns.add(fetch)
+  ownFetches.add(fetch)
   return fetch
 }

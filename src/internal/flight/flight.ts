@@ -15,15 +15,15 @@ import { TransportError } from "../stack/exchange.js"
 import type { Notice, Step } from "../telemetry/events.js"
 import * as metrics from "../telemetry/metrics.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
-import { type Caller, factsOf, withTally } from "../caller/caller.js"
+import { type Caller, factsOf, withTotals } from "../caller/caller.js"
 import { statusError, transportError } from "../caller/errors.js"
-import type { Job, Outcome, Turn, Verdict } from "../dispatch/job.js"
+import type { Job, Outcome, JobControls, Verdict } from "../dispatch/job.js"
 import type { Dispatchers } from "../dispatch/networkDispatchers.js"
 import { isBounded, relay } from "./relay.js"
-import { firstTerms, nextTerms, type Terms } from "./retryState.js"
+import { firstRetryState, nextRetryState, type RetryState } from "./retryState.js"
 
 /** One try at one hop, as the stages on a dispatcher see it. */
-export interface Attempt extends Turn {
+export interface Attempt extends JobControls {
   readonly hop: Hop
   /** The hop's, with those that stages have added. */
   readonly headers: Fields
@@ -36,11 +36,11 @@ export interface Attempt extends Turn {
   readonly runtime: Caller["runtime"]
   readonly onSent: () => void
   /** Whenever bytes move, with their number if they are part of the upload. */
-  readonly onHeard: (at: number, sentBytes?: number) => void
+  readonly onActivity: (at: number, sentBytes?: number) => void
 }
 
 /** A changed copy. Spelled out, since spreads on a request's way cost a twentieth of its time on Node 20. */
-export const amended = (it: Attempt, headers: Fields, onHeard = it.onHeard): Attempt => ({
+export const amended = (it: Attempt, headers: Fields, onActivity = it.onActivity): Attempt => ({
   hop: it.hop,
   headers,
   runtime: it.runtime,
@@ -48,7 +48,7 @@ export const amended = (it: Attempt, headers: Fields, onHeard = it.onHeard): Att
   isPaced: it.isPaced,
   isFirst: it.isFirst,
   onSent: it.onSent,
-  onHeard,
+  onActivity,
   abort: it.abort,
   defer: it.defer,
   postpone: it.postpone
@@ -57,11 +57,11 @@ export const amended = (it: Attempt, headers: Fields, onHeard = it.onHeard): Att
 export type Exchange = (attempt: Attempt) => Effect.Effect<Answer, TransportError>
 
 /** Undefined for a caller who may not have the response, and has to ask for itself. */
-export type Landing = Exit.Exit<Answer | undefined, VolleyError>
+export type FlightResult = Exit.Exit<Answer | undefined, VolleyError>
 
 export interface Flight {
   /** Gives what leaves it again. */
-  readonly join: (caller: Caller, land: (landing: Landing) => void) => () => void
+  readonly join: (caller: Caller, land: (landing: FlightResult) => void) => () => void
   /** Undefined while it is queued or pausing. */
   readonly departure: () => Departure | undefined
 }
@@ -90,7 +90,7 @@ const retryableError = (hop: Hop, outcome: Outcome, networkMillis: number): Voll
 }
 
 /** What an outcome is to each of its callers in turn. */
-const landingsOf = (hop: Hop, outcome: Outcome): ((caller: Caller) => Landing) => {
+const landingsOf = (hop: Hop, outcome: Outcome): ((caller: Caller) => FlightResult) => {
   if (Exit.isFailure(outcome)) {
     const error = Cause.squash(outcome.cause)
     return (caller) =>
@@ -106,7 +106,7 @@ const landingsOf = (hop: Hop, outcome: Outcome): ((caller: Caller) => Landing) =
       return Exit.succeed(undefined)
     isTaken = true
     const stream = (caller.body = branch?.((error) => transportError(error, factsOf(caller))))
-    return Exit.succeed(withTally(stream ? { ...answer, stream } : answer, caller))
+    return Exit.succeed(withTotals(stream ? { ...answer, stream } : answer, caller))
   }
 }
 
@@ -116,11 +116,11 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
   let isClosing = false
 
   const launch: Launch = (hop, onEnd) => {
-    const members = new Map<Caller, (landing: Landing) => void>()
+    const members = new Map<Caller, (landing: FlightResult) => void>()
     let [rank, attempts, spentMillis] = [Infinity, 0, 0]
     let founder: Pick<Caller, "runtime"> & { readonly headers: Fields }
     let job: Job | undefined
-    let heardAt: number | undefined
+    let lastActivityAt: number | undefined
     let sentAt: number | undefined
     let endPause: (() => void) | undefined
     let failure: { readonly outcome: Outcome; readonly at: number | undefined } | undefined
@@ -154,7 +154,7 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
       sentAt = timers.now()
       for (const caller of members.keys()) {
         caller.sentAt ??= sentAt
-        caller.onDeparture?.()
+        caller.onSentOrEnded?.()
       }
       mark({ _tag: "Sent", attempt: ++attempts })
     }
@@ -162,12 +162,12 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
     const tell = (notice: Notice) => telemetry.notify(members.keys().next().value, notice)
 
     /** `isLast` is for one that has waited out its policy unsent, and is owed an answer of its own. */
-    const attempt = (terms: Terms, isLast = false) => {
-      const run = ({ abort, defer, postpone }: Turn) => {
+    const attempt = (terms: RetryState, isLast = false) => {
+      const run = ({ abort, defer, postpone }: JobControls) => {
         const { headers, runtime } = founder
         const [{ timeoutMillis }, isPaced, isFirst] = [terms, job?.isPaced === true, !failure]
-        const onHeard = (at: number) => void (heardAt = at)
-        heardAt = timers.now()
+        const onActivity = (at: number) => void (lastActivityAt = at)
+        lastActivityAt = timers.now()
         return exchange({
           hop,
           headers,
@@ -176,7 +176,7 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
           isPaced,
           isFirst,
           onSent,
-          onHeard,
+          onActivity,
           abort,
           defer,
           postpone
@@ -208,11 +208,11 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
       dispatchers.submit(job)
     }
 
-    const retry = (terms: Terms, outcome: Outcome, verdict: Verdict, giveUp: () => void) => {
-      job = sentAt = heardAt = undefined
+    const retry = (terms: RetryState, outcome: Outcome, verdict: Verdict, giveUp: () => void) => {
+      job = sentAt = lastActivityAt = undefined
       const error = isClosing ? undefined : retryableError(hop, outcome, spentMillis)
       if (error === undefined) return giveUp()
-      const deciding = fork(nextTerms(hop.plan.rules, terms, error, timers.now(), verdict))
+      const deciding = fork(nextRetryState(hop.plan.rules, terms, error, timers.now(), verdict))
       let timer: ReturnType<Timers["at"]>
       pausing.add(giveUp)
       endPause = () => {
@@ -251,7 +251,7 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
           runtime: caller.runtime,
           headers: traceHeaders ? withFields(traceHeaders, hop.headers) : hop.headers
         }
-        attempt(firstTerms(hop.plan.rules))
+        attempt(firstRetryState(hop.plan.rules))
       }
       return () => {
         if (!members.delete(caller)) return
@@ -260,7 +260,10 @@ export const makeLauncher = ({ dispatchers, fork, telemetry, timers }: Parts, ex
       }
     }
 
-    return { join, departure: () => (job && heardAt !== undefined ? { outdated: job.outdated, heardAt } : undefined) }
+    return {
+      join,
+      departure: () => (job && lastActivityAt !== undefined ? { outdated: job.outdated, lastActivityAt } : undefined)
+    }
   }
 
   const stopRetrying = (): void => {

@@ -6,7 +6,7 @@ import { askedWaitMillis } from "../rateLimit/dialects.js"
 import type { Verdict } from "../dispatch/job.js"
 
 /** The terms of one attempt, which hold how far its request has come through the policy. */
-export interface Terms {
+export interface RetryState {
   /** The wait before it. */
   readonly pauseMillis: number
   readonly timeoutMillis: number
@@ -31,7 +31,7 @@ const pauseAfter = (verdict: Verdict, asked: number | undefined, excused: number
   return (asked ?? 0) + STEP_ASIDE_MILLIS * 2 ** Math.min(Math.ceil(excused), 4)
 }
 
-export const firstTerms = ({ timeoutMillis }: Rules): Terms => ({
+export const firstRetryState = ({ timeoutMillis }: Rules): RetryState => ({
   pauseMillis: 0,
   timeoutMillis,
   state: undefined,
@@ -40,14 +40,14 @@ export const firstTerms = ({ timeoutMillis }: Rules): Terms => ({
 })
 
 /** The terms of the attempt after one that ended with this error, or undefined to give up. */
-export const nextTerms = (
+export const nextRetryState = (
   rules: Rules,
-  terms: Terms,
+  terms: RetryState,
   error: VolleyError,
   now: number,
   verdict: Verdict = "counts"
-): Effect.Effect<Terms | undefined> =>
-  Effect.suspend((): Effect.Effect<Terms | undefined> => {
+): Effect.Effect<RetryState | undefined> =>
+  Effect.suspend((): Effect.Effect<RetryState | undefined> => {
     const asked = "response" in error ? askedWaitMillis(error.response, now) : undefined
     if (!rules.retryOn(error) || (asked ?? 0) > rules.maxRetryAfterMillis) return Effect.succeed(undefined)
     const excused = terms.excused + PRICES[verdict]

@@ -42,18 +42,18 @@ export const MAX_SILENCE_MILLIS = 3000
 export interface Departure {
   /** Since then, a write to its origin has ended or its entry has been invalidated. */
   readonly outdated: boolean
-  readonly heardAt: number
+  readonly lastActivityAt: number
 }
 
 /** A read never gets an answer from before something that it must see. */
 export const mayJoin = (
   { directives, mode }: { readonly mode: string; readonly directives: Directives },
-  { heardAt, outdated }: Departure,
+  { lastActivityAt, outdated }: Departure,
   now: number
 ): boolean => {
   const wantsLatest = mode === "no-store" || mode === "reload" || mode === "no-cache"
   const saysSo = directives.noStore || directives.noCache || directives.maxAgeMillis === 0
-  return !outdated && !wantsLatest && !saysSo && now - heardAt < MAX_SILENCE_MILLIS
+  return !outdated && !wantsLatest && !saysSo && now - lastActivityAt < MAX_SILENCE_MILLIS
 }
 
 /** With a jar, a response that sets the first cookie may already be its owner's, though no credential was sent. */

@@ -23,10 +23,10 @@ const FIX = "give the right one with Parser.withOptions({ charset })"
 
 /** The Encoding standard leaves UTF-32 out. */
 const decodeUtf32 = (body: Uint8Array, littleEndian: boolean): string => {
-  const view = new DataView(body.buffer, body.byteOffset, body.length)
+  const cache = new DataView(body.buffer, body.byteOffset, body.length)
   let text = ""
   for (let at = 0; at < body.length; at += 4) {
-    const point = view.getUint32(at, littleEndian)
+    const point = cache.getUint32(at, littleEndian)
     if (point >= 0xd800 && point <= 0xdfff) throw new RangeError("a surrogate is no character")
     text += String.fromCodePoint(point)
   }

@@ -83,8 +83,8 @@ export const makeHop = (
     // The caller's own precondition is for the origin to judge.
     mode: isConditional(headers) && plan.mode !== "only-if-cached" ? "reload" : plan.mode,
     key: { name: cacheKey ?? asked, partition: partitionOf(plan.settings, method, rewritten, headers) },
-    usesCache: isCacheable && plan.mode !== "no-store" && plan.intake !== "download" && !directives.noStore,
-    merges: (merge ?? isRead(method)) && plan.intake !== "download" && isComparable(payload),
+    usesCache: isCacheable && plan.mode !== "no-store" && plan.bodyMode !== "download" && !directives.noStore,
+    merges: (merge ?? isRead(method)) && plan.bodyMode !== "download" && isComparable(payload),
     // Present from the start, for the reason that `withFields` gives.
     token: undefined,
     isLastToken: undefined,
@@ -137,7 +137,7 @@ export const mergeKeyOf = (hop: Hop): string => {
   const { headers, key, plan, target } = hop
   const { request, rules, settings } = plan
   const policy = rules === settings.rules || rules.key === settings.rules.key ? "" : rules.key
-  let text = `${hop.method} ${hop.href} ${key.partition} ${plan.mode} ${plan.intake} ${plan.redirect} `
+  let text = `${hop.method} ${hop.href} ${key.partition} ${plan.mode} ${plan.bodyMode} ${plan.redirect} `
   text += `${plan.maxBodyBytes} ${plan.ifErrorMillis} ${mayResend(hop)} ${policy} ${request.freshness ? overrideKey(request.freshness) : ""}`
   if (target.payload?.content instanceof Uint8Array) text += `\nbody ${hash("sha256", target.payload.content)}`
   if (target.cacheKey !== undefined) text += `\nkey ${JSON.stringify(target.cacheKey)}`

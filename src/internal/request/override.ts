@@ -6,7 +6,7 @@ import { knownNames } from "../description/unknownOptions.js"
 import type { Override } from "../http/freshness.js"
 import type { StoredResponse } from "../http/message.js"
 import { withoutCookies } from "../http/sharing.js"
-import { identityOf } from "../collections/objectId.js"
+import { objectIdOf } from "../collections/objectId.js"
 
 type Given = NonNullable<Options["freshness"]>
 type Lifetimes = ReturnType<Override>
@@ -42,4 +42,4 @@ export const overrideOf = (freshness: Given, url: string): Override => {
 
 /** Equal for options that give the same lifetimes. */
 export const overrideKey = (freshness: Given): string =>
-  typeof freshness === "function" ? `#${identityOf(freshness)}` : Object.values(lifetimesOf(freshness)).join()
+  typeof freshness === "function" ? `#${objectIdOf(freshness)}` : Object.values(lifetimesOf(freshness)).join()

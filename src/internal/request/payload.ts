@@ -13,7 +13,7 @@ export interface Upload {
 
 type Described = { readonly contentType?: string | undefined; readonly contentLength?: number | undefined }
 
-type CallerRuntime = Fx.Surroundings | undefined
+type CallerRuntime = Fx.Environment | undefined
 
 /** A request body, ready to be sent. */
 export interface Payload {
@@ -125,7 +125,7 @@ export const payloadOf = (body: HttpBody.HttpBody | undefined): Payload | undefi
   if (body._tag === "Empty") return undefined
   if (body._tag === "FormData") return ofForm(body.formData)
   if (body._tag === "Stream") {
-    return ofStream((runtime = Fx.noSurroundings) => Fx.toWebStream(body.stream, runtime), body)
+    return ofStream((runtime = Fx.emptyEnvironment) => Fx.toWebStream(body.stream, runtime), body)
   }
   return ofRaw(body.body, body)
 }

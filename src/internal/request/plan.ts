@@ -8,13 +8,13 @@ import { isParser } from "../parse/parser.js"
 import { rulesOf, type Settings } from "./settings.js"
 
 /** How a caller takes the body: whole for a parser, as it arrives, or as it arrives while holding a dispatcher. */
-export type Intake = "whole" | "stream" | "download"
+export type BodyMode = "whole" | "stream" | "download"
 
 /** What holds for a request through all its redirects. */
 export interface Plan {
   readonly settings: Settings
   readonly request: Request.Any
-  readonly intake: Intake
+  readonly bodyMode: BodyMode
   readonly rules: Rules
   readonly mode: CacheMode
   /** 0 for the most urgent. */
@@ -37,7 +37,7 @@ const checkType = (name: string, value: unknown, type: "boolean" | "string"): vo
   if (value !== undefined && typeof value !== type) throw check.invalid(name, `a ${type}`, value)
 }
 
-export const planOf = (request: Request.Any, intake: Intake, follows: boolean, settings: Settings): Plan => {
+export const planOf = (request: Request.Any, bodyMode: BodyMode, follows: boolean, settings: Settings): Plan => {
   if (!isParser(request.parser)) throw check.invalid("the parser", "a Parser, such as Parser.json", request.parser)
   if (request.parser.problem !== undefined) throw request.parser.problem
   if (request.problem !== undefined) throw request.problem
@@ -47,7 +47,7 @@ export const planOf = (request: Request.Any, intake: Intake, follows: boolean, s
   return {
     settings,
     request,
-    intake,
+    bodyMode,
     follows,
     rules: request.retry === undefined ? settings.rules : rulesOf(request.retry),
     mode: check.oneOf("cache", request.cache ?? "default", CACHE_MODES),

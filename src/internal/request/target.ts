@@ -46,7 +46,7 @@ export const urlOf = ({ url: text, urlParams }: Request.Any, baseUrl: URL | unde
 }
 
 /** What may go along to another origin: no credential, and none of the headers that are for the base alone. */
-export const abroad = (
+export const forOtherOrigin = (
   headers: Fields,
   { baseUrl, credentialHeaders, headers: plain, ownHeaders }: Settings
 ): Fields => {
@@ -85,5 +85,5 @@ export const firstTarget = (request: Request.Any, settings: Settings): Target =>
   const payload = payloadOf(request.body)
   const headers = headersOf(request, home, payload, settings)
   const isHome = home === url || rewrite(home, settings).origin === rewrite(url, settings).origin
-  return { url, method, headers: isHome ? headers : abroad(headers, settings), payload, cacheKey }
+  return { url, method, headers: isHome ? headers : forOtherOrigin(headers, settings), payload, cacheKey }
 }

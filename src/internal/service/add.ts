@@ -20,7 +20,7 @@ interface Added<A, E, R, R2> {
   readonly core: Core
   readonly request: Request.Request<A, E, R>
   readonly listeners: Listeners<A, E, R2>
-  readonly runtime: Fx.Surroundings<R | R2>
+  readonly runtime: Fx.Environment<R | R2>
 }
 
 const known = knownNames<Listeners<never, never>>("the listeners", { onResponse: 1, onError: 1 })
@@ -91,11 +91,11 @@ const begin = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller)
   const { auth, cookies } = core.settings
   const member = { caller, hop, start: () => detach(added, () => serve(added, hop, caller)) }
   const isOffline = hop.mode === "only-if-cached" || hop.directives.onlyIfCached
-  if (isOffline || !core.reserve.isCrowded(hop)) return core.reserve.enter(member, false)
-  if (!hop.usesCache) return core.reserve.enter(member, true)
-  if (cookies !== undefined || auth?.origins.has(hop.origin)) return core.reserve.enter(member, false)
+  if (isOffline || !core.heldRequests.isCrowded(hop)) return core.heldRequests.enter(member, false)
+  if (!hop.usesCache) return core.heldRequests.enter(member, true)
+  if (cookies !== undefined || auth?.origins.has(hop.origin)) return core.heldRequests.enter(member, false)
   const enter = (found: Exit.Exit<unknown, unknown>) =>
-    core.reserve.enter(member, Exit.isSuccess(found) && found.value === undefined)
+    core.heldRequests.enter(member, Exit.isSuccess(found) && found.value === undefined)
   const lookup = core.lookUp(caller, hop.key)
   if (isDone(lookup)) enter(lookup)
   else core.fork(lookup).addObserver(enter)
@@ -106,7 +106,7 @@ export const add = <A, E, R, R2>(
   request: Request.Request<A, E, R>,
   listeners: Listeners<A, E, R2>
 ): Effect.Effect<Handle, never, R | R2> =>
-  Effect.flatMap(Fx.surroundings<R | R2>(), (runtime) => {
+  Effect.flatMap(Fx.environment<R | R2>(), (runtime) => {
     const added = { core, request, listeners, runtime }
     // An instance of the user's own class may have any fields.
     if (Object.getPrototypeOf(listeners) === Object.prototype) known.note(listeners)

@@ -10,12 +10,12 @@ import type { CacheEntry } from "./types.js"
 export const unlistable = Stream.fail(new CacheError({ message: "only the caches of this package can be listed" }))
 
 /** What the store holds once the changes so far have reached it. */
-export const cacheEntries = ({ timers, view }: Core): Stream.Stream<CacheEntry, CacheError> =>
-  Stream.unwrap(Effect.as(view.settled, view.cache.listStored ?? unlistable)).pipe(
+export const cacheEntries = ({ timers, cache }: Core): Stream.Stream<CacheEntry, CacheError> =>
+  Stream.unwrap(Effect.as(cache.settled, cache.store.listStored ?? unlistable)).pipe(
     Stream.map(([key, entry]) => {
       const url = parseHttpUrl(key.name)
       const guesses = url === undefined || mayGuessLifetime(url)
-      return (view.amend(key, entry)?.responses ?? []).map((stored) => ({
+      return (cache.amend(key, entry)?.responses ?? []).map((stored) => ({
         url: key.name,
         status: stored.status,
         bytes: stored.body.length,

@@ -16,7 +16,7 @@ import { ask, delivered, parse, prepare, within } from "./run.js"
 const shortCut = (core: Core, hop: Hop, fiber: AnyFiber): Answer | undefined => {
   if (core.delivery !== immediate || core.callers.isClosed() || core.telemetry.watches(fiber)) return undefined
   try {
-    return core.atHand(hop)
+    return core.freshHit(hop)
   } catch {
     // A freshness function threw. It will again on the long way, which reports it.
     return undefined

@@ -3,7 +3,7 @@ import { identity } from "effect/Function"
 import type * as Scope from "effect/Scope"
 import { InvalidRequestError } from "../../VolleyError.js"
 import { toResponse } from "../description/answer.js"
-import { knownNames, takeSlips } from "../description/unknownOptions.js"
+import { knownNames, takeUnknownOptions } from "../description/unknownOptions.js"
 import { parseHttpUrl, targetOf, underBase } from "../http/url.js"
 import { type Core, makePipeline } from "../pipeline.js"
 import { type Given, makeParts } from "../parts.js"
@@ -47,8 +47,8 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
     const parts = yield* makeParts(given)
     const core: Core = { ...parts, ...makePipeline(parts) }
     const { callers, dispatchers, invalidations } = core
-    const warnOfSlips = () => takeSlips().forEach(core.telemetry.warnOnce)
-    warnOfSlips()
+    const warnOfUnknownOptions = () => takeUnknownOptions().forEach(core.telemetry.warnOnce)
+    warnOfUnknownOptions()
     yield* Effect.addFinalizer(() => shutDown(core))
     return identity<Service>({
       execute: (request) => execute(core, request, identity),
@@ -61,7 +61,7 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
       cancelWhere: (predicate) => Effect.sync(() => callers.cancelWhere(predicate)),
       invalidate: (url, options) => {
         knownToInvalidate.note(options)
-        warnOfSlips()
+        warnOfUnknownOptions()
         return forNames(core, url, (name) => invalidations.invalidate(name, options?.soft === true))
       },
       invalidatePrefix: (prefix) => forNames(core, prefix, invalidations.invalidatePrefix),

@@ -8,13 +8,13 @@ import type * as Request from "../../Request.js"
 import { InvalidRequestError, isVolleyError, type VolleyError } from "../../VolleyError.js"
 import type { Answer } from "../description/answer.js"
 import { Invalid } from "../description/check.js"
-import { takeSlips } from "../description/unknownOptions.js"
+import { takeUnknownOptions } from "../description/unknownOptions.js"
 import * as Fx from "../effect/index.js"
 import type { Core } from "../pipeline.js"
 import { type Caller, factsOf, NESTED, unlessAborted } from "../caller/caller.js"
 import { deliver, immediate, insideListener } from "../caller/delivery.js"
 import { firstHop, type Hop, withPlan } from "../request/hop.js"
-import { type Intake, planOf } from "../request/plan.js"
+import { type BodyMode, planOf } from "../request/plan.js"
 import { andThen, isDone } from "../effect/eager.js"
 import { holdsDispatcher, nestedRuntime } from "../caller/nesting.js"
 import { once } from "../concurrency/once.js"
@@ -32,20 +32,20 @@ export interface Parsed<A> {
 export const prepare = (
   { settings, telemetry }: Core,
   request: Request.Any,
-  intake: Intake,
+  bodyMode: BodyMode,
   follows = false
 ): Exit.Exit<Hop, InvalidRequestError> => {
   if (!Predicate.hasProperty(request, "parser")) {
     return Exit.fail(new InvalidRequestError({ reason: "expected a Request, such as Request.json(url)" }))
   }
   try {
-    return Exit.succeed(firstHop(planOf(request, intake, follows, settings)))
+    return Exit.succeed(firstHop(planOf(request, bodyMode, follows, settings)))
   } catch (error) {
     return error instanceof Invalid
       ? Exit.fail(new InvalidRequestError({ request, reason: error.message }))
       : Exit.die(error)
   } finally {
-    takeSlips().forEach(telemetry.warnOnce)
+    takeUnknownOptions().forEach(telemetry.warnOnce)
   }
 }
 
@@ -93,7 +93,7 @@ export const within = <A, E, R>(
       andThen(admit(core, hop, fiber), (caller) => {
         core.work.begin()
         const end = (exit: Exit.Exit<A, E | VolleyError>) => {
-          const logs = dismiss(core, caller, exit, hop.plan.intake === "download")
+          const logs = dismiss(core, caller, exit, hop.plan.bodyMode === "download")
           core.work.end()
           return andThen(logs, () => exit)
         }

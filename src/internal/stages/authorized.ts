@@ -78,7 +78,7 @@ export const authorized = (tokens: Tokens | undefined, timers: Timers): Stage =>
 }
 
 /** Sends no token that is known to be dead, and learns from the answer whether this one is. */
-export const vouched = (tokens: Tokens | undefined): ExchangeStage => {
+export const withCurrentToken = (tokens: Tokens | undefined): ExchangeStage => {
   if (tokens === undefined) return identity
   return (next) => (attempt) => {
     const { hop } = attempt

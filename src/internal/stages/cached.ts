@@ -2,12 +2,12 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { CacheMissError, type VolleyError } from "../../VolleyError.js"
 import type { Entry } from "../cache/store.js"
-import type { View } from "../cache/guardedCache.js"
+import type { GuardedCache } from "../cache/guardedCache.js"
 import { type Answer, bareMessage, fromCache, makeAnswer } from "../description/answer.js"
 import { isRedirect } from "../http/redirect.js"
 import { decide, decideOnError, isOutage } from "../http/reuse.js"
 import type { LookUp } from "../dispatch/cacheDispatcher.js"
-import { type Caller, factsOf, reprieve, unlessAborted, withTally } from "../caller/caller.js"
+import { type Caller, factsOf, clearDeadlineError, unlessAborted, withTotals } from "../caller/caller.js"
 import type { Refreshes } from "../flight/refreshes.js"
 import type { Unshareable } from "./state/unshareable.js"
 import { asStored, type Hop, mergeKeyOf, withPlan } from "../request/hop.js"
@@ -17,7 +17,7 @@ import type { Telemetry } from "../telemetry/telemetry.js"
 import type { Send, Stage } from "./stage.js"
 
 interface Parts {
-  readonly view: View
+  readonly cache: GuardedCache
   readonly lookUp: LookUp
   readonly refreshes: Refreshes
   readonly unshareable: Unshareable
@@ -37,25 +37,25 @@ const missOffline = (hop: Hop, caller: Caller): Effect.Effect<Answer, VolleyErro
 
 /** Answers from the cache where HTTP allows it: at once, while refreshing, or in place of an error. */
 export const cached =
-  ({ lookUp, refreshes, telemetry, timers, unshareable, view }: Parts): Stage =>
+  ({ lookUp, refreshes, telemetry, timers, unshareable, cache }: Parts): Stage =>
   (next) => {
     /** RFC 5861 §4. The entry is read again, since it may have been invalidated meanwhile. */
-    const standIn = (hop: Hop, caller: Caller, otherwise: Exit.Exit<Answer, VolleyError>) =>
-      Effect.flatMap(view.get(hop.key), (entry) => {
+    const serveStale = (hop: Hop, caller: Caller, otherwise: Exit.Exit<Answer, VolleyError>) =>
+      Effect.flatMap(cache.get(hop.key), (entry) => {
         const decision = decide(hop, entry?.responses ?? [], timers.now())
         const stale = decision._tag === "Miss" ? undefined : decideOnError(hop, decision.stored, timers.now())
         // Past the deadline, a redirect would only lead to more waiting.
         if (stale === undefined || (caller.aborted && isRedirect(stale.message))) return otherwise
         caller.body?.cancel()
-        reprieve(caller)
-        return Exit.succeed(withTally(fromCache(hop, stale), caller))
+        clearDeadlineError(caller)
+        return Exit.succeed(withTotals(fromCache(hop, stale), caller))
       })
 
     const orStale = (hop: Hop, caller: Caller, fetch: Effect.Effect<Answer, VolleyError>) =>
       Effect.matchEffect(fetch, {
-        onFailure: (error) => (isUnreachable(error) ? standIn(hop, caller, Exit.fail(error)) : Exit.fail(error)),
+        onFailure: (error) => (isUnreachable(error) ? serveStale(hop, caller, Exit.fail(error)) : Exit.fail(error)),
         onSuccess: (answer) =>
-          isOutage(hop, answer.message) ? standIn(hop, caller, Exit.succeed(answer)) : Exit.succeed(answer)
+          isOutage(hop, answer.message) ? serveStale(hop, caller, Exit.succeed(answer)) : Exit.succeed(answer)
       })
 
     const revalidate: Send = (hop, caller) => {
@@ -64,7 +64,7 @@ export const cached =
     }
 
     const refresh = (hop: Hop, caller: Caller, answer: Answer): Answer => {
-      const whole = hop.plan.intake === "whole" ? hop : withPlan(hop, { intake: "whole" })
+      const whole = hop.plan.bodyMode === "whole" ? hop : withPlan(hop, { bodyMode: "whole" })
       const send = hop.plan.follows ? revalidate : next
       const result = refreshes.start(hop, caller, (behind) => send(asStored(whole), behind))
       return { ...answer, refreshes: result === undefined ? [] : [{ of: mergeKeyOf(hop), answer: result }] }

@@ -58,7 +58,7 @@ const feed = (jar: CookieJar, lines: ReadonlyArray<string>, url: string) =>
   })
 
 /** A request that has been queued or retried goes with the cookies of the moment. */
-export const jarred = (jar: CookieJar | undefined): ExchangeStage => {
+export const withCurrentCookies = (jar: CookieJar | undefined): ExchangeStage => {
   if (jar === undefined) return identity
   return (next) => (attempt) =>
     Effect.gen(function* () {

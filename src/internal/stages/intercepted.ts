@@ -52,7 +52,7 @@ export const intercepted =
     }
 
     return (outgoing, attempt) => {
-      const { defer, runtime = Fx.noSurroundings } = attempt
+      const { defer, runtime = Fx.emptyEnvironment } = attempt
       const send = (changed: Outgoing) =>
         Effect.try({ try: () => checked(outgoing, changed), catch: asTransportError }).pipe(
           Effect.flatMap((request) => next({ ...outgoing, ...request }, attempt)),

@@ -1,6 +1,6 @@
 import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
-import type { View } from "../cache/guardedCache.js"
+import type { GuardedCache } from "../cache/guardedCache.js"
 import { mayBeStored } from "../http/storing.js"
 import { isBounded } from "../flight/relay.js"
 import type { Unshareable } from "./state/unshareable.js"
@@ -13,8 +13,8 @@ import type { ExchangeStage } from "./stage.js"
 const MAX_WAIT_MILLIS = 120_000
 
 /** Where processes share a store, lets one of them at a time fetch a key. The others then find it stored. */
-export const leased = (view: View, unshareable: Unshareable, fork: Fork, work: Work): ExchangeStage => {
-  const { lease } = view.cache
+export const leased = (cache: GuardedCache, unshareable: Unshareable, fork: Fork, work: Work): ExchangeStage => {
+  const { lease } = cache.store
   if (lease === undefined) return identity
   return (next) => (attempt) => {
     const { hop } = attempt
@@ -23,7 +23,7 @@ export const leased = (view: View, unshareable: Unshareable, fork: Fork, work: W
 
     let held: Effect.Effect<void> | undefined
     const release = () => {
-      const [releasing, write] = [held, view.lastChangeOf(hop.key)]
+      const [releasing, write] = [held, cache.lastChangeOf(hop.key)]
       held = undefined
       if (releasing === undefined) return
       work.begin()
@@ -32,7 +32,7 @@ export const leased = (view: View, unshareable: Unshareable, fork: Fork, work: W
       fork(
         Effect.andThen(
           written,
-          view.guard.run(() => releasing)
+          cache.guard.run(() => releasing)
         )
       ).addObserver(work.end)
     }
@@ -45,7 +45,7 @@ export const leased = (view: View, unshareable: Unshareable, fork: Fork, work: W
       )
 
     return Effect.gen(function* () {
-      yield* view.guard.run(take, MAX_WAIT_MILLIS)
+      yield* cache.guard.run(take, MAX_WAIT_MILLIS)
       const answer = yield* next({ ...attempt, hop: { ...hop, wasStored: true } })
       const { message, stream } = answer
       if (stream && !(isBounded(message, hop.plan.maxBodyBytes) && mayBeStored(message, hop))) release()

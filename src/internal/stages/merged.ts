@@ -26,7 +26,7 @@ export const merged =
     const joinLate = (flight: Flight, hop: Hop, caller: Caller, resume: Resume) => {
       let timer: Timer | undefined
       const watch = () => {
-        const dueAt = (flight.departure()?.heardAt ?? Infinity) + MAX_SILENCE_MILLIS
+        const dueAt = (flight.departure()?.lastActivityAt ?? Infinity) + MAX_SILENCE_MILLIS
         if (dueAt > timers.now()) return void (timer = timers.at(dueAt, watch))
         leave()
         resume(Effect.suspend(() => send(hop, caller)))

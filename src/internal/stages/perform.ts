@@ -13,8 +13,8 @@ import { readerOf } from "../stack/reader.js"
 import type { Perform } from "./stage.js"
 
 /** Even for a streaming caller, a body that the queue itself acts on is read whole. */
-const isOurs = (reply: Network.Reply, { plan: { intake, redirect, rules } }: Hop): boolean =>
-  reply.status >= 400 ? rules.mayRetry || intake === "download" : isRedirect(reply) && redirect === "follow"
+const isOurs = (reply: Network.Reply, { plan: { bodyMode, redirect, rules } }: Hop): boolean =>
+  reply.status >= 400 ? rules.mayRetry || bodyMode === "download" : isRedirect(reply) && redirect === "follow"
 
 const toAnswer = (hop: Hop, { body, decoded, headers, setCookies, status, statusText }: Network.Reply): Answer => {
   const isWhole = body instanceof Uint8Array
@@ -35,20 +35,20 @@ export const perform =
     }
 
     return (attempt) => {
-      const { headers, hop, onHeard } = attempt
-      const { intake, maxBodyBytes, mode, redirect, savedAs } = hop.plan
+      const { headers, hop, onActivity } = attempt
+      const { bodyMode, maxBodyBytes, mode, redirect, savedAs } = hop.plan
       const extra = headers["cache-control"] === undefined ? modeHeaders(mode) : undefined
       const outgoing: Network.Attempt = {
         method: hop.method,
         url: hop.url,
         headers: extra ? { ...extra, ...headers } : headers,
         body: bodyOf(attempt),
-        streaming: intake !== "whole",
+        streaming: bodyMode !== "whole",
         maxBodyBytes,
         skipsRedirectBody: redirect !== "manual",
         savedAs,
-        onActivity: () => onHeard(timers.now()),
-        onUpload: (bytes) => onHeard(timers.now(), bytes)
+        onActivity: () => onActivity(timers.now()),
+        onUpload: (bytes) => onActivity(timers.now(), bytes)
       }
       attempt.onSent()
       return Effect.flatMap(next(outgoing, attempt), (reply) =>

@@ -5,10 +5,10 @@ import type { Answer } from "../description/answer.js"
 import type { Head } from "../http/message.js"
 import { follow, isRedirect } from "../http/redirect.js"
 import { redactUrl } from "../http/url.js"
-import { type Caller, factsOf, withTally } from "../caller/caller.js"
+import { type Caller, factsOf, withTotals } from "../caller/caller.js"
 import type { Invalidations } from "./state/invalidations.js"
 import { type Hop, makeHop, withPlan } from "../request/hop.js"
-import { abroad, rewrite } from "../request/target.js"
+import { forOtherOrigin, rewrite } from "../request/target.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
 import type { Stage } from "./stage.js"
 
@@ -34,7 +34,7 @@ const nextHop = ({ method, origin, plan, target, url }: Hop, head: Head, chain: 
   const payload = next.keepsBody ? target.payload : undefined
   if (payload?.oneShot) return refuse("a stream body cannot be sent again; send bytes, or use the final URL")
   const to = rewrite(next.url, plan.settings)
-  const headers = to.origin === origin ? next.headers : abroad(next.headers, plan.settings)
+  const headers = to.origin === origin ? next.headers : forOtherOrigin(next.headers, plan.settings)
   return Exit.succeed(makeHop(plan, { url: next.url, method: next.method, headers, payload, cacheKey: undefined }, to))
 }
 
@@ -43,7 +43,7 @@ const joined = (chain: Chain, last: Answer, caller: Caller): Answer => {
   const all = [...chain.map(({ answer }) => answer), last]
   const isRefreshing = all.some(({ refreshes }) => refreshes !== undefined)
   return {
-    ...withTally(last, caller),
+    ...withTotals(last, caller),
     redirects: chain.length,
     source: all.some(({ source }) => source === "stale") ? "stale" : last.source,
     refreshes: isRefreshing ? all.flatMap(({ refreshes = [] }) => refreshes) : undefined

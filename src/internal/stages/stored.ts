@@ -2,7 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { makeRecorder, type Recorder } from "../cache/recorder.js"
 import type { Entry } from "../cache/store.js"
-import type { Claim, View } from "../cache/guardedCache.js"
+import type { Claim, GuardedCache } from "../cache/guardedCache.js"
 import { type Answer, type BodyReader, fromCache, makeAnswer } from "../description/answer.js"
 import { isRead, type Message, type StoredResponse, withFields } from "../http/message.js"
 import { decide, present, validatorsOf } from "../http/reuse.js"
@@ -61,7 +61,7 @@ const keep = (answer: Answer, hop: Hop, recorder: Recorder, validated: StoredRes
 
 /** Looks at the entry again now that the request is about to go, validates it if it can, and stores what comes. */
 export const stored =
-  (view: View, timers: Timers): ExchangeStage =>
+  (cache: GuardedCache, timers: Timers): ExchangeStage =>
   (next) => {
     const fetch = (
       attempt: Attempt,
@@ -84,24 +84,24 @@ export const stored =
           answer.wire.status === 304 && validated !== undefined && !confirms(answer.wire, validated)
         if (isAboutAnother) return fetch(attempt, claim, entry, false)
         return Exit.succeed(
-          keep(answer, hop, makeRecorder(view, claim, entry, hop, requestedAt, timers.now()), validated)
+          keep(answer, hop, makeRecorder(cache, claim, entry, hop, requestedAt, timers.now()), validated)
         )
       })
     }
 
     const claimed = (attempt: Attempt) => {
       const { headers, key, mode, wasStored } = attempt.hop
-      const claim = view.claim(key, headers)
-      attempt.defer(() => view.release(claim))
+      const claim = cache.claim(key, headers)
+      attempt.defer(() => cache.release(claim))
       // One that had nothing stored a moment ago is not worth a second trip to the disk.
-      const atHand = wasStored ? view.peek(key) : view.justStored(key)
-      if (atHand !== undefined || !wasStored) return fetch(attempt, claim, atHand ?? undefined, mode !== "reload")
-      return Effect.flatMap(view.get(key), (entry) => fetch(attempt, claim, entry, mode !== "reload"))
+      const peeked = wasStored ? cache.peek(key) : cache.justStored(key)
+      if (peeked !== undefined || !wasStored) return fetch(attempt, claim, peeked ?? undefined, mode !== "reload")
+      return Effect.flatMap(cache.get(key), (entry) => fetch(attempt, claim, entry, mode !== "reload"))
     }
 
     return (attempt) => {
       if (!attempt.hop.usesCache) return next(attempt)
-      const room = view.room()
+      const room = cache.room()
       return room === undefined ? claimed(attempt) : Effect.flatMap(room, () => claimed(attempt))
     }
   }

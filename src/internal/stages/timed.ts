@@ -22,7 +22,7 @@ export const timed =
   (attempt) => {
     const { timeoutMillis } = attempt
     if (timeoutMillis === Infinity) return next(attempt)
-    let [heardAt, sentBytes, secondLooks] = [timers.now(), 0, 0]
+    let [lastActivityAt, sentBytes, secondLooks] = [timers.now(), 0, 0]
     let timer: Timer | undefined
     let body: BodyReader | undefined
 
@@ -30,7 +30,7 @@ export const timed =
       timer = timers.at(dueAt, () => {
         const now = timers.now()
         const drains = Math.min(Math.floor(sentBytes / DRAIN_BYTES), MAX_DRAINS)
-        const silentAt = heardAt + timeoutMillis * (1 + drains)
+        const silentAt = lastActivityAt + timeoutMillis * (1 + drains)
         if (silentAt > now) return watch(Math.min(silentAt, now + timeoutMillis))
         const lateMillis = Math.floor(now - dueAt)
         if (lateMillis > 0 && secondLooks++ < MAX_SECOND_LOOKS) return watch(now + Math.min(lateMillis, timeoutMillis))
@@ -40,26 +40,26 @@ export const timed =
       })
     }
 
-    const onHeard = (at: number, sent = 0) => {
-      heardAt = at
+    const onActivity = (at: number, sent = 0) => {
+      lastActivityAt = at
       // Anything that is not part of the upload shows that the upload has arrived.
       sentBytes = sent === 0 ? 0 : sentBytes + sent
       secondLooks = 0
-      attempt.onHeard(at)
+      attempt.onActivity(at)
     }
 
     const timedBody = (stream: BodyReader): BodyReader => ({
       ...(body = stream),
       read: () => {
-        onHeard(timers.now())
-        watch(heardAt + timeoutMillis)
+        onActivity(timers.now())
+        watch(lastActivityAt + timeoutMillis)
         return stream.read().finally(() => timers.cancel(timer))
       }
     })
 
-    watch(heardAt + timeoutMillis)
+    watch(lastActivityAt + timeoutMillis)
     attempt.defer(() => timers.cancel(timer))
-    return Effect.map(next(amended(attempt, attempt.headers, onHeard)), (answer) => {
+    return Effect.map(next(amended(attempt, attempt.headers, onActivity)), (answer) => {
       timers.cancel(timer)
       return answer.stream === undefined ? answer : { ...answer, stream: timedBody(answer.stream) }
     })

@@ -29,7 +29,7 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
   /** Undefined until the peer's settings have come. */
   let limit: number | undefined
   let lastAccepted = Infinity
-  let heardAt = performance.now()
+  let lastActivityAt = performance.now()
   let test: "running" | "overdue" | undefined
 
   const destroy = () => {
@@ -49,7 +49,7 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
       clearTimeout(patience)
       if (error) return
       test = undefined
-      heardAt = performance.now()
+      lastActivityAt = performance.now()
       owner.onRoom(connection)
     })
   }
@@ -58,7 +58,7 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     session,
     maxHeaderBytes: owner.maxHeaderBytes,
     lastAccepted: () => lastAccepted,
-    onHeard: () => void (heardAt = performance.now()),
+    onActivity: () => void (lastActivityAt = performance.now()),
     // A body that nobody reads must not keep a script alive.
     onMoving: (change) => {
       moving += change
@@ -66,7 +66,7 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     },
     onClosed: (abandoned) => {
       // Its caller may have left because the connection is dead.
-      if (abandoned) heardAt = -Infinity
+      if (abandoned) lastActivityAt = -Infinity
       if (--open === 0) idle.refresh()
       if (open === 0 && (isSpent() || test === "overdue")) setImmediate(() => open === 0 && destroy())
       queueMicrotask(() => owner.onRoom(connection))
@@ -77,7 +77,7 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     destroy,
     room: () => {
       if (isSpent() || test === "overdue" || open >= (limit ?? Infinity)) return "none"
-      if (test === undefined && performance.now() - heardAt > TRUST_MILLIS && !session.connecting) startTest()
+      if (test === undefined && performance.now() - lastActivityAt > TRUST_MILLIS && !session.connecting) startTest()
       return test === "running" || (limit === undefined && open > 0) ? "soon" : "now"
     },
     send: (request, recipient) => {

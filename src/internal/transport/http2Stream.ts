@@ -9,7 +9,7 @@ export interface Carrier {
   readonly maxHeaderBytes: number
   /** RFC 9113 §6.8: streams above this were not processed. */
   lastAccepted(): number
-  onHeard(): void
+  onActivity(): void
   /** By one, as a stream starts or stops waiting for the peer rather than for its reader. */
   onMoving(change: number): void
   /** `abandoned` if its caller gave up on it. */
@@ -98,7 +98,7 @@ export const openStream = (carrier: Carrier, request: WireRequest, recipient: Re
   const fail = (error: unknown) => finish() && recipient.onError(error, true)
 
   const onData = (chunk: Buffer) => {
-    carrier.onHeard()
+    carrier.onActivity()
     if (!answered) return void early.push(chunk)
     if (over || recipient.onData(chunk) || whole) return
     stream.pause()
@@ -113,7 +113,7 @@ export const openStream = (carrier: Carrier, request: WireRequest, recipient: Re
   })
   stream.on("response", (headers, _flags, flat: Array<string> = Object.entries(headers).flat().map(String)) => {
     answered = true
-    carrier.onHeard()
+    carrier.onActivity()
     if (flat.reduce((sum, it) => sum + it.length, 0) > carrier.maxHeaderBytes) {
       fail(coded("UND_ERR_HEADERS_OVERFLOW", "the response's headers are too large"))
     } else if (!over) recipient.onHead(Number(headers[":status"]), linesOf(flat), "")

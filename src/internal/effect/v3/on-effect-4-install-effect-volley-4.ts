@@ -114,9 +114,9 @@ export const locally = <A, E, R, V>(
 ): Effect.Effect<A, E, R> => Effect.locally(effect, local, value)
 
 /** What it takes to run an effect as a fiber would: its services, locals and span. */
-export type Surroundings<R = never> = Runtime.Runtime<R>
-export const noSurroundings: Surroundings = Runtime.defaultRuntime
-export const surroundings = <R = never>(): Effect.Effect<Surroundings<R>, never, R> =>
+export type Environment<R = never> = Runtime.Runtime<R>
+export const emptyEnvironment: Environment = Runtime.defaultRuntime
+export const environment = <R = never>(): Effect.Effect<Environment<R>, never, R> =>
   Effect.map(Effect.interruptible(Effect.runtime<R>()), (made) => {
     // Each is a new copy of all the FiberRefs, and a batch would keep one for every request.
     const known = lastByContext.get(made.context)
@@ -126,21 +126,21 @@ export const surroundings = <R = never>(): Effect.Effect<Surroundings<R>, never,
       isSame &&
       [...made.fiberRefs.locals].every(([ref, [[, value]]]) => FiberRefs.getOrDefault(known.fiberRefs, ref) === value)
     )
-      return known as Surroundings<R>
+      return known as Environment<R>
     lastByContext.set(made.context, made)
     return made
   })
-const lastByContext = new WeakMap<object, Surroundings>()
-export const surroundingsWith = <V>(fiber: AnyFiber, fiberRef: Local<V>, value: V): Surroundings =>
+const lastByContext = new WeakMap<object, Environment>()
+export const environmentWith = <V>(fiber: AnyFiber, fiberRef: Local<V>, value: V): Environment =>
   Runtime.make({
     context: fiber.currentContext,
     runtimeFlags: Runtime.defaultRuntimeFlags,
     fiberRefs: FiberRefs.updateAs(fiber.getFiberRefs(), { fiberId: fiber.id(), fiberRef, value })
   })
-export const contextOf = <R>(given: Surroundings<R>): Context.Context<R> => given.context
-export const forkIn = <A, E, R>(given: Surroundings<R>, effect: Effect.Effect<A, E, R>): Fiber<A, E> =>
+export const contextOf = <R>(given: Environment<R>): Context.Context<R> => given.context
+export const forkIn = <A, E, R>(given: Environment<R>, effect: Effect.Effect<A, E, R>): Fiber<A, E> =>
   Runtime.runFork(given, effect)
-export const buildIn = <A, E>(scope: Scope.Scope, layer: Layer.Layer<A, E>): Effect.Effect<Surroundings<A>, E> =>
+export const buildIn = <A, E>(scope: Scope.Scope, layer: Layer.Layer<A, E>): Effect.Effect<Environment<A>, E> =>
   Scope.extend(Layer.toRuntime(layer), scope)
 export const inScope = Scope.extend
 export type Closeable = Scope.CloseableScope
@@ -161,7 +161,7 @@ export const isSame: (a: unknown, b: unknown) => boolean = Equal.equals
 export const hashOf: (value: unknown) => number = Hash.hash
 
 export const streamUnwrap = Stream.unwrapScoped
-export const toWebStream = <A, E>(stream: Stream.Stream<A, E>, given: Surroundings): ReadableStream<A> =>
+export const toWebStream = <A, E>(stream: Stream.Stream<A, E>, given: Environment): ReadableStream<A> =>
   Stream.toReadableStreamRuntime(stream, given)
 export const changesOf = <A>(ref: SubscriptionRef<A>): Stream.Stream<A> => ref.changes
 /** Runs the effect for each element, until it gives undefined. */

@@ -100,15 +100,15 @@ export const locally = <A, E, R, V>(
   value: V
 ): Effect.Effect<A, E, R> => Effect.provideService(effect, local, value)
 
-export type Surroundings<R = never> = Context.Context<R>
-export const noSurroundings: Surroundings = Context.empty()
-export const surroundings = Effect.context
-export const surroundingsWith = <V>(fiber: AnyFiber, local: Local<V>, value: V): Surroundings =>
+export type Environment<R = never> = Context.Context<R>
+export const emptyEnvironment: Environment = Context.empty()
+export const environment = Effect.context
+export const environmentWith = <V>(fiber: AnyFiber, local: Local<V>, value: V): Environment =>
   Context.add(fiber.context, local, value)
-export const contextOf = <R>(given: Surroundings<R>): Context.Context<R> => given
-export const forkIn = <A, E, R>(given: Surroundings<R>, effect: Effect.Effect<A, E, R>): Fiber<A, E> =>
+export const contextOf = <R>(given: Environment<R>): Context.Context<R> => given
+export const forkIn = <A, E, R>(given: Environment<R>, effect: Effect.Effect<A, E, R>): Fiber<A, E> =>
   Effect.runForkWith(given)(effect)
-export const buildIn = <A, E>(scope: Scope.Scope, layer: Layer.Layer<A, E>): Effect.Effect<Surroundings<A>, E> =>
+export const buildIn = <A, E>(scope: Scope.Scope, layer: Layer.Layer<A, E>): Effect.Effect<Environment<A>, E> =>
   Layer.buildWithScope(layer, scope)
 export const inScope = Scope.provide
 export type Closeable = Scope.Closeable
@@ -132,7 +132,7 @@ export const hashOf = (value: unknown): number =>
   hasValue(value) || value === null ? Hash.hash(value) : Hash.random(value as object)
 
 export const streamUnwrap = Stream.unwrap
-export const toWebStream = <A, E>(stream: Stream.Stream<A, E>, given: Surroundings): ReadableStream<A> =>
+export const toWebStream = <A, E>(stream: Stream.Stream<A, E>, given: Environment): ReadableStream<A> =>
   Stream.toReadableStreamWith(stream, given)
 export const changesOf = SubscriptionRef.changes
 export const streamOf = <A, E, R>(next: Effect.Effect<A | undefined, E, R>): Stream.Stream<A, E, R> =>
@@ -180,13 +180,13 @@ export const decoderOf = <A, I, R>(schema: Codec<A, I, R>) => {
 type Update = (value: number) => void
 export const counter = (name: string, tag?: readonly [string, string]): Update => {
   const metric = Metric.counter(name, { attributes: tag && { [tag[0]]: tag[1] } })
-  return (value) => metric.updateUnsafe(value, noSurroundings)
+  return (value) => metric.updateUnsafe(value, emptyEnvironment)
 }
 export const gauge = (name: string): Update => {
   const metric = Metric.gauge(name)
-  return (value) => metric.modifyUnsafe(value, noSurroundings)
+  return (value) => metric.modifyUnsafe(value, emptyEnvironment)
 }
 export const histogram = (name: string, buckets: { start: number; factor: number; count: number }): Update => {
   const metric = Metric.histogram(name, { boundaries: Metric.exponentialBoundaries(buckets) })
-  return (value) => metric.updateUnsafe(value, noSurroundings)
+  return (value) => metric.updateUnsafe(value, emptyEnvironment)
 }

@@ -20,7 +20,7 @@ import type { Fields } from "../../http/message.js"
 import { type Piece, pieceOf } from "../../http/range.js"
 import type { Core } from "../../pipeline.js"
 import { type Caller, factsOf, unlessAborted } from "../../caller/caller.js"
-import { firstTerms, nextTerms } from "../../flight/retryState.js"
+import { firstRetryState, nextRetryState } from "../../flight/retryState.js"
 import { type Hop, makeHop, mayResend } from "../../request/hop.js"
 import { messageOf } from "../../description/messageOf.js"
 import { holdsDispatcher } from "../../caller/nesting.js"
@@ -72,7 +72,7 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
     // A caller who asks for a range of its own gets what comes.
     const isAsIs = hop.headers.range !== undefined || hop.method === "HEAD"
     const broken = (reason: string) => new NetworkError({ ...factsOf(caller), reason })
-    let [terms, furthest] = [firstTerms(rules), file.size()]
+    let [terms, furthest] = [firstRetryState(rules), file.size()]
     let start: Answer | undefined
     for (;;) {
       const range = rangeHeaders(version, file.size())
@@ -116,7 +116,7 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       if (isFurther && error === undefined) continue
       error ??= broken(`only ${size} of ${totalBytes} bytes came`)
       if (!mayResend(hop) || caller.aborted) return yield* error
-      const next = yield* nextTerms(rules, isFurther ? firstTerms(rules) : terms, error, core.timers.now())
+      const next = yield* nextRetryState(rules, isFurther ? firstRetryState(rules) : terms, error, core.timers.now())
       if (next === undefined) return yield* error
       terms = next
       metrics.countRetry()

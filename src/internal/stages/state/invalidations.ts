@@ -3,11 +3,11 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import { removal } from "../../cache/changes.js"
 import { covers, type Entry, everything, type Selection } from "../../cache/store.js"
-import type { View } from "../../cache/guardedCache.js"
+import type { GuardedCache } from "../../cache/guardedCache.js"
 import { Lru } from "../../collections/lru.js"
 import type * as Fx from "../../effect/index.js"
 import { locationOf } from "../../http/redirect.js"
-import { endOf, type Progress } from "../../concurrency/completion.js"
+import { endOf, type Completion } from "../../concurrency/completion.js"
 import type { Dispatchers } from "../../dispatch/networkDispatchers.js"
 
 const MAX_REDIRECT_BYTES = 2 * 1024 * 1024
@@ -18,35 +18,35 @@ const softened = (entry: Entry): Entry => ({
   responses: entry.responses.map((it) => ({ ...it, invalidated: true }))
 })
 
-export const makeInvalidations = (view: View, dispatchers: Dispatchers) =>
+export const makeInvalidations = (cache: GuardedCache, dispatchers: Dispatchers) =>
   Effect.gen(function* () {
-    const { cache } = view
+    const { store } = cache
     /** Where names have lately redirected to, since most redirects are not stored. */
     const redirects = new Lru<{ readonly from: string; readonly to: ReadonlyArray<string> }>(MAX_REDIRECT_BYTES)
 
     const outdateFlights = (selection: Selection) => dispatchers.outdate((hop) => covers(selection, hop.key))
 
-    if (cache.watch !== undefined) {
-      yield* cache.watch((change) => {
+    if (store.watch !== undefined) {
+      yield* store.watch((change) => {
         // While reports are interrupted, anything may be invalidated unheard.
         const selection = change._tag === "Changed" ? change.selection : everything
         if (selection._tag === "Key") return
-        view.outdate(selection)
+        cache.outdate(selection)
         outdateFlights(selection)
       })
     }
 
     /** Takes effect now. It is over when the store has followed. */
-    const remove = (selection: Selection): Progress => {
+    const remove = (selection: Selection): Completion => {
       outdateFlights(selection)
-      return view.invalidate(removal(selection))
+      return cache.invalidate(removal(selection))
     }
 
     const entriesOf = (name: string) =>
       Effect.flatMap(
-        cache.keys(name),
+        store.keys(name),
         Effect.forEach((key) =>
-          Effect.map(cache.get(key), (found) => Option.toArray(found).map((entry) => ({ key, entry })))
+          Effect.map(store.get(key), (found) => Option.toArray(found).map((entry) => ({ key, entry })))
         )
       ).pipe(Effect.map((found) => found.flat()))
 
@@ -67,26 +67,26 @@ export const makeInvalidations = (view: View, dispatchers: Dispatchers) =>
         soft
           ? Effect.flatMap(
               read,
-              Effect.forEach(({ entry, key }) => cache.set(key, softened(entry)))
+              Effect.forEach(({ entry, key }) => store.set(key, softened(entry)))
             )
-          : Effect.andThen(Effect.exit(read), cache.remove(selection))
+          : Effect.andThen(Effect.exit(read), store.remove(selection))
       outdateFlights(selection)
-      const progress = view.invalidate(
+      const completion = cache.invalidate(
         soft ? { selection, apply: (it) => it && softened(it) } : removal(selection),
         carryOut
       )
       const onward = (names: ReadonlyArray<string>) => Effect.all(names.map((to) => invalidate(to, soft, seen)))
       const remembered = onward(redirects.get(name)?.to ?? [])
-      return Effect.flatMap(Effect.andThen(endOf([progress]), remembered), () => Effect.asVoid(onward(stored)))
+      return Effect.flatMap(Effect.andThen(endOf([completion]), remembered), () => Effect.asVoid(onward(stored)))
     }
 
     const invalidatePrefix = (prefix: string): Effect.Effect<void> => {
-      const progress = remove({ _tag: "Prefix", prefix })
+      const completion = remove({ _tag: "Prefix", prefix })
       const outside = redirects
         .values()
         .flatMap(({ from, to }) => (from.startsWith(prefix) ? to.filter((it) => !it.startsWith(prefix)) : []))
       const seen = new Set<string>()
-      return Effect.asVoid(Effect.all([endOf([progress]), ...outside.map((name) => invalidate(name, false, seen))]))
+      return Effect.asVoid(Effect.all([endOf([completion]), ...outside.map((name) => invalidate(name, false, seen))]))
     }
 
     const noteRedirect = (from: string, target: string): void => {
