@@ -6,7 +6,7 @@ import { knownNames } from "./internal/description/unknownOptions.js"
 import { PolicyTypeId, type RetryPolicy, type Rules, type VolleyError } from "./internal/description/types.js"
 import * as Fx from "./internal/effect/index.js"
 import type { DurationInput } from "./internal/effect/index.js"
-import { isRateLimited } from "./internal/rateLimit/dialects.js"
+import { isRateLimited } from "./internal/http/rateLimit.js"
 import { isTransientStatus, TUNNEL_REFUSED } from "./internal/http/retry.js"
 import { objectIdOf } from "./internal/collections/objectId.js"
 

@@ -3,7 +3,7 @@ import { STATUS_CODES } from "node:http"
 import * as E from "../../VolleyError.js"
 import { type Answer, toRawResponse } from "../description/answer.js"
 import { type Head, isIdempotent } from "../http/message.js"
-import { isRateLimited } from "../rateLimit/dialects.js"
+import { isRateLimited } from "../http/rateLimit.js"
 import type { TransportError } from "../stack/exchange.js"
 import type { Facts } from "./caller.js"
 

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { Rules, VolleyError } from "../description/types.js"
 import * as Fx from "../effect/index.js"
-import { askedWaitMillis } from "../rateLimit/dialects.js"
+import { askedWaitMillis } from "../http/rateLimit.js"
 import type { Verdict } from "../dispatch/job.js"
 
 /** The terms of one attempt, which hold how far its request has come through the policy. */

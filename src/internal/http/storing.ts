@@ -1,7 +1,7 @@
 import { type Directives, parseCacheControl } from "./cacheControl.js"
 import { allowsHeuristic, type Ask, overridden } from "./freshness.js"
 import { type Fields, type Head, type Message, type StoredResponse, tokens, without } from "./message.js"
-import { isRateLimited } from "../rateLimit/dialects.js"
+import { isRateLimited } from "./rateLimit.js"
 import { matchesVariant, variantOf, variesOnAnything } from "./vary.js"
 
 /** The request that a response answered, and when. */

@@ -1,6 +1,6 @@
 /** What the outcome of one attempt means for the pace. */
 import type { Head } from "../http/message.js"
-import { askedWaitMillis, isRateLimited, quotaOf } from "./dialects.js"
+import { askedWaitMillis, isRateLimited, quotaOf } from "../http/rateLimit.js"
 import { isUnavailable } from "../http/retry.js"
 
 export interface Report {

@@ -1,6 +1,6 @@
 /** What a response says of the origin's limits. Anything that cannot be read says nothing. */
-import { parseDate } from "../http/dates.js"
-import type { Fields } from "../http/message.js"
+import { parseDate } from "./dates.js"
+import type { Fields } from "./message.js"
 
 interface Reply {
   readonly status: number
