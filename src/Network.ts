@@ -59,7 +59,8 @@ const toOutgoing = (attempt: Attempt, { body, headers, method, url } = attempt):
   body:
     body === undefined || (body instanceof Uint8Array && body.length <= UPLOAD_SLICE_BYTES)
       ? body
-      : paced(body, attempt)
+      : paced(body, attempt),
+  onInterim: attempt.onActivity
 })
 
 const toReply = ({ body, headers: lines, status, statusText = "" }: Incoming): Reply => {

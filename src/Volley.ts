@@ -69,6 +69,7 @@ const stackOf = <E>(options: Options<E>): Layer.Layer<HttpStack.HttpStack, E | I
   // Ignoring them could send a request past its proxy.
   const ignored = options.tls !== undefined || Boolean(options.proxy)
   if (ignored) return refuse("tls and proxy apply to the default stack only; give them to your own stack")
+  if (options.http2 === false) return refuse("http2 applies to the default stack only; give it to your own stack")
   if (options.stack === "fetch") return Layer.succeed(HttpStack.HttpStack, { send: sendWithFetch })
   return Layer.isLayer(options.stack)
     ? options.stack

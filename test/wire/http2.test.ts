@@ -176,6 +176,26 @@ it.scopedLive("the origin is held back while nobody reads", () =>
   })
 )
 
+it.scopedLive("forty unread bodies hold 2 MiB each at most, and do not hold up the connection", () =>
+  Effect.gen(function* () {
+    const origin = yield* serveHttp2(({ path }, response) => (path === "/" ? response.end() : pour(response)), {
+      maxSessionMemory: 100
+    })
+    const client = yield* Effect.acquireRelease(
+      Effect.sync(() => Client.make({ tls, cache: "none" })),
+      (it) => Effect.promise(() => it.close())
+    )
+    const unread = yield* Effect.promise(() => Promise.all(times(40, (n) => client.fetch(`${origin.url}/${n}`))))
+    const sentBytes = () => [...origin.sockets].reduce((sum, it) => sum + it.bytesWritten, 0)
+    // Until a round trip brings little but its own answer.
+    for (let before = 0; sentBytes() - before > 10_000;) {
+      before = sentBytes()
+      yield* Effect.promise(() => client.fetch(origin.url))
+    }
+    expect(sentBytes()).toBeLessThan(unread.length * 2 * 2 ** 20)
+  })
+)
+
 it.scopedLive("a script stays alive for a body that it reads late, but not for one that it never reads", () =>
   Effect.gen(function* () {
     const origin = yield* serveHttp2(({ path }, response) =>

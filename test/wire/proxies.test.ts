@@ -1,7 +1,9 @@
 import { expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
+import { HttpStack } from "effect-volley"
+import { createServer } from "node:http"
 import { afterEach, vi } from "vitest"
-import { serve } from "../support/origin.js"
+import { listen, serve } from "../support/origin.js"
 import { get, openQueue, start } from "../support/queue.js"
 import { eventually } from "../support/system.js"
 import { serveHttp2, startProxy, tls } from "../support/tls.js"
@@ -46,6 +48,20 @@ it.scopedLive("a TLS proxy forwards HTTP and tunnels HTTP/2", () =>
     const proxy = `https://${(yield* startProxy({ overTls: true })).host}`
     const origins = [yield* serve(hello), yield* serveHttp2(hello)]
     expect(yield* Effect.forEach(origins, ({ url }) => ask(url, { proxy }))).toEqual(["proxied", "direct"])
+  })
+)
+
+it.scopedLive("a plain upgrade goes through a tunnel, with the proxy's password", () =>
+  Effect.gen(function* () {
+    const { host, seen } = yield* startProxy()
+    const switching = "HTTP/1.1 101 Switching\r\nconnection: upgrade\r\nupgrade: echo\r\n\r\n"
+    const { port } = yield* listen(createServer().on("upgrade", (_, socket) => socket.write(switching)))
+    const dispatcher = yield* HttpStack.makeDispatcher({ proxy: `http://u:p@${host}` })
+    const upgrade = { origin: `http://127.0.0.1:${port}`, path: "/", protocol: "echo" }
+    const { headers, socket } = yield* Effect.promise(() => dispatcher.upgrade(upgrade))
+    socket.destroy()
+    expect(headers.upgrade).toBe("echo")
+    expect(seen).toEqual([{ method: "CONNECT", url: `127.0.0.1:${port}`, authorization: `Basic ${btoa("u:p")}` }])
   })
 )
 

@@ -1,7 +1,7 @@
 import { HttpBody } from "@effect/platform"
 import { describe, expect, it } from "@effect/vitest"
-import { Effect } from "effect"
-import { RetryPolicy } from "effect-volley"
+import { Context, Effect, Layer } from "effect"
+import { HttpStack, Network, RetryPolicy } from "effect-volley"
 import { createServer } from "node:net"
 import * as zlib from "node:zlib"
 import { listen, pour, serve } from "../support/origin.js"
@@ -54,6 +54,38 @@ describe.each([
     })
   )
 
+  it.scopedLive("an interim response is not silence", () =>
+    Effect.gen(function* () {
+      let answering
+      const origin = yield* serve((_, response) => {
+        answering = response
+        for (const link of ["</a>; rel=preload", "</b>; rel=preload"]) response.writeEarlyHints({ link })
+      })
+      const services = yield* Layer.build(Layer.provide(Network.layer, HttpStack.layerUndici({ tls })))
+      let signs = 0
+      const onActivity = () => ++signs === 2 && answering.end()
+      const attempt = { method: "GET", url: new URL(origin.url), headers: {}, maxBodyBytes: 1, onActivity }
+      expect((yield* Context.get(services, Network.Network).perform(attempt)).status).toBe(200)
+    })
+  )
+
+  // Node 20 drops such a field, and cannot be told not to.
+  it.scopedLive.skipIf(serve === serveHttp2 && process.versions.node.startsWith("20."))(
+    "a field with a space at its end counts",
+    () =>
+      Effect.gen(function* () {
+        const headers = { "cache-control": "no-store ", expires: "Fri, 01 Jan 2100 00:00:00 GMT", "set-cookie": "a=1 " }
+        const origin = yield* serve((_, response) =>
+          response.stream
+            ? response.stream.respond(headers, { endStream: true })
+            : response.writeHead(200, headers).end()
+        )
+        const { queue } = yield* openQueue({ tls })
+        const [, second] = yield* Effect.replicateEffect(queue.response(get(origin.url)), 2)
+        expect([second.source, second.setCookies]).toEqual(["network", ["a=1"]])
+      })
+  )
+
   it.scopedLive("only what can be undone is offered", () =>
     Effect.gen(function* () {
       const origin = yield* serve(({ headers }, response) => response.end(headers["accept-encoding"]))
@@ -95,6 +127,9 @@ describe("a head that is written by hand", () => {
     [moved("location: /caf\xc3\xa9"), "/caf%C3%A9"],
     ["HTTP/1.1 200 OK\r\ncontent-length: 2\r\nContent-Length: 2\r\n\r\nok", "ok"],
     ["HTTP/1.1 200 OK\r\ncontent-length: 2\r\ncontent-length: 1\r\n\r\nok", "NetworkError"],
+    [moved("location: /a\r\n \tb"), "/a%20b"],
+    ["HTTP/1.1 200 OK\r\ncontent-length:\r\n 2\r\n\r\nok", "ok"],
+    ["HTTP/1.1 200 OK\r\n content-length: 2\r\n\r\nok", "NetworkError"],
     ["HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok", "ok"]
   ])("%j", ([head, expected]) =>
     Effect.gen(function* () {

@@ -9,6 +9,8 @@ export interface Outgoing {
   /** By lower-case name, already checked. Content-Length is among them where it is known. */
   readonly headers: Fields
   readonly body: Uint8Array | AsyncIterable<Uint8Array> | undefined
+  /** A stack that sees a 1xx response calls this, so that an origin at work is not taken for a silent one. */
+  readonly onInterim?: (() => void) | undefined
 }
 
 /** One response as it comes off the wire. */

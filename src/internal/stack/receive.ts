@@ -1,9 +1,11 @@
 /** The default stack: one exchange of the transport as an Effect. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import { constVoid } from "effect/Function"
 import { Readable } from "node:stream"
 import * as Fx from "../effect/index.js"
 import { noBytes } from "../http/message.js"
+import { onNextTurn } from "../host/realTimers.js"
 import type { Transport } from "../transport/transport.js"
 import { classify } from "./classify.js"
 import { ignoreErrors, type Incoming, type Outgoing, type TransportError } from "./exchange.js"
@@ -16,11 +18,12 @@ const READ_AHEAD_BYTES = 64 * 1024
  */
 export const sendWith =
   (transport: Transport) =>
-  ({ body, headers, method, url }: Outgoing): Effect.Effect<Incoming, TransportError> =>
+  ({ body, headers, method, onInterim = constVoid, url }: Outgoing): Effect.Effect<Incoming, TransportError> =>
     Fx.callback((resume) => {
       const early: Array<Uint8Array> = []
       let stream: Readable | undefined
-      let [answered, ended] = [false, false]
+      let answered = false
+      let ended = false
       let failure: TransportError | undefined
       let wake: (() => void) | undefined
 
@@ -38,11 +41,16 @@ export const sendWith =
         return failure === undefined ? ignoreErrors(stream) : ignoreErrors(stream).destroy(failure)
       }
 
-      const restOfTurn = () => Fx.suspended<void>((goOn) => void setImmediate((wake = () => goOn(Exit.void))))
+      const restOfTurn = () =>
+        Fx.suspended<void>((goOn) => {
+          wake = () => goOn(Exit.void)
+          onNextTurn(wake)
+        })
 
       const control = transport.send(
         { origin: url.origin, path: url.pathname + url.search, method, headers, body },
         {
+          onInterim,
           onHead: (status, lines, statusText) => {
             answered = true
             const take = () => Exit.succeed({ status, statusText, headers: lines, body: takeBody() })

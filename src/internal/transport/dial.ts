@@ -5,6 +5,7 @@ import * as net from "node:net"
 import * as tls from "node:tls"
 import { isTransientStatus, TUNNEL_REFUSED } from "../http/retry.js"
 import { addressOf, portOf } from "../http/url.js"
+import { clearTimeout, onNextTurn, setTimeout } from "../host/realTimers.js"
 import type { Proxy } from "./proxy.js"
 import type { Tls } from "./tls.js"
 import { coded } from "./wire.js"
@@ -18,13 +19,16 @@ export interface Route {
   ticket?: Buffer | undefined
 }
 
-export type Dial = (route: Route, protocols: Array<string>, signal: AbortSignal) => Promise<net.Socket>
+/** What a connection is for: either version of HTTP, HTTP/1.1 alone, or an upgrade from that to another protocol. */
+export type Purpose = "any" | "http/1.1" | "upgrade"
+
+export type Dial = (route: Route, purpose: Purpose, signal: AbortSignal) => Promise<net.Socket>
 
 const MAX_DIAL_MILLIS = 10_000
 const KEEP_ALIVE_MILLIS = 60_000
 
-// RFC 6066 §3: an address is no server name.
-const named = (host: string) => (net.isIP(host) === 0 ? { host, servername: host } : { host })
+// RFC 6066 §3: an address is no server name, and a name has no dot at its end.
+const named = (host: string) => (net.isIP(host) === 0 ? { host, servername: host.replace(/\.$/, "") } : { host })
 
 /** RFC 9110 §9.3.6 */
 const tunnel = async (socket: net.Socket, url: URL, proxy: Proxy, signal: AbortSignal): Promise<void> => {
@@ -43,13 +47,13 @@ export const makeDial = (options: Tls = {}): Dial => {
   // Made on first use, since reading Node's list of authorities takes some milliseconds.
   let secureContext: tls.SecureContext | undefined
 
-  return async (route, protocols, cancelled) => {
+  return async (route, purpose, cancelled) => {
     const { proxy, url } = route
     const opened: Array<net.Socket> = []
     const ending = new AbortController()
     const { signal } = ending
     const late = () => ending.abort(coded("UND_ERR_CONNECT_TIMEOUT", `no connection within ${MAX_DIAL_MILLIS} ms`))
-    const timer = setTimeout(() => setImmediate(late), MAX_DIAL_MILLIS)
+    const timer = setTimeout(() => onNextTurn(late), MAX_DIAL_MILLIS)
     cancelled.addEventListener("abort", () => ending.abort())
     const reach = async (socket: net.Socket, event: string) => {
       opened.push(socket.on("error", () => {}))
@@ -60,20 +64,23 @@ export const makeDial = (options: Tls = {}): Dial => {
 
     try {
       const first = proxy?.url ?? url
-      const plain = net.connect({ host: addressOf(first), port: portOf(first), autoSelectFamily: true })
+      const plain = net.connect({ host: addressOf(first), port: portOf(first) })
       let socket = await reach(plain.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MILLIS), "connect")
       if (proxy?.url.protocol === "https:") {
         socket = await reach(secure(socket, { ...named(addressOf(first)), ca: options.ca }), "secureConnect")
       }
+      // A proxy forwards plain HTTP by itself, but would not pass an upgrade on.
+      const needsTunnel = url.protocol === "https:" || purpose === "upgrade"
+      if (proxy !== undefined && needsTunnel) await tunnel(socket, url, proxy, signal)
       if (url.protocol === "http:") return socket
-      if (proxy !== undefined) await tunnel(socket, url, proxy, signal)
       secureContext ??= tls.createSecureContext(options)
       const settings = { ...options, ...named(route.serverName), secureContext, session: route.ticket }
-      const secured = secure(socket, { ...settings, ALPNProtocols: protocols })
-      return await reach(
-        secured.on("session", (ticket: Buffer) => (route.ticket = ticket)),
-        "secureConnect"
-      )
+      const ALPNProtocols = purpose === "any" ? ["h2", "http/1.1"] : ["http/1.1"]
+      const secured = secure(socket, { ...settings, ALPNProtocols })
+      secured.on("session", (ticket: Buffer) => {
+        route.ticket = ticket
+      })
+      return await reach(secured, "secureConnect")
     } catch (error) {
       for (const socket of opened.reverse()) socket.destroy()
       route.ticket = undefined

@@ -1,4 +1,5 @@
 /** The transport behind undici's Dispatcher interface, for programs that bring a client of their own. */
+import { clearTimeout, setTimeout } from "../host/realTimers.js"
 import { toWireRequest } from "./dispatchOptions.js"
 import type { Transport } from "./transport.js"
 import { Client, Dispatcher, errors } from "./undici.js"
@@ -30,16 +31,21 @@ const carry = (transport: Transport, options: Dispatcher.DispatchOptions, handle
   let control: Control | undefined
   let timer: NodeJS.Timeout | undefined
   let over = false
+  /** True the first time. */
   const finish = () => {
+    if (over) return false
+    over = true
     clearTimeout(timer)
-    if (!over) onOver()
-    return !over && (over = true)
+    onOver()
+    return true
   }
   const flow = {
     aborted: false,
     paused: false,
     reason: null as Error | null,
-    pause: () => void (flow.paused = true),
+    pause: () => {
+      flow.paused = true
+    },
     resume: () => {
       flow.paused = false
       control?.resume()
@@ -69,6 +75,7 @@ const carry = (transport: Transport, options: Dispatcher.DispatchOptions, handle
   guarded(() => {
     allow(options.headersTimeout, errors.HeadersTimeoutError)
     control = transport.send(toWireRequest(options), {
+      onInterim: () => timer?.refresh(),
       onHead: (status, headers, text) => {
         allow(options.bodyTimeout, errors.BodyTimeoutError)
         guarded(() => handler.onResponseStart?.(flow, status, writable(headers), text))

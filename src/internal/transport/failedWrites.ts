@@ -8,7 +8,8 @@ type Done = (error?: Error | null) => void
  * is left pending: the reading side then finds the answer, or the same break.
  */
 export const readPastFailedWrites = (socket: Socket, onFailed?: () => void): void => {
-  const [write, writev] = [socket._write.bind(socket), socket._writev?.bind(socket)]
+  const write = socket._write.bind(socket)
+  const writev = socket._writev?.bind(socket)
   const unlessClosed = (done: Done) => (error?: NodeJS.ErrnoException | null) => {
     if (error?.code !== "EPIPE" && error?.code !== "ECONNRESET") done(error)
     else onFailed?.()

@@ -1,5 +1,6 @@
 /** One HTTP/1.1 connection: an undici client that is given one socket, and ends with it. */
 import type { Socket } from "node:net"
+import { clearTimeout, nextTurn, setTimeout } from "../host/realTimers.js"
 import type { Route } from "./dial.js"
 import { readPastFailedWrites } from "./failedWrites.js"
 import { tidyHeads } from "./http1Heads.js"
@@ -21,16 +22,13 @@ const optionsOf = ({ body, headers, method, path }: WireRequest, { proxy, url }:
   return options as Dispatcher.DispatchOptions
 }
 
-export const openHttp1 = (socket: Socket, route: Route, owner: Owner): Connection => {
-  const expectHead = tidyHeads(socket, owner.maxHeaderBytes)
-  readPastFailedWrites(socket)
+/** A client that uses this socket and no other. */
+const clientOn = (socket: Socket, origin: string, maxHeaderBytes: number): Client => {
   // undici takes the socket with the first request, and minds it from then on.
   let unused: NodeJS.Timeout | undefined = setTimeout(() => socket.destroy(), IDLE_MILLIS).unref()
   socket.unref()
-  let busy = false
-
-  const client = new Client(route.url.origin, {
-    maxHeaderSize: owner.maxHeaderBytes,
+  return new Client(origin, {
+    maxHeaderSize: maxHeaderBytes,
     keepAliveTimeout: IDLE_MILLIS,
     // The retry policy measures silence, on Effect's clock.
     headersTimeout: 0,
@@ -44,55 +42,83 @@ export const openHttp1 = (socket: Socket, route: Route, owner: Owner): Connectio
         else done(gone, null)
       })
   })
+}
+
+export const openHttp1 = (socket: Socket, route: Route, owner: Owner): Connection => {
+  const expectHead = tidyHeads(socket, owner.maxHeaderBytes)
+  readPastFailedWrites(socket)
+  const client = clientOn(socket, route.url.origin, owner.maxHeaderBytes)
+  let isBusy = false
+  let isRetired = false
+  let isUsed = false
+
+  const destroy = () => {
+    client.destroy(null, () => {})
+    socket.destroy()
+  }
+
+  const release = () => {
+    isBusy = false
+    if (isRetired) destroy()
+    else owner.onRoom(connection)
+  }
+
+  const send: Connection["send"] = (request, recipient) => {
+    let controller: Dispatcher.DispatchController | undefined
+    let over = false
+    const abort = () => {
+      if (over) return
+      over = true
+      destroy()
+    }
+    // undici waits for the global `setImmediate` before it reuses a socket. Under fake timers that never comes.
+    const moveIfStalled = async () => {
+      await nextTurn()
+      if (controller === undefined) await nextTurn()
+      if (controller !== undefined || over) return
+      abort()
+      recipient.onUnprocessed(gone, true)
+    }
+    isBusy = true
+    client.dispatch(optionsOf(request, route), {
+      onRequestStart: (given) => {
+        controller = given
+        expectHead(recipient.onInterim)
+      },
+      onResponseStart: (_, status, headers, text = "") => {
+        if (status >= 200 && !over) recipient.onHead(status, headers, text)
+      },
+      onResponseData: (flow, chunk) => {
+        if (!over && !recipient.onData(chunk)) flow.pause()
+      },
+      onResponseEnd: (_, trailers) => {
+        if (over) return
+        over = true
+        // undici has yet to decide whether the socket stays open.
+        queueMicrotask(release)
+        recipient.onEnd(trailers)
+      },
+      onResponseError: (_, error) => {
+        if (over) return
+        over = true
+        queueMicrotask(destroy)
+        if (error === gone) recipient.onUnprocessed(error, false)
+        else recipient.onError(error, controller !== undefined)
+      }
+    })
+    if (isUsed) void moveIfStalled()
+    isUsed = true
+    return { resume: () => controller?.resume(), abort }
+  }
 
   const connection: Connection = {
-    room: () => (busy || socket.destroyed ? "none" : "now"),
-    destroy: () => {
-      client.destroy(null, () => {})
-      socket.destroy()
+    room: () => (isBusy || socket.destroyed ? "none" : "now"),
+    retire: () => {
+      isRetired = true
+      if (!isBusy) destroy()
     },
-    send: (request, recipient) => {
-      let controller: Dispatcher.DispatchController | undefined
-      let over = false
-      busy = true
-      client.dispatch(optionsOf(request, route), {
-        onRequestStart: (given) => {
-          controller = given
-          expectHead()
-        },
-        onResponseStart: (_, status, headers, text = "") => {
-          if (status >= 200 && !over) recipient.onHead(status, headers, text)
-        },
-        onResponseData: (flow, chunk) => {
-          if (!over && !recipient.onData(chunk)) flow.pause()
-        },
-        onResponseEnd: (_, trailers) => {
-          if (over) return
-          over = true
-          // undici has yet to decide whether the socket stays open.
-          queueMicrotask(() => {
-            busy = false
-            owner.onRoom(connection)
-          })
-          recipient.onEnd(trailers)
-        },
-        onResponseError: (_, error) => {
-          if (over) return
-          over = true
-          queueMicrotask(connection.destroy)
-          if (error === gone) recipient.onUnprocessed(error, false)
-          else recipient.onError(error, controller !== undefined)
-        }
-      })
-      return {
-        resume: () => controller?.resume(),
-        abort: () => {
-          if (over) return
-          over = true
-          connection.destroy()
-        }
-      }
-    }
+    destroy,
+    send
   }
   socket.once("close", () => owner.onClose(connection))
   return connection

@@ -1,13 +1,16 @@
 /** One HTTP/2 connection: how many streams it takes, whether it is alive, and when it ends. */
-import { connect, type Settings } from "node:http2"
+import { type ClientSessionOptions, connect, constants, type Settings } from "node:http2"
 import type { Socket } from "node:net"
 import { messageOf } from "../description/messageOf.js"
+import { clearTimeout, onNextTurn, performance, setTimeout } from "../host/realTimers.js"
 import { wrapSocket } from "./http2Socket.js"
 import { type Carrier, openStream } from "./http2Stream.js"
 import { coded, type Connection, IDLE_MILLIS, type Owner } from "./wire.js"
 
-/** How far the origin may run ahead of a stream's reader, and of all of them. */
+/** How far the origin may run ahead of a stream's reader. */
 const STREAM_WINDOW_BYTES = 1024 * 1024
+
+/** How much may be in transit on a connection. Node opens this window as bytes arrive, whether they are read or not. */
 const SESSION_WINDOW_BYTES = 16 * STREAM_WINDOW_BYTES
 
 /** After this much silence a connection is tested before it takes another request. */
@@ -16,16 +19,23 @@ const TRUST_MILLIS = 2000
 /** How long requests wait for that test before they get another connection. */
 const PATIENCE_MILLIS = 500
 
+const SESSION_OPTIONS: ClientSessionOptions & { readonly strictFieldWhitespaceValidation: boolean } = {
+  settings: { enablePush: false, initialWindowSize: STREAM_WINDOW_BYTES, maxHeaderListSize: 2 ** 24 - 1 },
+  // The streams count header bytes themselves, and the windows bound the rest.
+  maxHeaderListPairs: 2 ** 16,
+  maxSendHeaderBlockLength: 2 ** 20,
+  maxSessionMemory: 2 ** 14,
+  // Otherwise a field with a space at either end is dropped without a word. Node 20 does not have the option.
+  strictFieldWhitespaceValidation: false
+}
+
 export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connection => {
-  const session = connect(origin, {
-    createConnection: () => wrapSocket(socket, 2 * SESSION_WINDOW_BYTES),
-    settings: { enablePush: false, initialWindowSize: STREAM_WINDOW_BYTES, maxHeaderListSize: 2 ** 24 - 1 },
-    // The streams count header bytes themselves, and the windows bound the rest.
-    maxHeaderListPairs: 2 ** 16,
-    maxSendHeaderBlockLength: 2 ** 20,
-    maxSessionMemory: 2 ** 14
-  })
-  let [open, moving] = [0, 0]
+  const createConnection = () => wrapSocket(socket, 2 * SESSION_WINDOW_BYTES)
+  const session = connect(origin, { ...SESSION_OPTIONS, createConnection })
+  let open = 0
+  /** The streams that wait for the peer, and not for their reader. */
+  let moving = 0
+  let isRetired = false
   /** Undefined until the peer's settings have come. */
   let limit: number | undefined
   let lastAccepted = Infinity
@@ -36,8 +46,11 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     session.destroy()
     socket.destroy()
   }
-  const idle = setTimeout(() => open === 0 && destroy(), IDLE_MILLIS).unref()
-  const isSpent = () => session.closed || session.destroyed || !socket.writable || lastAccepted < Infinity
+  const destroyIfIdle = () => {
+    if (open === 0) destroy()
+  }
+  const idle = setTimeout(destroyIfIdle, IDLE_MILLIS).unref()
+  const isSpent = () => isRetired || session.closed || session.destroyed || !socket.writable || lastAccepted < Infinity
 
   const startTest = () => {
     test = "running"
@@ -58,7 +71,10 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     session,
     maxHeaderBytes: owner.maxHeaderBytes,
     lastAccepted: () => lastAccepted,
-    onActivity: () => void (lastActivityAt = performance.now()),
+    onActivity: () => {
+      lastActivityAt = performance.now()
+    },
+    onHttp1Required: () => owner.onHttp1Required(),
     // A body that nobody reads must not keep a script alive.
     onMoving: (change) => {
       moving += change
@@ -67,14 +83,20 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     onClosed: (abandoned) => {
       // Its caller may have left because the connection is dead.
       if (abandoned) lastActivityAt = -Infinity
-      if (--open === 0) idle.refresh()
-      if (open === 0 && (isSpent() || test === "overdue")) setImmediate(() => open === 0 && destroy())
+      open--
+      if (open === 0) idle.refresh()
+      if (open === 0 && (isSpent() || test === "overdue")) onNextTurn(destroyIfIdle)
       queueMicrotask(() => owner.onRoom(connection))
     }
   }
 
   const connection: Connection = {
     destroy,
+    retire: () => {
+      if (isRetired) return
+      isRetired = true
+      onNextTurn(destroyIfIdle)
+    },
     room: () => {
       if (isSpent() || test === "overdue" || open >= (limit ?? Infinity)) return "none"
       if (test === undefined && performance.now() - lastActivityAt > TRUST_MILLIS && !session.connecting) startTest()
@@ -97,8 +119,9 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     limit = Math.max(1, maxConcurrentStreams)
     owner.onRoom(connection)
   })
-  session.on("goaway", (_, last: number) => {
+  session.on("goaway", (code: number, last: number) => {
     lastAccepted = last
+    if (code === constants.NGHTTP2_HTTP_1_1_REQUIRED) owner.onHttp1Required()
     queueMicrotask(() => owner.onRoom(connection))
   })
   // Each stream reports the error for itself.

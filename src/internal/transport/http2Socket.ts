@@ -1,6 +1,7 @@
 /** The stream that an HTTP/2 session is given in place of its socket. */
 import type { Socket } from "node:net"
 import { Duplex } from "node:stream"
+import { onNextTurn } from "../host/realTimers.js"
 import { readPastFailedWrites } from "./failedWrites.js"
 
 /**
@@ -32,22 +33,32 @@ export const wrapSocket = (socket: Socket, aheadBytes: number): Duplex => {
       written = done
       socket.write(Buffer.concat(pieces.map(({ chunk }) => chunk as Buffer)), onWritten)
     },
-    final: (done) => (socket.writable ? void socket.end(() => done()) : done()),
+    final: (done) => {
+      if (socket.writable) socket.end(() => done())
+      else done()
+    },
     destroy: (error, done) => {
       socket.destroy()
       done(error)
     }
   })
   const endOnceRead = () => {
-    if (isOver) setImmediate(() => stream.isPaused() || stream.readableLength > 0 || stream.destroy(failure))
+    if (!isOver) return
+    onNextTurn(() => {
+      if (!stream.isPaused() && stream.readableLength === 0) stream.destroy(failure)
+    })
   }
   const onOver = () => {
     isOver = true
     endOnceRead()
   }
   stream.on("resume", endOnceRead)
-  socket.on("data", (chunk) => stream.push(chunk) || socket.pause())
-  socket.on("error", (error) => (failure = error))
+  socket.on("data", (chunk) => {
+    if (!stream.push(chunk)) socket.pause()
+  })
+  socket.on("error", (error) => {
+    failure = error
+  })
   socket.on("end", onOver).on("close", onOver)
   return stream
 }

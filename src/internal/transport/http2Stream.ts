@@ -1,7 +1,7 @@
 /** One exchange on one HTTP/2 stream. */
 import { once } from "node:events"
 import { type ClientHttp2Session, type ClientHttp2Stream, constants, type OutgoingHttpHeaders } from "node:http2"
-import { coded, type Control, type Lines, linesOf, type Recipient, type WireRequest } from "./wire.js"
+import { coded, type Control, type Lines, linesOf, type Recipient, trimmed, type WireRequest } from "./wire.js"
 
 /** What a stream needs of its connection. */
 export interface Carrier {
@@ -10,6 +10,7 @@ export interface Carrier {
   /** RFC 9113 §6.8: streams above this were not processed. */
   lastAccepted(): number
   onActivity(): void
+  onHttp1Required(): void
   /** By one, as a stream starts or stops waiting for the peer rather than for its reader. */
   onMoving(change: number): void
   /** `abandoned` if its caller gave up on it. */
@@ -26,7 +27,7 @@ const headersOf = ({ body, headers, method, origin, path }: WireRequest): Outgoi
     const value = headers[name]
     if (value === undefined || (OF_HTTP1.test(name) && !(name === "te" && value === "trailers"))) continue
     // RFC 9113 §8.2.1: white space around a value makes the request malformed.
-    all[name] = typeof value === "string" ? value.replace(/^[ \t]+|[ \t]+$/g, "") : [...value]
+    all[name] = typeof value === "string" ? trimmed(value) : [...value]
   }
   if (body instanceof Uint8Array) all["content-length"] = body.length
   else if (body === undefined) all["content-length"] = /^(POST|PUT|PATCH)$/.test(method) ? 0 : undefined
@@ -54,7 +55,8 @@ const upload = async (
   let sent = 0
   for await (const chunk of body) {
     if (signal.aborted || stream.closed) return
-    if ((sent += chunk.length) > length) break
+    sent += chunk.length
+    if (sent > length) break
     if (!stream.write(chunk)) await once(stream, "drain", { signal }).catch(() => {})
   }
   if (Number.isNaN(length) || sent === length) stream.end()
@@ -63,6 +65,15 @@ const upload = async (
 
 const resetError = ({ rstCode }: ClientHttp2Stream) =>
   coded("ERR_HTTP2_STREAM_ERROR", `the stream was closed with code ${rstCode} before its end`)
+
+/** RFC 9113 §8.7: whether the origin has said that it did not process a stream, and if that may go on for ever. */
+const refusalOf = ({ id, rstCode }: ClientHttp2Stream, lastAccepted: number): "excused" | "refused" | undefined => {
+  if (id === undefined) return "refused"
+  if (id > lastAccepted) return lastAccepted > 0 ? "excused" : "refused"
+  // After a GOAWAY, Node gives its code to the streams that were accepted too.
+  const needsHttp1 = rstCode === constants.NGHTTP2_HTTP_1_1_REQUIRED && lastAccepted === Infinity
+  return needsHttp1 || rstCode === constants.NGHTTP2_REFUSED_STREAM ? "refused" : undefined
+}
 
 /** Throws if the stream cannot be opened. */
 export const openStream = (carrier: Carrier, request: WireRequest, recipient: Recipient): Control => {
@@ -73,7 +84,10 @@ export const openStream = (carrier: Carrier, request: WireRequest, recipient: Re
     endStream: body === undefined,
     ...(uploading && { signal: uploading.signal })
   })
-  let [answered, whole, over, moving] = [false, false, false, false]
+  let answered = false
+  let whole = false
+  let over = false
+  let moving = false
   let trailers: Lines = {}
   let failure: unknown
   /** Node tells of the head a tick late, so data from the same read come before it. */
@@ -95,11 +109,16 @@ export const openStream = (carrier: Carrier, request: WireRequest, recipient: Re
     carrier.onClosed(abandoned)
     return true
   }
-  const fail = (error: unknown) => finish() && recipient.onError(error, true)
+  const fail = (error: unknown) => {
+    if (finish()) recipient.onError(error, true)
+  }
 
   const onData = (chunk: Buffer) => {
     carrier.onActivity()
-    if (!answered) return void early.push(chunk)
+    if (!answered) {
+      early.push(chunk)
+      return
+    }
     if (over || recipient.onData(chunk) || whole) return
     stream.pause()
     move(false)
@@ -119,21 +138,28 @@ export const openStream = (carrier: Carrier, request: WireRequest, recipient: Re
     } else if (!over) recipient.onHead(Number(headers[":status"]), linesOf(flat), "")
     early.splice(0).forEach(onData)
   })
-  stream.on("trailers", (_headers, _flags, flat: Array<string> = []) => (trailers = linesOf(flat)))
+  stream.on("headers", () => {
+    carrier.onActivity()
+    if (!over) recipient.onInterim()
+  })
+  stream.on("trailers", (_headers, _flags, flat: Array<string> = []) => {
+    trailers = linesOf(flat)
+  })
   stream.on("data", onData)
   const conclude = () => {
-    if (answered && whole && stream.readableLength === 0) return finish() && recipient.onEnd(trailers)
-    const last = carrier.lastAccepted()
-    const dropped = stream.id === undefined || stream.id > last
-    if (answered || !(dropped || stream.rstCode === constants.NGHTTP2_REFUSED_STREAM)) {
-      return fail(failure ?? resetError(stream))
+    if (answered && whole && stream.readableLength === 0) {
+      if (finish()) recipient.onEnd(trailers)
+      return
     }
-    // RFC 9113 §8.7
-    return (
-      finish() && recipient.onUnprocessed(failure ?? resetError(stream), stream.id !== undefined && dropped && last > 0)
-    )
+    if (stream.rstCode === constants.NGHTTP2_HTTP_1_1_REQUIRED) carrier.onHttp1Required()
+    const error = failure ?? resetError(stream)
+    const refusal = answered ? undefined : refusalOf(stream, carrier.lastAccepted())
+    if (refusal === undefined) fail(error)
+    else if (finish()) recipient.onUnprocessed(error, refusal === "excused")
   }
-  stream.on("error", (error: Error) => (failure = error))
+  stream.on("error", (error: Error) => {
+    failure = error
+  })
   stream.on("end", conclude).on("close", conclude)
 
   if (body instanceof Uint8Array) stream.end(body)

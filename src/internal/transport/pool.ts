@@ -1,11 +1,10 @@
-/** The connections to one origin, and the requests that wait for one. */
-import type { Socket } from "node:net"
+/** The requests to one origin: each waits for a connection, and goes again if the origin did not process it. */
 import { Heap, type Ranked } from "../collections/heap.js"
-import type { Dial, Route } from "./dial.js"
-import { openHttp1 } from "./http1.js"
-import { openHttp2 } from "./http2.js"
+import { performance } from "../host/realTimers.js"
+import { type Connector, type KnownRoute, makeConnections } from "./connections.js"
+import { isGatewayFailure, wasSilentSince } from "./renewal.js"
 import { replayable } from "./replayableBody.js"
-import type { Connection, Control, Listener, Owner, Recipient, WireRequest } from "./wire.js"
+import type { Connection, Control, Listener, Recipient, WireRequest } from "./wire.js"
 
 /** How often a request goes again to a peer that takes nothing. */
 const MAX_REFUSALS = 5
@@ -15,139 +14,114 @@ export interface Pool {
   destroy(error: Error): void
 }
 
-/** A route, and what its last handshake showed. */
-export interface KnownRoute extends Route {
-  multiplexes: boolean
-}
-
 interface Exchange extends Recipient, Ranked {
   readonly request: WireRequest
+  /** Set while it is on a connection. */
   control: Control | undefined
+  /** Set while it is on a connection and has no response. */
+  sentAt: number | undefined
 }
 
-export const makePool = (route: KnownRoute, dial: Dial, maxHeaderBytes: number, onEmpty: () => void): Pool => {
-  const connections = new Set<Connection>()
-  const multiplexed = new Set<Connection>()
-  /** The HTTP/1.1 connections that are free, the last used last. */
-  const free: Array<Connection> = []
-  const dials = new Set<AbortController>()
+const sendOn = (connection: Connection, exchange: Exchange): void => {
+  exchange.sentAt = performance.now()
+  exchange.control = connection.send(exchange.request, exchange)
+}
+
+export const makePool = (route: KnownRoute, connector: Connector, onEmpty: () => void): Pool => {
   const waiting = new Set<Exchange>()
   const unfinished = new Heap<Exchange>()
 
-  const take = (): Connection | undefined => {
-    for (const connection of multiplexed) if (connection.room() === "now") return connection
-    let connection = free.pop()
-    while (connection?.room() === "none") connection = free.pop()
-    return connection
-  }
-
-  /** One handshake at a time where it may serve everybody, and otherwise one for each who waits. */
-  const dialsWanted = (): number => {
-    if (waiting.size === 0 || !route.multiplexes) return waiting.size
-    return [...multiplexed].some((it) => it.room() === "soon") ? 0 : 1
-  }
-
-  const keepDials = (count: number) => {
-    for (const surplus of [...dials].slice(count)) {
-      dials.delete(surplus)
-      surplus.abort()
-    }
-  }
-
+  /** Gives the waiting requests the connections that have room, and dials for the rest. */
   const serve = () => {
     for (const exchange of waiting) {
-      const connection = take()
+      const connection = connections.take()
       if (connection === undefined) break
       waiting.delete(exchange)
-      exchange.control = connection.send(exchange.request, exchange)
+      sendOn(connection, exchange)
     }
-    for (let missing = dialsWanted() - dials.size; missing > 0; missing--) startDial()
+    connections.dialFor(waiting.size)
     if (unfinished.size > 0) return
-    if (dials.size > 0) keepDials(0)
-    if (connections.size === 0) onEmpty()
+    connections.keepDials(0)
+    if (connections.isEmpty()) onEmpty()
   }
 
-  const owner: Owner = {
-    maxHeaderBytes,
-    onRoom: (connection) => {
-      if (!multiplexed.has(connection) && connections.has(connection)) free.push(connection)
-      serve()
-    },
-    onClose: (connection) => {
-      connections.delete(connection)
-      multiplexed.delete(connection)
-      if (free.includes(connection)) free.splice(free.indexOf(connection), 1)
-      serve()
-    }
+  /** Fails the requests that no other dial is going to serve. */
+  const onDialFailed = (error: unknown) => {
+    const served = route.multiplexes ? 0 : connections.dialCount()
+    const stranded = [...waiting].slice(0, Math.max(0, waiting.size - served))
+    for (const exchange of stranded) waiting.delete(exchange)
+    for (const exchange of stranded) exchange.onError(error, false)
+    serve()
   }
 
-  const adopt = (socket: Socket) => {
-    route.multiplexes = "alpnProtocol" in socket && socket.alpnProtocol === "h2"
-    const connection = route.multiplexes ? openHttp2(socket, route.url.origin, owner) : openHttp1(socket, route, owner)
-    connections.add(connection)
-    if (route.multiplexes) multiplexed.add(connection)
-    owner.onRoom(connection)
-  }
+  const connections = makeConnections(route, connector, { onChange: serve, onDialFailed })
 
-  const startDial = () => {
-    const controller = new AbortController()
-    dials.add(controller)
-    dial(route, ["h2", "http/1.1"], controller.signal)
-      .then((socket) => (controller.signal.aborted ? socket.destroy() : (dials.delete(controller), adopt(socket))))
-      .catch((error: unknown) => {
-        if (controller.signal.aborted) return
-        dials.delete(controller)
-        const stranded = [...waiting].slice(0, route.multiplexes ? Infinity : Math.max(0, waiting.size - dials.size))
-        for (const exchange of stranded) waiting.delete(exchange)
-        for (const exchange of stranded) exchange.onError(error, false)
-        serve()
-      })
+  const noteFailure = () => {
+    if (route.outage.noteFailure(unfinished.size === 1)) connections.retireAll()
   }
 
   const send = (request: WireRequest, listener: Listener): Control => {
     const { body } = request
     const replay = body === undefined || body instanceof Uint8Array ? undefined : replayable(body)
     let refusals = 0
+
+    /** True the first time. */
     const finish = () => {
+      exchange.sentAt = undefined
       replay?.close()
       waiting.delete(exchange)
       return unfinished.remove(exchange)
     }
+
     const exchange: Exchange = {
       request: replay === undefined ? request : { ...request, body: replay },
       control: undefined,
+      sentAt: undefined,
       rank: 0,
       heapIndex: -1,
+      onInterim: listener.onInterim,
       onHead: (status, headers, statusText) => {
+        exchange.sentAt = undefined
+        if (isGatewayFailure(status)) noteFailure()
+        else route.outage.noteSuccess()
         replay?.forget()
         listener.onHead(status, headers, statusText)
       },
       onData: (chunk) => listener.onData(chunk),
-      onEnd: (trailers) => finish() && listener.onEnd(trailers),
-      onError: (error, sent) => finish() && listener.onError(error, sent),
+      onEnd: (trailers) => {
+        if (finish()) listener.onEnd(trailers)
+      },
+      onError: (error, sent) => {
+        if (sent && exchange.sentAt !== undefined) noteFailure()
+        if (finish()) listener.onError(error, sent)
+      },
       onUnprocessed: (error, excused) => {
         exchange.control = undefined
-        if (replay?.isIntact() === false || (!excused && ++refusals > MAX_REFUSALS)) exchange.onError(error, false)
+        exchange.sentAt = undefined
+        if (!excused) refusals++
+        if (refusals > MAX_REFUSALS || replay?.isIntact() === false) exchange.onError(error, false)
         else waiting.add(exchange)
         serve()
       }
     }
-    unfinished.add(exchange)
-    const connection = waiting.size === 0 ? take() : undefined
-    if (connection !== undefined) exchange.control = connection.send(exchange.request, exchange)
-    else {
-      waiting.add(exchange)
+
+    const abort = () => {
+      if (exchange.sentAt !== undefined && wasSilentSince(exchange.sentAt)) noteFailure()
+      if (!finish()) return
+      exchange.control?.abort()
+      connections.keepDials(waiting.size)
       serve()
     }
-    return {
-      resume: () => exchange.control?.resume(),
-      abort: () => {
-        if (!finish()) return
-        exchange.control?.abort()
-        keepDials(waiting.size)
-        serve()
-      }
+
+    unfinished.add(exchange)
+    const connection = waiting.size === 0 ? connections.take() : undefined
+    if (connection === undefined) {
+      waiting.add(exchange)
+      serve()
+    } else {
+      sendOn(connection, exchange)
     }
+    return { resume: () => exchange.control?.resume(), abort }
   }
 
   const destroy = (error: Error) => {
@@ -156,8 +130,7 @@ export const makePool = (route: KnownRoute, dial: Dial, maxHeaderBytes: number, 
       exchange.control?.abort()
       exchange.onError(error, exchange.control !== undefined)
     }
-    keepDials(0)
-    for (const connection of connections) connection.destroy()
+    connections.destroy()
   }
 
   return { send, destroy }

@@ -1,3 +1,5 @@
+/** Lets a request with a stream for its body be sent again, if the origin did not process it. */
+
 /** More than a peer's windows let through before it refuses a stream. */
 const MAX_KEPT_BYTES = 4 * 1024 * 1024
 
@@ -17,19 +19,22 @@ export const replayable = (body: AsyncIterable<Uint8Array>): Replay => {
   let readings = 0
   return {
     isIntact: () => kept !== undefined,
-    forget: () => void (kept = undefined),
+    forget: () => {
+      kept = undefined
+    },
     close: () => void source?.return?.().catch(() => {}),
     async *[Symbol.asyncIterator]() {
       const reading = ++readings
       const earlier = [...(kept ?? [])]
       while (reading === readings) {
-        let step = earlier.shift()
-        const isNew = step === undefined
-        step ??= (source ??= body[Symbol.asyncIterator]()).next()
+        source ??= body[Symbol.asyncIterator]()
+        const isNew = earlier.length === 0
+        const step = earlier.shift() ?? source.next()
         if (isNew) kept?.push(step)
         const result = await step
         if (result.done) return
-        if (isNew && (keptBytes += result.value.length) > MAX_KEPT_BYTES) kept = undefined
+        if (isNew) keptBytes += result.value.length
+        if (keptBytes > MAX_KEPT_BYTES) kept = undefined
         yield result.value
       }
     }

@@ -4,9 +4,11 @@ import * as check from "../description/check.js"
 import { knownNames } from "../description/unknownOptions.js"
 import { addressOf, parseHttpUrl } from "../http/url.js"
 import { Lru } from "../collections/lru.js"
+import type { KnownRoute } from "./connections.js"
 import { makeDial } from "./dial.js"
-import { type KnownRoute, makePool, type Pool } from "./pool.js"
+import { makePool, type Pool } from "./pool.js"
 import { type Proxies, proxiesOf } from "./proxy.js"
+import { makeOutageDetector } from "./renewal.js"
 import { checkTls, type Tls } from "./tls.js"
 import { coded, type Control, type Listener, type WireRequest } from "./wire.js"
 
@@ -17,6 +19,8 @@ export interface Options {
   readonly proxy?: string | URL | Proxies | false | undefined
   /** The limit on a response's headers. Default 64 KiB. */
   readonly maxHeaderBytes?: number | undefined
+  /** False offers HTTP/1.1 only. Default true: HTTP/2 is used where an origin chooses it. */
+  readonly http2?: boolean | undefined
 }
 
 export interface Transport {
@@ -32,13 +36,15 @@ const MAX_ROUTES = 100
 
 const spent: Control = { abort: () => {}, resume: () => {} }
 
-export const stackOptions = knownNames<Options>("the stack", { tls: 1, proxy: 1, maxHeaderBytes: 1 })
+export const stackOptions = knownNames<Options>("the stack", { tls: 1, proxy: 1, maxHeaderBytes: 1, http2: 1 })
 
 /** Throws what is wrong with the options. */
 export const makeTransport = (options: Options): Transport => {
   stackOptions.note(options)
   if (options.tls !== undefined) checkTls(options.tls)
   const maxHeaderBytes = Math.min(check.count("maxHeaderBytes", options.maxHeaderBytes ?? 64 * 1024, 1), 2 ** 30)
+  const { http2 = true } = options
+  if (typeof http2 !== "boolean") throw check.invalid("http2", "true or false", http2)
   const proxyFor = proxiesOf(options.proxy)
   const dial = makeDial(options.tls)
   const pools = new Map<string, Pool>()
@@ -48,7 +54,15 @@ export const makeTransport = (options: Options): Transport => {
   const routeTo = (origin: string, host?: unknown): KnownRoute => {
     const url = new URL(origin)
     const serverName = addressOf((typeof host === "string" && parseHttpUrl(`http://${host}`)) || url)
-    return { url, serverName, proxy: proxyFor(url), multiplexes: url.protocol === "https:" }
+    const offersHttp2 = http2 && url.protocol === "https:"
+    return {
+      url,
+      serverName,
+      proxy: proxyFor(url),
+      offersHttp2,
+      multiplexes: offersHttp2,
+      outage: makeOutageDetector()
+    }
   }
 
   const poolOf = ({ headers: { host }, origin }: WireRequest): Pool => {
@@ -57,7 +71,9 @@ export const makeTransport = (options: Options): Transport => {
     if (found !== undefined) return found
     closing.signal.throwIfAborted()
     const route = routes.get(key) ?? routeTo(origin, host)
-    const pool = makePool(route, dial, maxHeaderBytes, () => pools.get(key) === pool && pools.delete(key))
+    const pool = makePool(route, { dial, maxHeaderBytes }, () => {
+      if (pools.get(key) === pool) pools.delete(key)
+    })
     routes.set(key, route, 1)
     pools.set(key, pool)
     return pool
@@ -73,7 +89,7 @@ export const makeTransport = (options: Options): Transport => {
         return spent
       }
     },
-    connect: async (origin) => dial(routeTo(origin), ["http/1.1"], AbortSignal.any([closing.signal])),
+    connect: async (origin) => dial(routeTo(origin), "upgrade", AbortSignal.any([closing.signal])),
     destroy: (error = coded("UND_ERR_DESTROYED", "the stack has been closed")) => {
       closing.abort(error)
       const all = [...pools.values()]

@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from "node:timers/promises"
+import { nextTurn } from "../../host/realTimers.js"
 
 /** The most that inline operations take from one turn of the event loop. */
 const BUDGET_MILLIS = 8
