@@ -1,9 +1,12 @@
-import { Readable, type Transform } from "node:stream"
+/** Undoes a body's content codings: on the spot for a small one, and otherwise as a stream. */
+import { Readable } from "node:stream"
 import * as zlib from "node:zlib"
 import { type Coding, MAX_CODINGS } from "../http/codings.js"
 import { messageOf } from "../description/messageOf.js"
+import { type CodedInput, makeInput, runDecoder } from "./codedInput.js"
 import { ignoreErrors, TransportError } from "./exchange.js"
-import { gzip, unwrap, wrapperOfDeflate } from "./inflate.js"
+import { decodeDeflate, decodeGzip } from "./inflate.js"
+import { decodeZstd } from "./zstd.js"
 
 export const tooManyCodings = (): TransportError =>
   new TransportError({
@@ -21,6 +24,8 @@ const undoInline = (bytes: Uint8Array, coding: Coding): Uint8Array => {
 
 /** Decodes a small, well-formed body on the spot. Undefined leaves any other to the streaming decoder. */
 export const decodeInline = (body: Uint8Array, codings: ReadonlyArray<Coding>): Uint8Array | undefined => {
+  // Node's own function may drop frames of zstd.
+  if (codings.includes("zstd")) return undefined
   try {
     return codings.reduce(undoInline, body)
   } catch {
@@ -28,25 +33,21 @@ export const decodeInline = (body: Uint8Array, codings: ReadonlyArray<Coding>): 
   }
 }
 
-// The types of Node 20 do not know it, and the coding is accepted only where it exists.
-const createZstd = () => (zlib as unknown as { createZstdDecompress(): Transform }).createZstdDecompress()
-
-async function* through(decoder: Transform, first: Uint8Array, source: AsyncIterator<Uint8Array>) {
-  const rest = Readable.from({ [Symbol.asyncIterator]: () => ({ next: () => source.next() }) }, { highWaterMark: 1 })
-  decoder.write(first)
-  yield* rest.on("error", (error) => decoder.destroy(error)).pipe(decoder) as AsyncIterable<Uint8Array>
+const decoders: Record<Coding, (input: CodedInput) => AsyncIterable<Uint8Array>> = {
+  gzip: decodeGzip,
+  "x-gzip": decodeGzip,
+  deflate: decodeDeflate,
+  br: (input) => runDecoder(zlib.createBrotliDecompress(), input),
+  zstd: decodeZstd
 }
 
 async function* undo(coded: AsyncIterable<Uint8Array>, coding: Coding): AsyncIterable<Uint8Array> {
-  const source = coded[Symbol.asyncIterator]()
-  const first = await source.next()
+  const input = makeInput(coded)
   // An empty body has nothing to undo.
-  if (first.done) return
-  if (coding === "br") yield* through(zlib.createBrotliDecompress(), first.value, source)
-  else if (coding === "zstd") yield* through(createZstd(), first.value, source)
-  else yield* unwrap(coding === "deflate" ? wrapperOfDeflate(first.value) : gzip, first.value, source)
+  if ((await input.peek(1)).length === 0) return
+  yield* decoders[coding](input)
   // Stray bytes are passed over, but the message that holds them has to end well.
-  while (!(await source.next()).done);
+  while ((await input.read()).length > 0) continue
 }
 
 /** Decodes no further ahead than its reader, so a size limit holds while decompressing. */

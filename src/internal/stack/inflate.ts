@@ -4,6 +4,7 @@
  */
 import * as zlib from "node:zlib"
 import { noBytes } from "../http/message.js"
+import { type CodedInput, runDecoder } from "./codedInput.js"
 
 interface Wrapper {
   /** Undefined if more bytes are needed. It throws if these are no such header. */
@@ -16,30 +17,49 @@ interface Wrapper {
 
 const MAX_HEADER_BYTES = 128 * 1024
 
+// The flags of a gzip header.
+const HAS_HEADER_CHECKSUM = 2
+const HAS_EXTRA = 4
+const HAS_NAME = 8
+const HAS_COMMENT = 16
+
+/** The offset after a text that ends in a zero byte, or one past all the bytes if its end has not come. */
+const afterText = (bytes: Uint8Array, start: number): number => {
+  const end = bytes.indexOf(0, start)
+  return end < 0 ? bytes.length + 1 : end + 1
+}
+
 const startsGzip = (bytes: Uint8Array) => bytes[0] === 0x1f && (bytes[1] ?? 0x8b) === 0x8b
 
 /** RFC 1952 */
-export const gzip: Wrapper = {
+const gzip: Wrapper = {
   headerBytes: (bytes) => {
     if (!startsGzip(bytes) || (bytes[2] ?? 8) !== 8) throw new Error("incorrect header")
     const flags = bytes[3] ?? 0
-    let at = flags & 4 ? 12 + (bytes[10] ?? 0) + 256 * (bytes[11] ?? 0) : 10
-    for (const text of [8, 16]) if (flags & text) at = bytes.indexOf(0, at) + 1 || bytes.length + 1
-    if (flags & 2) at += 2
+    let at = 10
+    if (flags & HAS_EXTRA) at += 2 + (bytes[10] ?? 0) + 256 * (bytes[11] ?? 0)
+    if (flags & HAS_NAME) at = afterText(bytes, at)
+    if (flags & HAS_COMMENT) at = afterText(bytes, at)
+    if (flags & HAS_HEADER_CHECKSUM) at += 2
     return at <= bytes.length ? at : undefined
   },
   checksum: zlib.crc32,
   trailer: (sum, size) => {
     const bytes = Buffer.alloc(8)
-    bytes.writeUInt32LE(size % 2 ** 32, bytes.writeUInt32LE(sum))
+    bytes.writeUInt32LE(sum, 0)
+    bytes.writeUInt32LE(size % 2 ** 32, 4)
     return bytes
   },
   continues: startsGzip
 }
 
 const adler32 = (bytes: Uint8Array, sum = 1): number => {
-  let [low, high] = [sum & 0xffff, sum >>> 16]
-  for (const byte of bytes) high = (high + (low = (low + byte) % 65521)) % 65521
+  let low = sum & 0xffff
+  let high = sum >>> 16
+  for (const byte of bytes) {
+    low = (low + byte) % 65521
+    high = (high + low) % 65521
+  }
   return high * 0x10000 + low
 }
 
@@ -54,62 +74,44 @@ const zlibWrapper: Wrapper = {
 const noWrapper: Wrapper = { ...zlibWrapper, headerBytes: () => 0, checksum: () => 0, trailer: () => Buffer.of() }
 
 /** "deflate" means a zlib wrapper, whose first byte names method 8, but many servers leave the wrapper out. */
-export const wrapperOfDeflate = (first: Uint8Array): Wrapper =>
-  ((first[0] ?? 0) & 0x0f) === 8 ? zlibWrapper : noWrapper
+const wrapperOfDeflate = (first: Uint8Array): Wrapper => (((first[0] ?? 0) & 0x0f) === 8 ? zlibWrapper : noWrapper)
 
-/** Yields the output of one deflate stream, and returns the input that came after it. */
-async function* inflateRaw(first: Uint8Array, source: AsyncIterator<Uint8Array>) {
-  const inflater = zlib.createInflateRaw({ chunkSize: 64 * 1024 })
-  let [last, fed] = [first, 0]
-  const feed = async () => {
-    for (;;) {
-      fed += last.length
-      await new Promise((written) => inflater.write(last, written))
-      if (inflater.bytesWritten < fed || inflater.destroyed) return
-      const next = await source.next()
-      if (next.done) return void inflater.end()
-      last = next.value
-    }
+const skipHeader = async (wrapper: Wrapper, input: CodedInput): Promise<void> => {
+  for (let wanted = 1; wanted <= MAX_HEADER_BYTES;) {
+    const bytes = await input.peek(wanted)
+    const size = wrapper.headerBytes(bytes)
+    if (size !== undefined) return input.skip(size)
+    if (bytes.length < wanted) break
+    wanted = bytes.length + 1
   }
-  feed().catch((error: Error) => inflater.destroy(error))
-  yield* inflater as AsyncIterable<Uint8Array>
-  return last.subarray(last.length - (fed - inflater.bytesWritten))
+  throw new Error("the header does not end")
 }
 
-/** Undoes a wrapped deflate stream, no further ahead than its reader. As much of a trailer as there is must be right. */
-export async function* unwrap(wrapper: Wrapper, first: Uint8Array, source: AsyncIterator<Uint8Array>) {
-  let held = first
-  const fill = async (enough: () => boolean) => {
-    while (!enough()) {
-      const next = await source.next()
-      if (next.done) return
-      held = Buffer.concat([held, next.value])
-    }
-  }
+/** As much of a trailer as there is must be right. */
+const checkTrailer = async (expected: Buffer, input: CodedInput): Promise<void> => {
+  const found = (await input.peek(expected.length)).subarray(0, expected.length)
+  if (!expected.subarray(0, found.length).equals(found)) throw new Error("incorrect checksum")
+  input.skip(found.length)
+}
+
+async function* unwrap(wrapper: Wrapper, input: CodedInput): AsyncIterable<Uint8Array> {
   do {
-    await fill(() => wrapper.headerBytes(held) !== undefined || held.length > MAX_HEADER_BYTES)
-    const start = wrapper.headerBytes(held)
-    if (start === undefined) throw new Error("the header does not end")
-    let [sum, size] = [wrapper.checksum(noBytes, undefined), 0]
-    const output = inflateRaw(held.subarray(start), source)
-    try {
-      for (;;) {
-        const { done, value } = await output.next()
-        if (done) {
-          held = value
-          break
-        }
-        sum = wrapper.checksum(value, sum)
-        size += value.length
-        yield value
-      }
-    } finally {
-      await output.return(noBytes)
+    await skipHeader(wrapper, input)
+    let sum = wrapper.checksum(noBytes, undefined)
+    let size = 0
+    for await (const chunk of runDecoder(zlib.createInflateRaw({ chunkSize: 64 * 1024 }), input)) {
+      sum = wrapper.checksum(chunk, sum)
+      size += chunk.length
+      yield chunk
     }
-    const trailer = wrapper.trailer(sum, size)
-    await fill(() => held.length >= trailer.length + 2)
-    if (!trailer.subarray(0, held.length).equals(held.subarray(0, trailer.length)))
-      throw new Error("incorrect checksum")
-    held = held.subarray(trailer.length)
-  } while (wrapper.continues(held))
+    await checkTrailer(wrapper.trailer(sum, size), input)
+  } while (wrapper.continues(await input.peek(2)))
+}
+
+/** Yields the content of every member, and leaves any stray bytes after the last one unread. */
+export const decodeGzip = (input: CodedInput): AsyncIterable<Uint8Array> => unwrap(gzip, input)
+
+/** Yields the content, with or without a zlib wrapper, and leaves any stray bytes unread. */
+export async function* decodeDeflate(input: CodedInput): AsyncIterable<Uint8Array> {
+  yield* unwrap(wrapperOfDeflate(await input.peek(1)), input)
 }
