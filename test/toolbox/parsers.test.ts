@@ -40,6 +40,13 @@ describe("text", () => {
     ['"café"', Buffer.from('"café"', "latin1"), "application/json; charset=iso-8859-1"],
     ["a😀", hex("fffe00006100000000f60100"), "text/plain"],
     ["[1]", hex("0000005b000000310000005d"), "application/json"],
+    ...[
+      `<head><script>${"x".repeat(2000)}"<meta charset=big5>"</script><meta charset=gbk>`,
+      `<head>${" ".repeat(2000)}<!-- <meta charset=big5> --><meta http-equiv=content-type content="a/b; charset=gbk">`,
+      `<head>${" ".repeat(2000)}<meta name=description content="charset=big5"><meta charset="gbk">`,
+      `<head>${" ".repeat(1002)}<meta charset=gbk>`
+    ].map((head) => [`${head}北京`, bytes(head, BEIJING_GBK), "text/html"]),
+    ...[`<head>${" ".repeat(2000)}</head><meta charset=gbk>北京`].map((page) => [page, Buffer.from(page), "text/html"]),
     ["<meta charset=gbk>北京", bytes("<meta charset=gbk>", BEIJING_GBK), "text/html"]
   ])("is decoded (%#)", ([expected, body, type]) =>
     Effect.map(parse(Parser.text, body, type), (text) => expect(text).toBe(expected))

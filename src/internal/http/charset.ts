@@ -1,3 +1,4 @@
+/** Finds out which charset a body is in. */
 import { type Fields, mediaType } from "./message.js"
 
 export interface Charset {
@@ -45,13 +46,42 @@ const fromContentType = (contentType: string): string | undefined => {
   return undefined
 }
 
+/** The HTML standard's prescan reads this much, wherever in the document that is. */
+const PRESCAN_BYTES = 1024
+const MAX_HEAD_BYTES = 1024 * 1024
+
+const META_CHARSET = /<meta\s[^>]*?charset\s*=\s*["']?\s*([\w.:-]+)/i
+
+/** A comment, an element whose text is no markup, or the start of any other tag. */
+const HTML_TOKEN = /<!--[^]*?(?:-->|$)|<(script|style|title)\b[^]*?(?:<\/\1|$)|<\/?[a-z][^>]*/gi
+
+const latin1 = (body: Uint8Array, maxBytes: number): string =>
+  Buffer.from(body.buffer, body.byteOffset, Math.min(body.length, maxBytes)).toString("latin1")
+
+/** Browsers also obey a meta element that comes after the prescan, as long as it is in the head. */
+const fromLateMeta = (body: Uint8Array): string | undefined => {
+  for (const [token] of latin1(body, MAX_HEAD_BYTES).matchAll(HTML_TOKEN)) {
+    if (/^<(\/head|body)(\s|$)/i.test(token)) break
+    // The content of a description may well mention a charset.
+    const mayDeclare = /^<meta\s/i.test(token) && (/\shttp-equiv\s*=/i.test(token) || !/\scontent\s*=/i.test(token))
+    const label = mayDeclare ? META_CHARSET.exec(token.slice(0, PRESCAN_BYTES))?.[1] : undefined
+    if (label !== undefined) return label
+  }
+  return undefined
+}
+
+const fromMeta = (start: string, body: Uint8Array): string | undefined => {
+  // Without its last tag, which may be cut in the middle of the label.
+  const whole = body.length > PRESCAN_BYTES ? start.slice(0, start.lastIndexOf(">") + 1) : start
+  return META_CHARSET.exec(whole.replace(/<!--.*?(-->|$)/gs, ""))?.[1] ?? fromLateMeta(body)
+}
+
 const fromMarkup = (body: Uint8Array, headers: Fields): Charset | undefined => {
   if (mediaType(headers).endsWith("json")) return undefined
-  const start = Buffer.from(body.buffer, body.byteOffset, Math.min(body.length, 1024)).toString("latin1")
+  const start = latin1(body, PRESCAN_BYTES)
   const prolog = /^\s*<\?xml\s[^>]*?encoding\s*=\s*["']([\w.:-]+)["']/.exec(start)?.[1]
   const isHtml = mediaType(headers).includes("html") || /^\s*<(!doctype html|html|head|meta)/i.test(start)
-  const meta = /<meta\s[^>]*?charset\s*=\s*["']?\s*([\w.:-]+)/i
-  const label = prolog ?? (isHtml ? meta.exec(start.replace(/<!--.*?-->/gs, ""))?.[1] : undefined)
+  const label = prolog ?? (isHtml ? fromMeta(start, body) : undefined)
   if (label === undefined) return undefined
   // A declaration that could be read as ASCII is not in UTF-16, whatever it says.
   if (/^utf-?(16|32)/i.test(label)) return undefined
