@@ -1,6 +1,6 @@
 import { HttpClient } from "@effect/platform"
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, Logger, LogLevel, Metric, Schedule, TestClock, Tracer } from "effect"
+import { Effect, Exit, Fiber, Logger, LogLevel, Metric, Schedule, TestClock, Tracer } from "effect"
 import { RetryPolicy, Volley } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
 import { inspect } from "node:util"
@@ -69,6 +69,21 @@ describe("spans", () => {
       const layer = Volley.layerHttpClient({ cache: "none", stack: Testing.makeStack({ "*": { status: 500 } }).layer })
       const [, span] = yield* Effect.provide(spansOf(Effect.withSpan(HttpClient.get(A), "parent")), layer)
       expect([span.attributes.get("error.type"), span.status.exit._tag]).toEqual(["500", "Failure"])
+    })
+  )
+
+  it.scoped.each(["interrupted", "cancelled by its tag"])("show no error for a request that is %s", (how) =>
+    Effect.gen(function* () {
+      const { awaitSent, queue } = yield* scripted({ "*": { hold: Effect.never } })
+      const program = Effect.gen(function* () {
+        const fiber = yield* start(queue.execute(get("/x", { tag: "t" })))
+        yield* awaitSent(1)
+        yield* how === "interrupted" ? Fiber.interrupt(fiber) : queue.cancel("t")
+        yield* Fiber.await(fiber)
+      })
+      const [, { attributes, status }] = yield* spansOf(Effect.withSpan(program, "parent"))
+      expect([attributes.has("error.type"), attributes.get("volley.cancelled")]).toEqual([false, true])
+      expect(Exit.isSuccess(status.exit) || Exit.isInterrupted(status.exit)).toBe(true)
     })
   )
 

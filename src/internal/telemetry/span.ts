@@ -46,8 +46,20 @@ export const endSpan = (span: Tracer.Span, caller: Observed, exit: Exit.Exit<unk
     // A status of 400 or more is an error, even where the caller takes it as a response.
     const status = answer?.message.status ?? 0
     const isRefused = Exit.isSuccess(exit) && status >= 400
-    if (Exit.isFailure(exit) || isRefused) span.attribute("error.type", isRefused ? String(status) : outcome)
-    // The value is the caller's data, and stays out of the trace.
-    span.end(Fx.nanosOf(clock), isRefused ? Exit.fail(`the server answered ${status}`) : Exit.asVoid(exit))
+    const now = Fx.nanosOf(clock)
+    if (isRefused) {
+      span.attribute("error.type", String(status))
+      span.end(now, Exit.fail(`the server answered ${status}`))
+    } else if (Exit.isSuccess(exit)) {
+      // The value is the caller's data, and stays out of the trace.
+      span.end(now, Exit.void)
+    } else if (outcome === "Interrupted" || outcome === "CancelledError") {
+      // The conventions ask that a request which its caller gave up on purpose is not marked as an error.
+      span.attribute("volley.cancelled", true)
+      span.end(now, outcome === "Interrupted" ? exit : Exit.void)
+    } else {
+      span.attribute("error.type", outcome)
+      span.end(now, exit)
+    }
     return Effect.void
   })
