@@ -53,7 +53,6 @@ const calls = {
   "a Request as init": (url) => [url, new Request(`${url}/old`, post("a", { headers: { "x-a": "1" } }))],
   "a Request with a stream": (url) => [new Request(url, post(streamOf("a"), { duplex: "half" }))],
   "a Request through a 307": (url) => [new Request(`${url}/307`, post("a"))],
-  "a Request with a referrer": (url) => [new Request(url, { referrer: `${url}/page` })],
   "a used Request": (url) => [((it) => (it.text(), it))(new Request(url, post("a")))],
   text: (url) => [url, post("é")],
   "empty text": (url) => [url, post("")],
@@ -99,8 +98,6 @@ const calls = {
   "wrong integrity": (url) => [url, { integrity: "sha256-AAAA" }],
   "an aborted signal": (url) => [url, { signal: AbortSignal.abort() }],
   "a signal that times out": (url) => [`${url}/hang`, { signal: AbortSignal.timeout(20) }],
-  "a polyfilled signal": (url) => [url, { signal: polyfilled(false) }],
-  "an aborted polyfill": (url) => [url, { signal: polyfilled(true) }],
   "something that is no signal": (url) => [url, { signal: {} }]
 }
 
@@ -132,6 +129,30 @@ const uses = {
       .then(() => response.clone().status)
       .catch(({ name }) => name)
   },
+  "a response and its clones": async (fetch, url) => {
+    const response = await fetch(`${url}/302`)
+    const clone = response.clone()
+    const all = [clone.clone(), response, clone]
+    const described = []
+    for (const it of all) described.push([it.bodyUsed, await describeResponse(it), it.bodyUsed])
+    return described
+  },
+  "a clone of which only the other half is read as a stream": async (fetch, url) => {
+    const response = await fetch(url)
+    const clone = response.clone()
+    return [await response.json(), await new Response(clone.body).json(), await clone.text().catch(({ name }) => name)]
+  },
+  "a reader that brings its own buffer": async (fetch, url) => {
+    const reader = (await fetch(`${url}/gzip`)).body.getReader({ mode: "byob" })
+    const { value } = await reader.read(new Uint8Array(100))
+    return [Buffer.from(value).toString(), (await reader.read(new Uint8Array(1))).done]
+  },
+  "a body that was cancelled": async (fetch, url) => {
+    const response = await fetch(url)
+    await response.body.cancel()
+    return [response.bodyUsed, await response.text().catch(({ name }) => name)]
+  },
+  "a status over 599": async (fetch, url) => describeResponse((await fetch(`${url}/799`)).clone()),
   "a read while the body is locked": async (fetch, url) => {
     const response = await fetch(url)
     response.body.getReader()
@@ -140,7 +161,8 @@ const uses = {
   "a Proxy that does not bind": async (fetch, url) => {
     const response = await fetch(url)
     const { headers } = response
-    const read = await new Proxy(response, {}).blob().then(
+    const blobOf = async (it) => it.blob()
+    const read = await blobOf(new Proxy(response, {})).then(
       ({ type }) => type,
       ({ name }) => name
     )
@@ -206,12 +228,41 @@ describe("fetch does as the global one does with", () => {
   )
 })
 
-// Node 20's fetch sends the referrer's origin.
-it.scopedLive('"no-referrer" sends none', () =>
+it.scopedLive("a header that is set on a response is on its clone, whatever was read before", () =>
   Effect.gen(function* () {
-    const { hits, url } = yield* serve(routes)
+    const { url } = yield* serve(routes)
     const { close, fetch } = Client.make({ cache: "none" })
-    yield* Effect.promise(() => fetch(url, { referrer: `${url}/page`, referrerPolicy: "no-referrer" }).finally(close))
-    expect(hits[0].headers).not.toHaveProperty("referer")
+    const response = yield* Effect.promise(() => fetch(url).finally(close))
+    response.headers.set("x-reason", response.statusText)
+    expect(response.clone().headers.get("x-reason")).toBe("OK")
   })
 )
+
+describe("where versions of Node differ from each other, fetch", () => {
+  const test = (name, body) =>
+    it.scopedLive(name, () =>
+      Effect.gen(function* () {
+        const origin = yield* serve(routes)
+        const { close, fetch } = Client.make({ cache: "none" })
+        yield* Effect.promise(() => body(fetch, origin).finally(close))
+      })
+    )
+
+  // Node 20's fetch sends the referrer's origin.
+  test('sends no Referer under "no-referrer"', async (fetch, { hits, url }) => {
+    await fetch(url, { referrer: `${url}/page`, referrerPolicy: "no-referrer" })
+    expect(hits[0].headers).not.toHaveProperty("referer")
+  })
+
+  // Node 24's fetch loses it.
+  test("sends the referrer of a Request", async (fetch, { hits, url }) => {
+    await fetch(new Request(url, { referrer: `${url}/page` }))
+    expect(hits[0].headers.referer).toBe(`${url}/page`)
+  })
+
+  // Node 24's fetch refuses one.
+  test("takes a polyfilled signal", async (fetch, { url }) => {
+    expect((await fetch(url, { signal: polyfilled(false) })).status).toBe(200)
+    await expect(fetch(url, { signal: polyfilled(true) })).rejects.toMatchObject({ name: "AbortError" })
+  })
+})

@@ -1,9 +1,10 @@
+/** Turns an answer or an error into what fetch gives. */
 import * as Predicate from "effect/Predicate"
 import { hash } from "node:crypto"
 import { isVolleyError } from "../../VolleyError.js"
 import { type Answer, type BodyReader, headersOf, readAll } from "../description/answer.js"
 import { hasContent } from "../http/message.js"
-import { lazyResponse, type Outline } from "./lazyResponse.js"
+import { makeResponse } from "./webResponse.js"
 
 /** What retry code reads from the cause of a failed fetch. */
 const SYSTEM_FACTS = ["code", "errno", "syscall", "address", "port", "hostname"]
@@ -53,22 +54,12 @@ const checkIntegrity = (body: Uint8Array, integrity: string): void => {
   throw new TypeError("fetch failed", { cause: new Error("integrity mismatch") })
 }
 
-const own = (value: unknown): PropertyDescriptor => ({ value, configurable: true, writable: true })
-
-/** The constructor cannot set these, nor a status over 599. Wrappers may define them again. */
-const withFacts = (response: Response, url: string, redirected: boolean, status: number): Response =>
-  Object.defineProperties(response, {
-    url: own(url),
-    redirected: own(redirected),
-    type: own("basic"),
-    ...(status > 599 && { status: own(status) }),
-    clone: own(() => withFacts(Response.prototype.clone.call(response), url, redirected, status))
-  })
-
-const linesOf = (answer: Answer): Array<[string, string]> => [
-  ...Object.entries(headersOf(answer)).filter(([name]) => name !== "set-cookie"),
-  ...answer.message.setCookies.map((line): [string, string] => ["set-cookie", line])
-]
+const addHeaders = ({ headers }: Response, answer: Answer): void => {
+  for (const [name, value] of Object.entries(headersOf(answer))) {
+    if (name !== "set-cookie") headers.append(name, value)
+  }
+  for (const line of answer.message.setCookies) headers.append("set-cookie", line)
+}
 
 /** `onEnd` is called when the body no longer needs the network. */
 export const toFetchResponse = async (
@@ -87,15 +78,8 @@ export const toFetchResponse = async (
     onEnd()
   }
   const { status, statusText } = message
-  const [url, redirected, content] = [answer.url, answer.redirects > 0, hasContent(method, status) ? body : null]
-  const make: Outline["make"] = (headers) => {
-    const head = {
-      status: Math.min(status, 599),
-      statusText: statusText.replace(/[^\t\x20-\x7e\x80-\xff]/g, "?"),
-      headers
-    }
-    return withFacts(new Response(content, head), url, redirected, status)
-  }
-  if (!(content instanceof Uint8Array)) return make(linesOf(answer))
-  return lazyResponse({ status, url, redirected, body: content, headers: () => linesOf(answer), make })
+  const facts = { url: answer.url, redirected: answer.redirects > 0, status }
+  const response = makeResponse(hasContent(method, status) ? body : null, statusText, facts)
+  addHeaders(response, answer)
+  return response
 }
