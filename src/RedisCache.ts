@@ -24,7 +24,7 @@ export interface Options {
   readonly url?: string | URL | undefined
   /** It carries the commands and is never closed. A duplicate of it listens for changes. */
   readonly client?: Client | undefined
-  /** Every key starts with this. Processes with the same prefix share a cache. Default "volley". */
+  /** Every key starts with this, after the client's `keyPrefix`. Processes with the same share a cache. Default "volley". */
   readonly prefix?: string | undefined
   /** After waiting this long for a reply, requests go on without Redis until it is back. Default 500 ms. */
   readonly timeout?: DurationInput | undefined
@@ -81,6 +81,7 @@ const ofUrl = (url: string) =>
       new InvalidRequestError({ cause, reason: 'RedisCache needs the redis package; run "npm install redis"' })
   }).pipe(
     Effect.map(({ createClient }): Connection.Source => ({
+      keyPrefix: "",
       shared: undefined,
       create: () => Connection.ofServer(createClient({ url, socket: { reconnectStrategy: false } }))
     }))

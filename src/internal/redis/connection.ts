@@ -1,5 +1,7 @@
 /** One face for the three kinds of client in the `redis` package: a server's, a Sentinel's and a cluster's. */
+import { isUtf8 } from "node:buffer"
 import { randomUUID } from "node:crypto"
+import * as check from "../description/check.js"
 
 export type Command = ReadonlyArray<string | Buffer>
 
@@ -10,6 +12,8 @@ export interface Connection {
   readonly send: Send
   /** One for each server that holds a part of the keys. */
   readonly shards: () => Array<Send>
+  /** Sends a PING on each of its sockets that a server could close for being idle. */
+  readonly ping: Probe
   /** `onTrouble` hears of whatever may have cost it a message. */
   readonly open: (onTrouble: (error: unknown) => void) => Promise<unknown>
   /** Gives what shows that messages still arrive. Any that it needs for that go out by `publish`. */
@@ -21,6 +25,8 @@ export type Probe = () => Promise<unknown>
 
 /** Where connections come from. */
 export interface Source {
+  /** The `keyPrefix` of the user's client, which that does not apply to raw commands or to channels. */
+  readonly keyPrefix: string
   /** The user's own, for commands. */
   readonly shared: Connection | undefined
   /** Throws if there is to be none just now. */
@@ -30,6 +36,8 @@ export interface Source {
 /** What is used of the clients. Their own types take five parameters, and are not there without the package. */
 interface Base {
   readonly isOpen: boolean
+  /** The only place where all three kinds show their `keyPrefix` option. */
+  readonly _keyPrefix?: string | Buffer | undefined
   duplicate(overrides: object): this
   on(event: string, listener: (detail: unknown) => void): unknown
   connect(): Promise<unknown>
@@ -38,6 +46,7 @@ interface Base {
 }
 
 export interface Server extends Base {
+  readonly isReady: boolean
   readonly options?: { readonly socket?: object } | undefined
   sendCommand(command: Command, options?: object): Promise<unknown>
   unref(): void
@@ -49,7 +58,7 @@ interface Sentinel extends Base {
 }
 
 interface Cluster extends Base {
-  readonly masters: ReadonlyArray<unknown>
+  readonly masters: ReadonlyArray<{ readonly client?: Server | undefined }>
   nodeClient(node: unknown): Promise<Server>
   sendCommand(key: string | undefined, isReadonly: boolean, command: Command, options: object): Promise<unknown>
 }
@@ -64,19 +73,29 @@ const destroyer = (client: Base) => () => void new Promise((resolve) => resolve(
 
 export const ofServer = (client: Server): Connection => {
   const send: Send = (command) => client.sendCommand(command, asBytes)
+  const ping = () => send(["PING"])
   return {
     send,
     shards: () => [send],
-    open: (onTrouble) => (client.on("error", onTrouble), client.unref(), client.connect()),
-    subscribe: (channel, listener) => client.subscribe(channel, listener).then(() => () => send(["PING"])),
+    ping,
+    open: (onTrouble) => {
+      client.on("error", onTrouble)
+      client.unref()
+      return client.connect()
+    },
+    subscribe: async (channel, listener) => {
+      await client.subscribe(channel, listener)
+      return ping
+    },
     destroy: destroyer(client)
   }
 }
 
 /** These clients hide the connection that listens, so only a message that comes round shows that it lives. */
-const ofGroup = (client: Base, send: Send, shards: Connection["shards"]): Connection => ({
+const ofGroup = (client: Base, { ping, send, shards }: Pick<Connection, "ping" | "send" | "shards">): Connection => ({
   send,
   shards,
+  ping,
   open: async (onTrouble) => {
     client.on("error", onTrouble)
     await client.connect()
@@ -89,26 +108,43 @@ const ofGroup = (client: Base, send: Send, shards: Connection["shards"]): Connec
     let onEcho = () => {}
     await client.subscribe(channel, listener)
     await client.subscribe(echo, () => onEcho())
-    return () => Promise.all([new Promise<void>((resolve) => (onEcho = resolve)), publish(["PUBLISH", echo, ""])])
+    return () => {
+      const echoed = new Promise<void>((resolve) => {
+        onEcho = resolve
+      })
+      return Promise.all([echoed, publish(["PUBLISH", echo, ""]), ping()])
+    }
   },
   destroy: destroyer(client)
 })
 
 const ofSentinel = (client: Sentinel): Connection => {
   const send: Send = (command) => client.sendCommand(false, command, asBytes)
-  return ofGroup(client, send, () => [send])
+  return ofGroup(client, { send, shards: () => [send], ping: () => send(["PING"]) })
 }
 
-const ofCluster = (client: Cluster): Connection =>
-  ofGroup(
-    client,
-    (command, key) => client.sendCommand(key, false, command, asBytes),
-    () => client.masters.map((node) => async (command) => (await client.nodeClient(node)).sendCommand(command, asBytes))
-  )
+const ofCluster = (client: Cluster): Connection => {
+  const openNodes = () => client.masters.flatMap((node) => (node.client?.isReady ? [node.client] : []))
+  return ofGroup(client, {
+    send: (command, key) => client.sendCommand(key, false, command, asBytes),
+    shards: () =>
+      client.masters.map((node) => async (command) => (await client.nodeClient(node)).sendCommand(command, asBytes)),
+    ping: () => Promise.all(openNodes().map((node) => node.sendCommand(["PING"])))
+  })
+}
+
+const keyPrefixOf = ({ _keyPrefix: keyPrefix = "" }: Base): string => {
+  // Two such prefixes could come to the same text.
+  if (typeof keyPrefix !== "string" && !isUtf8(keyPrefix)) {
+    throw new check.Invalid("the keyPrefix of the Redis client must be text")
+  }
+  return String(keyPrefix)
+}
 
 const sourceOfGroup = <C extends Base>(client: C, adapt: (client: C) => Connection): Source => {
   const isShared = client.isOpen
   return {
+    keyPrefix: keyPrefixOf(client),
     shared: isShared ? adapt(client) : undefined,
     create: () => {
       // A duplicate keeps the process alive, so it must not outlast the user's own.
@@ -122,6 +158,7 @@ export const sourceOf = (client: Client): Source => {
   if ("masters" in client) return sourceOfGroup(client, ofCluster)
   if ("getMasterNode" in client) return sourceOfGroup(client, ofSentinel)
   return {
+    keyPrefix: keyPrefixOf(client),
     shared: client.isOpen ? ofServer(client) : undefined,
     create: () => ofServer(client.duplicate({ socket: { ...client.options?.socket, reconnectStrategy: false } }))
   }

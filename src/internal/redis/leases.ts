@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto"
 import type { Key } from "../cache/store.js"
 import { MultiMap } from "../collections/multiMap.js"
+import { clearInterval, clearTimeout, performance, setInterval, setTimeout } from "../host/realTimers.js"
 import { type Keys, type Layout, releaseLease, renewLease, takeLease } from "./layout.js"
 import type { Link } from "./link.js"
 import { encodeMessage } from "./messages.js"
@@ -39,7 +40,10 @@ export const makeLeases = (link: Link, layout: Layout, maxWaitMillis: number) =>
         if (over) break
         await new Promise<void>((resume) => {
           const timer = setTimeout(resume, Math.min(heldForMillis, giveUpAt - performance.now()))
-          wake = () => resume(clearTimeout(timer))
+          wake = () => {
+            clearTimeout(timer)
+            resume()
+          }
         })
       }
       return undefined

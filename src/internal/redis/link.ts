@@ -1,3 +1,5 @@
+/** Keeps the store connected to Redis, and bounds the wait for each reply. */
+import { clearInterval, clearTimeout, onNextTurn, performance, setInterval, setTimeout } from "../host/realTimers.js"
 import type { Connection, Probe, Send, Source } from "./connection.js"
 
 export interface Listener {
@@ -50,7 +52,9 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
     shared = undefined
     drop(current, error)
     clearTimeout(timer)
-    failingOver = start().finally(() => (failingOver = undefined))
+    failingOver = start().finally(() => {
+      failingOver = undefined
+    })
   }
 
   const send: Send = (command, key) => {
@@ -75,8 +79,10 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
   const connect = async (): Promise<void> => {
     let session: Session | undefined
     try {
-      const [commands, subscriber] = [shared ?? source.create(), source.create()]
-      session = current = { commands, owned: commands === shared ? [subscriber] : [commands, subscriber] }
+      const commands = shared ?? source.create()
+      const subscriber = source.create()
+      session = { commands, owned: commands === shared ? [subscriber] : [commands, subscriber] }
+      current = session
       await open(session, subscriber)
     } catch (error) {
       if (session === undefined) retryLater(error)
@@ -100,11 +106,14 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
     beat(session, probe)
   }
 
-  /** A subscriber whose connection died in silence would otherwise look like one that has nothing to hear. */
+  /**
+   * A subscriber whose connection died in silence would otherwise look like one that has nothing to hear. And Redis, or
+   * a load balancer, closes a connection for commands that stays idle while a memory tier answers everything.
+   */
   const beat = (session: Session, probe: Probe): void => {
     if (current !== session) return
     timer = setTimeout(() => {
-      inTime(session, probe()).then(
+      inTime(session, Promise.all([probe(), session.commands.ping()])).then(
         () => beat(session, probe),
         (error: unknown) => drop(session, error)
       )
@@ -122,7 +131,7 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
         drop(session, error)
       }
       // Timers run before I/O, so after a stall of this process the reply may be waiting to be read.
-      const timer = setTimeout(() => setImmediate(expire), millis)
+      const timer = setTimeout(() => onNextTurn(expire), millis)
       if (!keepsAlive) timer.unref()
       void reply.then(resolve, reject).finally(() => {
         settled = true

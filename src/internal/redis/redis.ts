@@ -1,12 +1,13 @@
 import * as Effect from "effect/Effect"
+import { identity } from "effect/Function"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { randomUUID } from "node:crypto"
-import { CacheError, type Change, type Service } from "../cache/store.js"
+import { type CacheError, type Change, type Service } from "../cache/store.js"
 import * as Fx from "../effect/index.js"
-import { messageOf } from "../description/messageOf.js"
 import type { Source } from "./connection.js"
 import { makeEntries } from "./entries.js"
+import { makeFailures } from "./failures.js"
 import { makeFleet } from "./fleet.js"
 import { makeLayout } from "./layout.js"
 import { type Leases, makeLeases } from "./leases.js"
@@ -21,17 +22,6 @@ export interface Settings {
   readonly maxEntryBytes: number
 }
 
-const describe = (error: unknown): string => {
-  if (error instanceof AggregateError) return describe(error.errors[0])
-  // Redis repeats the arguments of a command that it does not know, and those of HELLO hold the password.
-  return messageOf(error).replace(/, with args.*/s, "")
-}
-
-const failure = (cause: unknown) => new CacheError({ message: `Redis failed (${describe(cause)})`, cause })
-
-const attempt = <A>(operation: (signal: AbortSignal) => Promise<A>): Effect.Effect<A, CacheError> =>
-  Effect.tryPromise({ try: operation, catch: failure })
-
 /** Wires the parts of the Redis store together, for the life of a scope. */
 export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Service, never, Scope.Scope> =>
   Effect.gen(function* () {
@@ -40,7 +30,12 @@ export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Ser
     const watchers = new Set<(change: Change) => void>()
     const report = (change: Change) => watchers.forEach((watcher) => watcher(change))
 
-    const layout = makeLayout(settings.prefix)
+    const prefix = source.keyPrefix + settings.prefix
+    const layout = makeLayout(prefix)
+    const { failure, warnIfDenied } = makeFailures(prefix)
+    const attempt = <A>(operation: (signal: AbortSignal) => Promise<A>): Effect.Effect<A, CacheError> =>
+      Effect.tryPromise({ try: operation, catch: failure })
+
     const link = makeLink(source, layout.channel, settings.timeoutMillis, {
       onState: (connected) => {
         report({ _tag: connected ? "Connected" : "Disconnected" })
@@ -60,11 +55,17 @@ export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Ser
     yield* Effect.addFinalizer(() => Effect.sync(() => link.close()))
     yield* Effect.promise(() => link.start())
 
+    // A lease that cannot be released runs out by itself.
+    const releasing = (release: () => Promise<unknown>) =>
+      Effect.matchEffect(Effect.tryPromise({ try: release, catch: identity }), {
+        onSuccess: () => Effect.void,
+        onFailure: warnIfDenied
+      })
+
     const lease: Service["lease"] = (key) =>
       Effect.map(
         attempt((signal) => leases.take(key, signal)),
-        // One that cannot be released runs out by itself.
-        (release) => (release === undefined ? Effect.void : Effect.ignore(attempt(release)))
+        (release) => (release === undefined ? Effect.void : releasing(release))
       )
 
     return {
