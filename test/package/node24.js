@@ -1,0 +1,23 @@
+/** Runs the tests of the wire, the decoders and fetch on Node 24, whose zlib, HTTP/2 and Response differ from Node 20's. */
+import { spawnSync } from "node:child_process"
+import { mkdtempSync, rmSync } from "node:fs"
+import { tmpdir } from "node:os"
+import { delimiter, dirname, join } from "node:path"
+import { nodeOf } from "../support/hosts.js"
+
+const TESTS = ["test/wire", "test/properties/codings", "test/dropIn"]
+
+const scratch = mkdtempSync(join(tmpdir(), "volley-node24-"))
+process.on("exit", () => rmSync(scratch, { recursive: true, force: true }))
+
+const node = nodeOf(scratch, 24)
+const env = { ...process.env, PATH: dirname(node) + delimiter + process.env.PATH }
+
+const run = (cwd, args) => {
+  const { status } = spawnSync(node, args, { cwd, env, stdio: "inherit" })
+  if (status !== 0) process.exit(status ?? 1)
+}
+
+run(".", ["--version"])
+run(".", ["node_modules/vitest/vitest.mjs", "run", ...TESTS])
+run("test/clients", ["--test", "*.spec.js"])
