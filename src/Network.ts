@@ -90,6 +90,7 @@ const codingsToUndo = ({ headers, status }: Reply, { headers: asked, savedAs, ur
 
 const receive = (reply: Reply, attempt: Attempt): Effect.Effect<Reply, TransportError> => {
   attempt.onActivity()
+  attempt.onHead?.(reply)
   const { body } = reply
   if (!hasContent(attempt.method, reply.status)) {
     discard(body)

@@ -2,7 +2,7 @@
 import { pipe } from "effect/Function"
 import { type Answer, fromCache } from "./description/answer.js"
 import { decide } from "./http/reuse.js"
-import { makeLauncher } from "./flight/flight.js"
+import { makeFlights } from "./flight/flights.js"
 import type { Parts } from "./parts.js"
 import type { Hop } from "./request/hop.js"
 import type * as Network from "./stack/network.js"
@@ -20,44 +20,44 @@ import { stored } from "./stages/stored.js"
 import { timed } from "./stages/timed.js"
 
 export const makePipeline = (parts: Parts) => {
-  const { dispatchers, fork, invalidations, network, settings, telemetry, timers, tokens, unshareable, cache, work } =
-    parts
+  const { cache, dispatchers, fork, invalidations, network, settings } = parts
+  const { telemetry, timers, tokens, unshareable, userCode, work } = parts
 
   // On a network dispatcher's fiber, for each attempt.
   const exchange = pipe(
     (outgoing: Network.Attempt) => network.perform(outgoing),
-    intercepted(settings, telemetry),
-    perform(timers),
+    intercepted(parts),
+    perform(timers, userCode),
     timed(timers),
     coordinated(settings.perOrigin, cache, timers),
     stored(cache, timers),
     leased(cache, unshareable, fork, work),
     withCurrentToken(tokens),
-    withCurrentCookies(settings.cookies)
+    withCurrentCookies(parts)
   )
 
   // In between, a flight queues one attempt after another, as its retry policy says.
-  const { launch, stopRetrying } = makeLauncher(parts, exchange)
+  const { join, stopRetrying } = makeFlights(parts, exchange)
 
   // On the caller's fiber.
   const send = pipe(
-    launch,
+    join,
     merged(unshareable, telemetry, timers),
     invalidating(invalidations, dispatchers),
     cached(parts),
     authorized(tokens, timers),
-    withCookies(settings.cookies),
+    withCookies(parts),
     redirected(invalidations, telemetry)
   )
 
-  /** The short cut: a fresh success that the store has at hand. It changes nothing, and is twice as fast. */
+  /** The fast path: a fresh success that the store can `peek`. It changes nothing, and is twice as fast. */
   const freshHit = (given: Hop): Answer | undefined => {
     if (settings.cookies !== undefined) return undefined
     const token = tokens?.current()
     const hop = wantsToken(given) ? token && withToken(given, token) : given
     if (hop === undefined || !hop.usesCache || hop.mode === "reload" || unshareable.isUnstored(hop)) return undefined
     const entry = cache.peek(hop.key)
-    const decision = entry ? decide(hop, entry.responses, timers.now()) : undefined
+    const decision = entry ? decide(hop, entry.responses, timers.wallTime()) : undefined
     const isPlain = decision?._tag === "Serve" && decision.state === "fresh" && decision.message.status < 300
     return isPlain ? fromCache(hop, decision) : undefined
   }

@@ -1,5 +1,5 @@
 import * as Effect from "effect/Effect"
-import { atMost } from "../concurrency/fork.js"
+import { atMost } from "../concurrency/realTime.js"
 import type { Completion } from "../concurrency/completion.js"
 import { makeCondition } from "../concurrency/condition.js"
 
@@ -11,7 +11,8 @@ const PATIENCE_MILLIS = 1000
 /** Keeps unwritten responses from piling up: a slow store slows the requests, and a stuck one is passed over. */
 export const makeBacklog = () => {
   const condition = makeCondition()
-  let [unwritten, written] = [0, 0]
+  let unwritten = 0
+  let written = 0
   let stuck = false
 
   const isFull = () => unwritten >= MAX_UNWRITTEN
@@ -32,7 +33,8 @@ export const makeBacklog = () => {
     unwritten++
     write.onEnd(() => {
       written++
-      if (--unwritten === 0) stuck = false
+      unwritten--
+      if (unwritten === 0) stuck = false
       condition.notify()
     })
   }

@@ -39,12 +39,14 @@ const endOfAll = (changes: ReadonlyArray<Pending>) => endOf(changes.map((it) => 
 
 const none: ReadonlyArray<Change> = []
 
-export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
+export const makeChanges = (fork: Fork, work: Work, wallTime: () => number) => {
   const byName = new MultiMap<string, Pending>()
   const byPrefix = new Set<Pending>()
   const latest = new Map<string, Pending>()
   let failed: Array<Change> = []
   let made = 0
+  /** It is ahead of the wall clock if that has been set back. */
+  let latestAsOf = -Infinity
 
   const prefixesOf = (name: string) => [...byPrefix].filter((it) => covers(it.selection, { name, partition: "" }))
 
@@ -62,13 +64,17 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
     // A write that hung may yet land, and after whatever was to remove it.
     if (stores !== undefined && ending === "hung") giveUp(removal(selection))
     else if (stores === undefined && typeof ending === "string") giveUp(change)
-    if (selection._tag === "Prefix") return void byPrefix.delete(change)
+    if (selection._tag === "Prefix") {
+      byPrefix.delete(change)
+      return
+    }
     byName.delete(nameOf(selection), change)
     if (latest.get(nameOf(selection)) === change) latest.delete(nameOf(selection))
   }
 
   const giveUp = (change: Change): void => {
-    failed = failed.length < MAX_FAILED ? [...failed, upTo(now(), change)] : [upTo(now(), removal(everything))]
+    const until = Math.max(wallTime(), latestAsOf)
+    failed = failed.length < MAX_FAILED ? [...failed, upTo(until, change)] : [upTo(until, removal(everything))]
   }
 
   /** It is over when the store has followed, or has failed to. */
@@ -78,6 +84,7 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
   ): Completion => {
     const completion = makeCompletion()
     const change: Pending = { selection, apply, stores, order: made++, completion }
+    latestAsOf = Math.max(latestAsOf, stores?.asOf ?? -Infinity)
     const before = predecessorsOf(selection)
     if (selection._tag === "Prefix") byPrefix.add(change)
     else {
@@ -86,7 +93,11 @@ export const makeChanges = (fork: Fork, work: Work, now: () => number) => {
     }
     work.begin()
     completion.onEnd(work.end)
-    const start = () => carryOut((ending) => (finish(change, ending), completion.end()))
+    const start = () =>
+      carryOut((ending) => {
+        finish(change, ending)
+        completion.end()
+      })
     if (before.length === 0) start()
     // The yield keeps a long line of them off the call stack.
     else fork(Effect.map(Effect.andThen(endOfAll(before), Fx.yieldNow), start))

@@ -3,13 +3,13 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Fx from "../effect/index.js"
 import type { Fork } from "../concurrency/fork.js"
+import { afterRealTime } from "../concurrency/realTime.js"
 import { messageOf } from "../description/messageOf.js"
 import type { CacheError } from "./store.js"
 
 // A store that is down fails on every request, and one warning says as much as a thousand.
 const QUIET_MILLIS = 60_000
 
-/** In real time, whatever the Clock is, since a store does real I/O under a TestClock too. */
 export const MAX_OPERATION_MILLIS = 5000
 
 export type Ending<A> = { readonly value: A } | "failed" | "hung"
@@ -28,23 +28,24 @@ export const makeGuard = (fork: Fork, now: () => number) => {
   /** Runs it on a fiber of its own, so that one which cannot be interrupted holds nobody. Gives what stops it. */
   const start = <A>(operation: Operation<A>, done: (ending: Ending<A>) => void, millis = MAX_OPERATION_MILLIS) => {
     const fiber = fork(Effect.suspend(operation))
-    let timer: NodeJS.Timeout | undefined = setTimeout(() => {
+    let isOver = false
+    const cancelTimer = afterRealTime(millis, () => {
       warn(`an operation took more than ${millis} ms`)
-      cancel()
+      stop()
       done("hung")
-    }, millis)
-    const cancel = () => {
-      clearTimeout(timer)
-      timer = undefined
+    })
+    const stop = () => {
+      isOver = true
+      cancelTimer()
       Fx.stop(fiber)
     }
     fiber.addObserver((exit) => {
-      if (timer === undefined) return
-      clearTimeout(timer)
+      if (isOver) return
+      cancelTimer()
       if (exit._tag === "Failure") warn(Cause.squash(exit.cause))
       done(exit._tag === "Success" ? exit : "failed")
     })
-    return cancel
+    return stop
   }
 
   const run = <A>(operation: Operation<A>, millis?: number): Effect.Effect<Ending<A>> =>

@@ -12,6 +12,7 @@ import { matchesVariant } from "../http/vary.js"
 import { Instant } from "../effect/eager.js"
 import type { Fork } from "../concurrency/fork.js"
 import type { Completion } from "../concurrency/completion.js"
+import type { Timers } from "../concurrency/timers.js"
 import type { Work } from "../concurrency/work.js"
 import { makeBacklog } from "./backlog.js"
 import { applyAll, type Change, makeChanges, removal } from "./changes.js"
@@ -19,13 +20,13 @@ import { makeGuard, MAX_OPERATION_MILLIS } from "./guard.js"
 import { type CacheError, covers, type Entry, idOf, type Key, nameOf, type Selection, type Service } from "./store.js"
 
 /** A read or an attempt, which hears of every change to its key while it lasts. */
-interface Witness {
+interface Watcher {
   readonly key: Key
   readonly seen: Array<Change>
 }
 
 /** An attempt's right to store its response. An invalidation, or a response to a later attempt, takes it away. */
-export interface Claim extends Witness {
+export interface Claim extends Watcher {
   readonly order: number
   readonly headers: Fields
   outdated: boolean
@@ -34,22 +35,22 @@ export interface Claim extends Witness {
 /** Removing by prefix visits every entry. */
 const MAX_SWEEP_MILLIS = 120_000
 
-const MAX_LATELY = 4096
+const MAX_RECENTLY_STORED = 4096
 
-export const makeGuardedCache = (store: Service, fork: Fork, work: Work, now: () => number) => {
-  const guard = makeGuard(fork, now)
-  const changes = makeChanges(fork, work, now)
+export const makeGuardedCache = (store: Service, fork: Fork, work: Work, timers: Timers) => {
+  const guard = makeGuard(fork, timers.now)
+  const changes = makeChanges(fork, work, timers.wallTime)
   const backlog = makeBacklog()
-  const witnesses = new MultiMap<string, Witness | Claim>()
+  const watchers = new MultiMap<string, Watcher | Claim>()
   const reads = new Map<string, Array<(entry: Entry | undefined) => void>>()
-  const lately = new Lru<true>(MAX_LATELY)
+  const recentlyStored = new Lru<true>(MAX_RECENTLY_STORED)
   let claimed = 0
   /** After a read has hung, the next ones would only wait as long in vain. */
-  let restsUntil = 0
+  let skipReadsUntil = 0
 
   const announce = (change: Change, outdates: (claim: Claim) => boolean) => {
     const { selection } = change
-    for (const it of selection._tag === "Prefix" ? witnesses.values() : witnesses.get(nameOf(selection))) {
+    for (const it of selection._tag === "Prefix" ? watchers.values() : watchers.get(nameOf(selection))) {
       if (!covers(selection, it.key)) continue
       it.seen.push(change)
       if ("outdated" in it) it.outdated ||= outdates(it)
@@ -73,20 +74,23 @@ export const makeGuardedCache = (store: Service, fork: Fork, work: Work, now: ()
   const read = (key: Key, done: (entry: Entry | undefined) => void): void => {
     const id = idOf(key)
     const sharing = reads.get(id)
-    if (sharing !== undefined) return void sharing.push(done)
-    const witness = { key, seen: [...changes.covering(key)] }
-    if (performance.now() < restsUntil) return done(applyAll(witness.seen, undefined))
+    if (sharing !== undefined) {
+      sharing.push(done)
+      return
+    }
+    const watcher = { key, seen: [...changes.covering(key)] }
+    if (performance.now() < skipReadsUntil) return done(applyAll(watcher.seen, undefined))
     const readers = [done]
     reads.set(id, readers)
-    witnesses.add(key.name, witness)
+    watchers.add(key.name, watcher)
     guard.start(
       () => store.get(key),
       (ending) => {
         reads.delete(id)
-        witnesses.delete(key.name, witness)
-        if (ending === "hung") restsUntil = performance.now() + 2 * MAX_OPERATION_MILLIS
+        watchers.delete(key.name, watcher)
+        if (ending === "hung") skipReadsUntil = performance.now() + 2 * MAX_OPERATION_MILLIS
         const entry = applyAll(
-          witness.seen,
+          watcher.seen,
           typeof ending === "string" ? undefined : Option.getOrUndefined(ending.value)
         )
         for (const reader of readers) reader(entry)
@@ -101,12 +105,13 @@ export const makeGuardedCache = (store: Service, fork: Fork, work: Work, now: ()
       return Fx.suspended((resume) => read(key, (entry) => resume(Effect.succeed(entry))))
     })
 
-  /** The entry, if this process has lately stored one and it is at hand. */
-  const justStored = (key: Key): Entry | undefined => (lately.has(idOf(key)) ? (peek(key) ?? undefined) : undefined)
+  /** The entry, if this process has lately stored one and it can be peeked. */
+  const justStored = (key: Key): Entry | undefined =>
+    recentlyStored.has(idOf(key)) ? (peek(key) ?? undefined) : undefined
 
   const claim = (key: Key, headers: Fields): Claim => {
     const made = { key, headers, seen: [], order: claimed++, outdated: false }
-    witnesses.add(key.name, made)
+    watchers.add(key.name, made)
     return made
   }
 
@@ -128,10 +133,13 @@ export const makeGuardedCache = (store: Service, fork: Fork, work: Work, now: ()
     if (outdated) return
     const change: Change = { selection: { _tag: "Key", key }, apply: () => entry, stores: entry }
     announce(change, (other) => other.order < order && matchesVariant(brought, other.headers))
-    lately.set(idOf(key), true, 1)
+    recentlyStored.set(idOf(key), true, 1)
     if (backlog.isStuck()) return replaces ? changes.giveUp(removal(change.selection)) : undefined
     const write = changes.isPending(key) ? undefined : writeOf(key, entry)
-    if (write instanceof Instant) return void write.run()
+    if (write instanceof Instant) {
+      write.run()
+      return
+    }
     backlog.add(changes.submit(change, (done) => guard.start(() => write ?? writeOf(key, entry), done)))
   }
 
@@ -154,7 +162,7 @@ export const makeGuardedCache = (store: Service, fork: Fork, work: Work, now: ()
     read,
     get,
     claim,
-    release: (it: Claim): void => witnesses.delete(it.key.name, it),
+    release: (it: Claim): void => watchers.delete(it.key.name, it),
     put,
     invalidate,
     /** Another process has already changed the store. */

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import * as Fx from "../effect/index.js"
+import { makeStopwatch } from "../concurrency/timers.js"
 import { makeMemoryStore } from "./memory.js"
 import { covers, type Entry, everything, idOf, type Key, type Selection, type Service } from "./store.js"
 
@@ -16,7 +16,7 @@ export const makeTiered = (
   { maxLagMillis, memoryBytes }: { readonly memoryBytes: number; readonly maxLagMillis: number }
 ): Effect.Effect<Service, never, Scope.Scope> =>
   Effect.gen(function* () {
-    const clock = yield* Effect.clockWith(Effect.succeed)
+    const now = makeStopwatch(yield* Effect.clockWith(Effect.succeed))
     const memory = makeMemoryStore(memoryBytes)
     const reads = new Set<Read>()
     let connected = true
@@ -25,7 +25,7 @@ export const makeTiered = (
       memory.remove(selection)
       for (const read of reads) read.overtaken ||= covers(selection, read.key)
     }
-    const trustedUntil = () => Fx.millisOf(clock) + maxLagMillis
+    const trustedUntil = () => now() + maxLagMillis
 
     if (below.watch !== undefined) {
       yield* below.watch((change) => {
@@ -41,7 +41,7 @@ export const makeTiered = (
 
     const inMemory = (key: Key) => {
       const held = memory.get(key)
-      if (held === undefined || held.trustedUntil <= Fx.millisOf(clock)) return undefined
+      if (held === undefined || held.trustedUntil <= now()) return undefined
       below.touch?.(held.key)
       return held.entry
     }

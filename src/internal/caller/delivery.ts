@@ -1,3 +1,4 @@
+/** The Delivery service, and how the queue posts to it. */
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
@@ -12,9 +13,6 @@ export interface Service {
 }
 
 export const immediate: Service = { post: identity }
-
-/** True while a listener runs. A request that it awaits must not queue for the fiber that it occupies. */
-export const insideListener = Fx.makeLocal("insideListener", false)
 
 /** Runs a delivery so that its failure harms no other. */
 export const runDelivery = (delivery: Effect.Effect<void>): Effect.Effect<void> =>

@@ -1,9 +1,74 @@
-/** A user's code that runs while its request holds a dispatcher may make requests of its own. */
+/**
+ * Nested requests: those that a user's callback makes while the queue waits for that callback.
+ *
+ * If they queued like any other, callbacks that hold all the slots would wait for ever. So a callback lends its slot
+ * for as long as it waits for a request on the same queue.
+ */
+import { AsyncLocalStorage } from "node:async_hooks"
 import * as Fx from "../effect/index.js"
 
-/** True in such code. Its requests must not wait for the place that it holds. */
-export const holdsDispatcher = Fx.makeLocal("holdsDispatcher", false)
+/** The slot of the exchange that a callback runs for. */
+export interface LendableSlot {
+  /** While it has a loan, a nested request may run in its place. */
+  readonly changeLoans: (change: 1 | -1) => void
+  /** Whether taking it back now would break a limit. */
+  readonly isBorrowed: () => boolean
+}
 
-/** A caller's services, locals and span, for code of its own that is run on another fiber. */
-export const nestedRuntime = (fiber: Fx.Fiber<unknown, unknown>): Fx.Environment =>
-  Fx.environmentWith(fiber, holdsDispatcher, true)
+/** One run of a user's callback. */
+export interface RunningCallback {
+  /** Stands for the queue that called it. */
+  readonly queue: object
+  readonly slot: LendableSlot | undefined
+  /** It is `getToken`, whose own requests cannot wait for the token. */
+  readonly fetchesToken: boolean
+  isOver: boolean
+  /** How many of its requests have not ended. */
+  nestedRequests: number
+  /** How many times it is using its slot itself, as `intercept` does in `next`. */
+  ownExchanges: number
+  isLending: boolean
+  /** Called when `nestedRequests` falls to zero. */
+  readonly waiters: Array<() => void>
+}
+
+/** The callbacks that some code runs inside, outermost first. */
+export type Enclosing = ReadonlyArray<RunningCallback>
+
+const none: Enclosing = []
+
+/** Effect code finds them on its fiber. */
+export const enclosingLocal = Fx.makeLocal("enclosingCallbacks", none)
+
+/** Code that uses promises, as through a `Client`, finds them here. */
+export const enclosingStorage = new AsyncLocalStorage<Enclosing>()
+
+export const enclosingOf = (fiber: Fx.Fiber<unknown, unknown>): Enclosing => {
+  const local = Fx.localOf(fiber, enclosingLocal)
+  const found = local === none ? (enclosingStorage.getStore() ?? none) : local
+  return found === none ? none : found.filter((callback) => !callback.isOver)
+}
+
+/** Those that a queue has called, and that are still running. */
+export const callbacksOf = (queue: object, enclosing: Enclosing): Enclosing =>
+  enclosing.length === 0 ? none : enclosing.filter((callback) => callback.queue === queue && !callback.isOver)
+
+/** To be called after any change to a callback. */
+export const updateLoan = (callback: RunningCallback): void => {
+  const shouldLend = !callback.isOver && callback.nestedRequests > 0 && callback.ownExchanges === 0
+  if (shouldLend === callback.isLending) return
+  callback.isLending = shouldLend
+  callback.slot?.changeLoans(shouldLend ? 1 : -1)
+}
+
+export const beginNestedRequest = (callback: RunningCallback): void => {
+  callback.nestedRequests++
+  updateLoan(callback)
+}
+
+export const endNestedRequest = (callback: RunningCallback): void => {
+  callback.nestedRequests--
+  updateLoan(callback)
+  if (callback.nestedRequests > 0) return
+  for (const waiter of callback.waiters.splice(0)) waiter()
+}

@@ -1,7 +1,7 @@
+/** Something that ends once, for code that has no fiber: a write to the store, or a body that is arriving. */
 import * as Effect from "effect/Effect"
 import * as Fx from "../effect/index.js"
 
-/** Work that goes on by itself, and can be waited for. A fiber for that would cost a twentieth of storing a response. */
 export interface Completion {
   readonly isOver: () => boolean
   /** Calls back at once if it is over. */
@@ -10,9 +10,13 @@ export interface Completion {
 
 export const makeCompletion = (): Completion & { readonly end: () => void } => {
   let callbacks: Array<() => void> | undefined = []
+
   return {
     isOver: () => callbacks === undefined,
-    onEnd: (callback) => void (callbacks?.push(callback) ?? callback()),
+    onEnd: (callback) => {
+      if (callbacks === undefined) callback()
+      else callbacks.push(callback)
+    },
     end: () => {
       const due = callbacks ?? []
       callbacks = undefined
@@ -21,7 +25,9 @@ export const makeCompletion = (): Completion & { readonly end: () => void } => {
   }
 }
 
+const awaitOne = (completion: Completion): Effect.Effect<void> =>
+  Fx.suspended((resume) => completion.onEnd(() => resume(Effect.void)))
+
+/** Waits until all of them are over. */
 export const endOf = (all: ReadonlyArray<Completion>): Effect.Effect<void> =>
-  Effect.forEach(all, ({ onEnd }) => Fx.suspended<void>((resume) => onEnd(() => resume(Effect.void))), {
-    discard: true
-  })
+  Effect.forEach(all, awaitOne, { discard: true })

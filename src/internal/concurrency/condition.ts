@@ -14,7 +14,9 @@ export const makeCondition = () => {
         }
         checks.add(check)
         check()
-        return () => void checks.delete(check)
+        return () => {
+          checks.delete(check)
+        }
       })
   }
 }

@@ -1,3 +1,8 @@
+/**
+ * A queue's clock, and all its timeouts on one sleeping fiber.
+ *
+ * This is a short cut: `Effect.timeout` for each attempt costs about 100 µs on Effect 3, as much as the rest of a request.
+ */
 import type * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -5,7 +10,7 @@ import { Heap, type Ranked } from "../collections/heap.js"
 import * as Fx from "../effect/index.js"
 import type { Fork } from "./fork.js"
 
-/** Its rank is the time when it is due. */
+/** Its rank is the elapsed time at which it is due. */
 export interface Timer extends Ranked {
   readonly action: () => void
 }
@@ -13,57 +18,94 @@ export interface Timer extends Ranked {
 // Effect's live clock never wakes from a longer sleep.
 const MAX_SLEEP_MILLIS = 2 ** 31 - 1
 
-/** All of a queue's timeouts on one sleeping fiber: `Effect.timeout` for each attempt halved the throughput. */
+// A real timer fires a millisecond early at most. One that fires earlier than this is a test's fake.
+const MAX_EARLY_MILLIS = 5
+
+/** Gives the whole milliseconds that have passed since it was made, whatever the wall clock does. */
+export const makeStopwatch = (clock: Clock.Clock): (() => number) => {
+  const startedAt = Fx.monotonicNanosOf(clock)
+  return () => Number((Fx.monotonicNanosOf(clock) - startedAt) / 1_000_000n)
+}
+
 export const makeTimers = (clock: Clock.Clock, fork: Fork) => {
-  const heap = new Heap<Timer>()
+  const timers = new Heap<Timer>()
+  const stopwatch = makeStopwatch(clock)
+  /** The time that fake timers have jumped over, and the stopwatch has not seen. */
+  let skippedMillis = 0
   let sleeper: Fx.Fiber<void> | undefined
   let wakeAt = Infinity
-  let tidying = false
+  let isFiring = false
+  let isIdleCheckDue = false
 
-  const now = (): number => Fx.millisOf(clock)
+  const now = (): number => stopwatch() + skippedMillis
 
-  const close = (): void => {
+  const stopSleeper = (): void => {
     Fx.stop(sleeper)
     sleeper = undefined
     wakeAt = Infinity
   }
 
-  const sleepUntil = (dueAt: number) => {
-    Fx.stop(sleeper)
+  const sleepUntil = (dueAt: number): void => {
+    stopSleeper()
+    const startedAt = now()
+    const millis = Math.ceil(Math.min(dueAt - startedAt, MAX_SLEEP_MILLIS))
+    const sleep = millis > 0 ? clock.sleep(Duration.millis(millis)) : Fx.yieldNow
     wakeAt = dueAt
-    const millis = Math.min(dueAt - now(), MAX_SLEEP_MILLIS)
-    sleeper = fork(Effect.map(millis > 0 ? clock.sleep(Duration.millis(Math.ceil(millis))) : Fx.yieldNow, fire))
+    sleeper = fork(Effect.map(sleep, () => fireDueTimers(startedAt + millis)))
   }
 
-  const fire = () => {
-    sleeper = undefined
-    // Timers that the actions add are left to the line below the loop.
-    wakeAt = -Infinity
+  const fireDueTimers = (expectedAt: number): void => {
+    const earlyMillis = expectedAt - now()
+    if (earlyMillis > MAX_EARLY_MILLIS) skippedMillis += earlyMillis
+
     const firedAt = now()
-    while ((heap.first?.rank ?? Infinity) <= firedAt) heap.pop()?.action()
-    wakeAt = Infinity
-    if (heap.first !== undefined) sleepUntil(heap.first.rank)
+    isFiring = true
+    while ((timers.first?.rank ?? Infinity) <= firedAt) timers.pop()?.action()
+    isFiring = false
+
+    if (timers.first === undefined) stopSleeper()
+    else sleepUntil(timers.first.rank)
   }
 
   const at = (dueAt: number, action: () => void): Timer | undefined => {
     if (dueAt === Infinity) return undefined
     const timer = { rank: dueAt, heapIndex: -1, action }
-    heap.add(timer)
-    if (dueAt < wakeAt) sleepUntil(dueAt)
+    timers.add(timer)
+    if (dueAt < wakeAt && !isFiring) sleepUntil(dueAt)
     return timer
   }
 
+  const after = (millis: number, action: () => void): Timer | undefined => at(now() + millis, action)
+
   const cancel = (timer: Timer | undefined): void => {
-    if (timer === undefined || !heap.remove(timer) || heap.size > 0 || tidying) return
-    // A sleeper keeps the process alive, but the next request of a loop can still use it.
-    tidying = true
+    if (timer === undefined || !timers.remove(timer) || timers.size > 0 || isIdleCheckDue) return
+    // A sleeper keeps the process alive, so it has to stop. It is given one turn, in case another request follows.
+    isIdleCheckDue = true
     setImmediate(() => {
-      tidying = false
-      if (heap.size === 0) close()
+      isIdleCheckDue = false
+      if (timers.size === 0) stopSleeper()
     })
   }
 
-  return { now, at, cancel, close }
+  const sleep = (millis: number): Effect.Effect<void> => {
+    if (millis <= 0) return Effect.void
+    return Fx.callback((resume) => {
+      const timer = after(millis, () => resume(Effect.void))
+      return () => cancel(timer)
+    })
+  }
+
+  return {
+    /** Elapsed milliseconds. Every timeout, pause, deadline and rate is measured in these. */
+    now,
+    /** Epoch milliseconds, which may jump or stand still. They are only for HTTP dates, stored entries and reports. */
+    wallTime: (): number => Fx.millisOf(clock),
+    at,
+    after,
+    cancel,
+    sleep,
+    close: stopSleeper
+  }
 }
 
 export type Timers = ReturnType<typeof makeTimers>

@@ -19,7 +19,7 @@ export interface BodyReader {
 /** The refresh of a soft-expired response, for a caller who wants to hear of it. */
 export interface Refresh {
   /** Stands for the request that it answers. */
-  readonly of: string
+  readonly mergeKey: string
   /** It fails with a `VolleyError`, whose type is built on this file. */
   readonly answer: Effect.Effect<Answer, unknown>
 }

@@ -1,16 +1,19 @@
+/** A job is one attempt as the dispatchers see it: something to rank, to run, and to report on. */
 import type * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type { Wait } from "../cache/store.js"
+import type { LendableSlot } from "../caller/nesting.js"
 import type { Ranked } from "../collections/heap.js"
 import type { Answer } from "../description/answer.js"
 import type { Hop } from "../request/hop.js"
 import type { TransportError } from "../stack/exchange.js"
 import type { Notice } from "../telemetry/events.js"
 
-/** What a dispatcher lends to the job that it runs. */
+/** What a dispatcher gives to the job that it runs. */
 export interface JobControls {
+  readonly slot: LendableSlot
   /** Adds a finaliser. They run when the exchange is over, which for a streamed body is at its end. */
-  readonly defer: (finalise: () => void) => void
+  readonly defer: (finaliser: () => void) => void
   /** Interrupts the exchange, and ends it with this error. */
   readonly abort: (error: TransportError) => void
   /** Interrupts it before it is sent, and puts its job back in line. */
@@ -19,24 +22,28 @@ export interface JobControls {
 
 export type Outcome = Exit.Exit<Answer, TransportError>
 
-/** Whether a failure counts against the retry policy, or else how the request came to be refused for pace. */
+/** Whether a failure counts against the retry policy, or else how the request came to be refused for its rate. */
 export type Verdict = "counts" | "swept up" | "crowded" | "alone" | "singled out"
 
-/** One use of the network. */
+export interface JobResult {
+  readonly outcome: Outcome
+  readonly verdict: Verdict
+  /** The job was not sent, because a probe to its origin has just failed. The outcome is the probe's. */
+  readonly skippedByProbe: boolean
+}
+
 export interface Job extends Ranked {
   readonly hop: Hop
-  /** It waits for the pace that has been learned. */
+  /** It waits for the rate limit that has been learned. */
   isPaced: boolean
   /** When its request last failed, unless that was along with everything else. */
   readonly failedAt: number | undefined
-  readonly run: (turn: JobControls) => Effect.Effect<Answer, TransportError>
+  readonly run: (controls: JobControls) => Effect.Effect<Answer, TransportError>
   /** Called once, unless the job is withdrawn first. */
-  readonly done: (outcome: Outcome, verdict: Verdict) => void
-  /** Called instead if it has not been sent, since a probe has just ended in this way. */
-  readonly spared: (probe: Outcome) => void
-  readonly tell: (notice: Notice) => void
-  /** Set by the dispatchers once it has been taken, if its response may be too old for a newcomer. */
+  readonly done: (result: JobResult) => void
+  readonly notify: (notice: Notice) => void
+  /** Set by the dispatchers while it runs, if its response may be too old for a caller who comes now. */
   outdated: boolean
-  /** Set by them when they take it. It interrupts the exchange, if that is still running. */
+  /** Set by the dispatchers when it leaves its lane. It interrupts the exchange, if that is still running. */
   stop: (() => void) | undefined
 }

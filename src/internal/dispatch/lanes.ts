@@ -8,15 +8,15 @@ export interface Lane<T extends Ranked> extends Ranked {
   /** When an item of this rank may pass: by now, at a later time, or at Infinity, which waits for an `update`. */
   readonly opensAt: (rank: number) => number
   /** Added to its first item's rank, to put the whole lane behind others. */
-  readonly handicap: ((rank: number) => number) | undefined
+  readonly penalty: ((rank: number) => number) | undefined
   timer: Timer | undefined
 }
 
 export const makeLane = <T extends Ranked>(
   parent: Lane<T> | undefined,
   opensAt: Lane<T>["opensAt"],
-  handicap?: Lane<T>["handicap"]
-): Lane<T> => ({ rank: 0, heapIndex: -1, parent, waiting: new Heap(), opensAt, handicap, timer: undefined })
+  penalty?: Lane<T>["penalty"]
+): Lane<T> => ({ rank: 0, heapIndex: -1, parent, waiting: new Heap(), opensAt, penalty, timer: undefined })
 
 /** `onOpen` is called when time alone has opened a lane. */
 export const makeLanes = <T extends Ranked>(timers: Timers, onOpen: () => void) => {
@@ -33,7 +33,7 @@ export const makeLanes = <T extends Ranked>(timers: Timers, onOpen: () => void) 
       lane.timer = isOpen || opensAt === Infinity ? undefined : timers.at(opensAt, () => reopen(lane))
     }
     if (isOpen && rank !== undefined) {
-      lane.rank = rank + (lane.handicap?.(rank) ?? 0)
+      lane.rank = rank + (lane.penalty?.(rank) ?? 0)
       parent.waiting.add(lane)
     }
     update(parent)

@@ -52,7 +52,7 @@ const tellOfHold = (track: Track, job: Job, now: number): void => {
   if (until <= now || now < track.toldUntil) return
   track.toldUntil = until
   const reason = until === track.pace.heldUntil ? "Retry-After" : "quota"
-  job.tell({ _tag: "Held", origin: job.hop.origin, reason, pause: Duration.millis(until - now) })
+  job.notify({ _tag: "Held", origin: job.hop.origin, reason, pause: Duration.millis(until - now) })
 }
 
 /** Whether a job is to wait in the lane. It is held no longer than its own policy would wait. */
@@ -84,19 +84,26 @@ const tellOfChanges = (track: Track, before: Pace.Pace, job: Job, now: number): 
   const { origin } = job.hop
   if (pace.heldUntil > before.heldUntil || track.lane.waiting.size > 0) tellOfHold(track, job, now)
   if (pace.trouble?.kind === "down" && before.trouble?.kind !== "down")
-    job.tell({ _tag: "Held", origin, reason: "outage" })
+    job.notify({ _tag: "Held", origin, reason: "outage" })
   const perSecond = Pace.perSecond(pace)
   // The rate rises with every response, so only a new measure or a doubling is news.
   const isNews = pace.lap.base !== before.lap.base || perSecond >= 2 * track.toldRate
   if (!isNews || perSecond === track.toldRate) return
   track.toldRate = perSecond
-  job.tell({ _tag: "Paced", origin, perSecond })
+  job.notify({ _tag: "Paced", origin, perSecond })
 }
 
 /** Learns from how an attempt ended. `isHopeless` says that it was a probe, and that nothing is getting through. */
-export const learn = (track: Track, job: Job, ticket: number, outcome: Outcome | undefined, now: number) => {
+export const learn = (
+  track: Track,
+  job: Job,
+  ticket: number,
+  outcome: Outcome | undefined,
+  now: number,
+  wallTime: number
+) => {
   const before = track.pace
-  const report = reportOn(job, outcome, now)
+  const report = reportOn(job, outcome, wallTime)
   const kind = Pace.kindOf(before, report, now)
   const isCrowded = before.inFlight > 1 || track.lane.waiting.size > 0
   const { failedAt = Infinity } = job

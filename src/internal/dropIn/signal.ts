@@ -1,3 +1,5 @@
+/** Listens to AbortSignals, and to their polyfills. */
+
 /** Polyfills of AbortSignal have `aborted` and listeners, and often nothing else. */
 export type Signal = Pick<AbortSignal, "aborted" | "addEventListener" | "removeEventListener"> & {
   readonly reason?: unknown
@@ -14,13 +16,41 @@ export const throwIfAborted = (signal: Signal | undefined): void => {
   if (signal.aborted) throw reasonOf(signal)
 }
 
+interface Subscription {
+  readonly callbacks: Set<{ readonly call: (reason: unknown) => void }>
+  readonly listener: () => void
+}
+
+/** A signal gets one listener, however many requests share it: adding a listener takes time for each that is there. */
+const subscriptions = new WeakMap<Signal, Subscription>()
+
+const subscribe = (signal: Signal): Subscription => {
+  const callbacks: Subscription["callbacks"] = new Set()
+  const listener = () => {
+    const reason = reasonOf(signal)
+    for (const callback of callbacks) callback.call(reason)
+  }
+  const subscription = { callbacks, listener }
+  subscriptions.set(signal, subscription)
+  signal.addEventListener("abort", listener)
+  return subscription
+}
+
 const noop = () => {}
 
 /** Calls back on an abort, at once if that has happened. Gives what stops listening. */
-export const onAbort = (signal: Signal | undefined, callback: (reason: unknown) => void): (() => void) => {
+export const onAbort = (signal: Signal | undefined, call: (reason: unknown) => void): (() => void) => {
   if (signal === undefined) return noop
-  const listener = () => callback(reasonOf(signal))
-  if (signal.aborted) listener()
-  else signal.addEventListener("abort", listener)
-  return () => signal.removeEventListener("abort", listener)
+  if (signal.aborted) {
+    call(reasonOf(signal))
+    return noop
+  }
+  const { callbacks, listener } = subscriptions.get(signal) ?? subscribe(signal)
+  const callback = { call }
+  callbacks.add(callback)
+  return () => {
+    if (!callbacks.delete(callback) || callbacks.size > 0) return
+    subscriptions.delete(signal)
+    signal.removeEventListener("abort", listener)
+  }
 }

@@ -1,8 +1,8 @@
 /** Passes a body on to its callers as it arrives, at the pace of the fastest. */
+import { makeCompletion } from "../concurrency/completion.js"
 import type { BodyReader } from "../description/answer.js"
 import { type Head, mediaType } from "../http/message.js"
 import { overLimit, type TransportError } from "../stack/exchange.js"
-import { makeEnding } from "../stack/reader.js"
 
 const READ_AHEAD_BYTES = 64 * 1024
 
@@ -52,7 +52,7 @@ export const relay = (source: BodyReader, maxBodyBytes: number) => {
   }
 
   return (toError: (error: TransportError) => unknown): BodyReader => {
-    const ending = makeEnding()
+    const ending = makeCompletion()
     let failure: unknown
     const close = (error: unknown) => {
       failure = error
@@ -70,7 +70,11 @@ export const relay = (source: BodyReader, maxBodyBytes: number) => {
     void pump()
     return {
       read: async () => {
-        while (branch.chunks.length === 0 && !ending.isOver()) await new Promise<void>((wake) => (branch.wake = wake))
+        while (branch.chunks.length === 0 && !ending.isOver()) {
+          await new Promise<void>((wake) => {
+            branch.wake = wake
+          })
+        }
         const chunk = branch.chunks.shift()
         // What arrived before a break is handed over first.
         if (chunk === undefined && failure !== undefined) throw failure as Error

@@ -1,16 +1,19 @@
 /** The one place where a policy's Schedule is driven. */
 import * as Effect from "effect/Effect"
+import type { Timers } from "../concurrency/timers.js"
 import type { Rules, VolleyError } from "../description/types.js"
 import * as Fx from "../effect/index.js"
 import { askedWaitMillis } from "../http/rateLimit.js"
 import type { Verdict } from "../dispatch/job.js"
 
-/** The terms of one attempt, which hold how far its request has come through the policy. */
+/** How far a request has come through its policy, and what that means for its next attempt. */
 export interface RetryState {
   /** The wait before it. */
   readonly pauseMillis: number
   readonly timeoutMillis: number
-  readonly state: unknown
+  readonly scheduleState: unknown
+  /** The Schedule's clock is this plus the elapsed time. It starts at the wall time, and never jumps. */
+  readonly epoch: number | undefined
   /** What its refusals for pace have cost it so far. */
   readonly excused: number
   /** The origin, and not the policy, is the reason for the pause. */
@@ -34,34 +37,37 @@ const pauseAfter = (verdict: Verdict, asked: number | undefined, excused: number
 export const firstRetryState = ({ timeoutMillis }: Rules): RetryState => ({
   pauseMillis: 0,
   timeoutMillis,
-  state: undefined,
+  scheduleState: undefined,
+  epoch: undefined,
   excused: 0,
   isHeld: false
 })
 
-/** The terms of the attempt after one that ended with this error, or undefined to give up. */
+/** The state for the attempt after one that ended with this error, or undefined to give up. */
 export const nextRetryState = (
   rules: Rules,
-  terms: RetryState,
+  state: RetryState,
   error: VolleyError,
-  now: number,
+  timers: Timers,
   verdict: Verdict = "counts"
 ): Effect.Effect<RetryState | undefined> =>
   Effect.suspend((): Effect.Effect<RetryState | undefined> => {
-    const asked = "response" in error ? askedWaitMillis(error.response, now) : undefined
+    const asked = "response" in error ? askedWaitMillis(error.response, timers.wallTime()) : undefined
     if (!rules.retryOn(error) || (asked ?? 0) > rules.maxRetryAfterMillis) return Effect.succeed(undefined)
-    const excused = terms.excused + PRICES[verdict]
+    const excused = state.excused + PRICES[verdict]
     if (excused <= BUDGET) {
-      return Effect.succeed({ ...terms, excused, isHeld: true, pauseMillis: pauseAfter(verdict, asked, excused) })
+      return Effect.succeed({ ...state, excused, isHeld: true, pauseMillis: pauseAfter(verdict, asked, excused) })
     }
-    return Effect.map(Fx.step(rules.schedule, terms.state, now, error), (next) => {
+    const epoch = state.epoch ?? timers.wallTime() - timers.now()
+    return Effect.map(Fx.step(rules.schedule, state.scheduleState, epoch + timers.now(), error), (next) => {
       if (next === undefined) return undefined
-      const timeoutMillis = terms.timeoutMillis * (1 + rules.backoffMultiplier)
+      const timeoutMillis = state.timeoutMillis * (1 + rules.backoffMultiplier)
       return {
-        ...terms,
+        ...state,
         pauseMillis: asked ?? next.pauseMillis,
         timeoutMillis,
-        state: next.state,
+        scheduleState: next.state,
+        epoch,
         isHeld: asked !== undefined
       }
     })

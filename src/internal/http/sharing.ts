@@ -1,5 +1,6 @@
 /** Who may have a response. The cache, merging, redirects, paging and redaction all ask here. */
 import { type Directives, parseCacheControl } from "./cacheControl.js"
+import { identifyingCookies, isInfrastructureCookie } from "./cookies.js"
 import { type Fields, type Head, without } from "./message.js"
 import { variesOnAnything } from "./vary.js"
 
@@ -10,12 +11,39 @@ const NAMES_NOBODY = /idempoten\w*[-_]?(key|token)|(websocket|surrogate)-key|key
 export const isCredential = (name: string, listed: ReadonlyArray<string>): boolean =>
   (SAYS_SO.test(name) && SAYS_SO.test(name.replace(NAMES_NOBODY, ""))) || listed.includes(name)
 
-/** A request's credentials as text, empty for none. Stored keys are digests of this, so its form is fixed. */
+const NAMES_IDENTITY = new RegExp(
+  `(^|[-_.])(${[
+    "tenant|(sub)?account|org|organi[sz]ation|company|team|workspace|project|subscription|realm",
+    "user|customer|member|merchant|shop|store|seller|partner|employee|actor|principal|subject|uid|login|email",
+    "client[-_]?id|on[-_]?behalf[-_]?of|(act|run)[-_]?as|impersonat[a-z]*|sudo"
+  ].join("|")})(s|id|name|slug|uuid|code)?($|[-_.])`
+)
+const NAMES_SOFTWARE = /user[-_]?agent|^sec-fetch-user$/
+
+/** Whether a lower-case name says for whom a request is made. That is no secret, but the response is theirs alone. */
+const namesIdentity = (name: string): boolean => NAMES_IDENTITY.test(name) && !NAMES_SOFTWARE.test(name)
+
+/** Whether requests that differ in this header must not share a cache entry. */
+export const partitionsCache = (name: string, listed: ReadonlyArray<string>): boolean =>
+  isCredential(name, listed) || namesIdentity(name)
+
+/** Stored keys are digests of this text, so its form is fixed. */
+const describeHeaders = (headers: Fields, isWanted: (name: string) => boolean): string => {
+  let text = ""
+  for (const name of Object.keys(headers).filter(isWanted).sort()) {
+    const value = name === "cookie" ? identifyingCookies(headers.cookie) : headers[name]
+    if (value !== undefined) text += `${name}:${value}\n`
+  }
+  return text
+}
+
+/** A request's credentials as text, empty for none. */
 export const credentialsOf = (headers: Fields, listed: ReadonlyArray<string>): string =>
-  Object.keys(headers)
-    .filter((name) => isCredential(name, listed))
-    .sort()
-    .reduce((text, name) => `${text}${name}:${headers[name]}\n`, "")
+  describeHeaders(headers, (name) => isCredential(name, listed))
+
+/** The headers that partition the cache as text, empty for none. */
+export const identityOf = (headers: Fields, listed: ReadonlyArray<string>): string =>
+  describeHeaders(headers, (name) => partitionsCache(name, listed))
 
 /** The headers that may go along to another origin. */
 export const acrossOrigins = (headers: Fields, listed: ReadonlyArray<string>): Fields =>
@@ -38,8 +66,8 @@ export const mayGuessLifetime = (url: URL): boolean => url.search === ""
 /** A flight that has been silent for this long may never answer. */
 export const MAX_SILENCE_MILLIS = 3000
 
-/** What a newcomer needs to know of a flight that has set out. */
-export interface Departure {
+/** What a caller who wants to join a flight needs to know of its present attempt. */
+export interface InFlight {
   /** Since then, a write to its origin has ended or its entry has been invalidated. */
   readonly outdated: boolean
   readonly lastActivityAt: number
@@ -48,7 +76,7 @@ export interface Departure {
 /** A read never gets an answer from before something that it must see. */
 export const mayJoin = (
   { directives, mode }: { readonly mode: string; readonly directives: Directives },
-  { lastActivityAt, outdated }: Departure,
+  { lastActivityAt, outdated }: InFlight,
   now: number
 ): boolean => {
   const wantsLatest = mode === "no-store" || mode === "reload" || mode === "no-cache"
@@ -58,4 +86,4 @@ export const mayJoin = (
 
 /** With a jar, a response that sets the first cookie may already be its owner's, though no credential was sent. */
 export const opensSession = (request: Fields, head: Head): boolean =>
-  request.cookie === undefined && head.setCookies.length > 0
+  identifyingCookies(request.cookie) === undefined && !head.setCookies.every(isInfrastructureCookie)

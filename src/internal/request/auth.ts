@@ -16,6 +16,8 @@ export interface Auth extends Pick<Authenticator, "getToken" | "invalidateToken"
 /** One fetch's result. Two are the same token only if they are the same object. */
 export interface Token {
   readonly value: string
+  /** How many tokens the queue has fetched, with this one. */
+  readonly serial: number
 }
 
 const originOf = (text: string): string => {

@@ -4,7 +4,7 @@ import type { Key } from "../cache/store.js"
 import type { Ask } from "../http/freshness.js"
 import { type Fields, isIdempotent, isRead, withFields } from "../http/message.js"
 import { isConditional, requestDirectives } from "../http/reuse.js"
-import { credentialsOf, isCredential, mayGuessLifetime } from "../http/sharing.js"
+import { identityOf, isCredential, mayGuessLifetime } from "../http/sharing.js"
 import { basicCredentials, targetOf } from "../http/url.js"
 import type { Token } from "./auth.js"
 import { overrideKey, overrideOf } from "./override.js"
@@ -37,8 +37,8 @@ const TRACE_HEADER = /^(traceparent|tracestate|b3|x-b3-.*)$/
 
 const digest = (facts: string): string => facts && hash("sha256", facts, "base64url")
 
-const credentialsIn = (headers: Fields, settings: Settings): string =>
-  headers === settings.headers ? "" : credentialsOf(headers, settings.credentialHeaders)
+const identityIn = (headers: Fields, settings: Settings): string =>
+  headers === settings.headers ? "" : identityOf(headers, settings.credentialHeaders)
 
 /** A digest of all that makes this another resource, or another person's view of it, under the same name. */
 const partitionOf = (settings: Settings, method: string, rewritten: string | undefined, headers: Fields): string => {
@@ -46,7 +46,7 @@ const partitionOf = (settings: Settings, method: string, rewritten: string | und
   if (!isRead(method)) facts += `method ${method}\n`
   if (rewritten !== undefined) facts += `url ${rewritten}\n`
   if (headers.host !== undefined) facts += `host:${headers.host}\n`
-  return digest(facts + credentialsIn(headers, settings))
+  return digest(facts + identityIn(headers, settings))
 }
 
 const headersFor = (target: Target, url: URL): Fields => {
@@ -85,7 +85,6 @@ export const makeHop = (
     key: { name: cacheKey ?? asked, partition: partitionOf(plan.settings, method, rewritten, headers) },
     usesCache: isCacheable && plan.mode !== "no-store" && plan.bodyMode !== "download" && !directives.noStore,
     merges: (merge ?? isRead(method)) && plan.bodyMode !== "download" && isComparable(payload),
-    // Present from the start, for the reason that `withFields` gives.
     token: undefined,
     isLastToken: undefined,
     wasStored: undefined
@@ -105,32 +104,9 @@ export const withPlan = (hop: Hop, changes: Partial<Plan>): Hop => ({
   wasStored: hop.wasStored
 })
 
-/** Spelled out, since a spread of a hop allocates a kilobyte on Node 20. */
-export const asStored = (hop: Hop): Hop => ({
-  plan: hop.plan,
-  target: hop.target,
-  url: hop.url,
-  href: hop.href,
-  origin: hop.origin,
-  method: hop.method,
-  headers: hop.headers,
-  directives: hop.directives,
-  override: hop.override,
-  ifErrorMillis: hop.ifErrorMillis,
-  guesses: hop.guesses,
-  mode: hop.mode,
-  key: hop.key,
-  usesCache: hop.usesCache,
-  merges: hop.merges,
-  token: hop.token,
-  isLastToken: hop.isLastToken,
-  wasStored: true
-})
+export const asStored = (hop: Hop): Hop => ({ ...hop, wasStored: true })
 
 export const withHeaders = (hop: Hop, headers: Fields): Hop => withPlan({ ...hop, headers }, {})
-
-export const mayResend = ({ method, plan, target }: Hop): boolean =>
-  (plan.request.idempotent ?? isIdempotent(method)) && target.payload?.oneShot !== true
 
 /** Equal for requests that would put the same thing on the wire under the same policy. */
 export const mergeKeyOf = (hop: Hop): string => {
@@ -138,7 +114,7 @@ export const mergeKeyOf = (hop: Hop): string => {
   const { request, rules, settings } = plan
   const policy = rules === settings.rules || rules.key === settings.rules.key ? "" : rules.key
   let text = `${hop.method} ${hop.href} ${key.partition} ${plan.mode} ${plan.bodyMode} ${plan.redirect} `
-  text += `${plan.maxBodyBytes} ${plan.ifErrorMillis} ${mayResend(hop)} ${policy} ${request.freshness ? overrideKey(request.freshness) : ""}`
+  text += `${plan.maxBodyBytes} ${plan.ifErrorMillis} ${request.idempotent ?? isIdempotent(hop.method)} ${policy} ${request.freshness ? overrideKey(request.freshness) : ""}`
   if (target.payload?.content instanceof Uint8Array) text += `\nbody ${hash("sha256", target.payload.content)}`
   if (target.cacheKey !== undefined) text += `\nkey ${JSON.stringify(target.cacheKey)}`
   if (headers === settings.headers) return text

@@ -1,3 +1,4 @@
+/** Turns the kinds of request body into bytes, or into a way to read them. */
 import * as Predicate from "effect/Predicate"
 import { randomUUID } from "node:crypto"
 import { Readable } from "node:stream"
@@ -13,12 +14,16 @@ export interface Upload {
 
 type Described = { readonly contentType?: string | undefined; readonly contentLength?: number | undefined }
 
-type CallerRuntime = Fx.Environment | undefined
+/** Runs a body's source as its caller's code. */
+interface Reader {
+  readonly environment: Fx.Environment
+  readonly call: <A>(code: () => A) => A
+}
 
 /** A request body, ready to be sent. */
 export interface Payload {
   /** The bytes, or a way to read them from the start. */
-  readonly content: Uint8Array | ((runtime: CallerRuntime) => Upload)
+  readonly content: Uint8Array | ((reader: Reader) => Upload)
   readonly type: string | undefined
   readonly length: number | undefined
   /** It can be read only once, so it is never resent. */
@@ -37,7 +42,7 @@ const ofBytes = (content: Uint8Array, type: string | undefined): Payload => ({
 })
 
 const ofBlob = (blob: Blob, type: string | undefined): Payload => ({
-  content: () => uploadOf(blob.stream()),
+  content: (reader) => uploadOf(() => blob.stream(), reader),
   type: type || blob.type || undefined,
   length: blob.size,
   oneShot: false
@@ -62,22 +67,29 @@ const iteratorOf = (source: AsyncIterable<unknown>): AsyncIterator<unknown> => {
   }
 }
 
-const uploadOf = (source: AsyncIterable<unknown>): Upload => {
-  const iterator = iteratorOf(source)
+type Open = (environment: Fx.Environment) => AsyncIterable<unknown>
+
+const uploadOf = (open: Open, { call, environment }: Reader): Upload => {
+  const source = call(() => open(environment))
+  const iterator = call(() => iteratorOf(source))
   let isClosed = false
-  // A source that was closed early must not look as if it had come to its end.
-  const next = () =>
-    iterator.next().then((step) => (isClosed ? Promise.reject(new Error("the upload was given up")) : step))
+
+  const next = async () => {
+    const step = await call(() => iterator.next())
+    // A source that was closed early must not look as if it had come to its end.
+    if (isClosed) throw new Error("the upload was given up")
+    return step
+  }
   const close = () => {
     isClosed = true
     if (source instanceof Readable) source.destroy()
     Promise.resolve(iterator.return?.()).catch(() => {})
   }
-  return { chunks: asBytes({ next }), close }
+  return { chunks: asBytes({ next }), close: () => call(close) }
 }
 
-const ofStream = (open: (runtime: CallerRuntime) => AsyncIterable<unknown>, body: Described): Payload => ({
-  content: (runtime) => uploadOf(open(runtime)),
+const ofStream = (open: Open, body: Described): Payload => ({
+  content: (reader) => uploadOf(open, reader),
   type: body.contentType,
   length: body.contentLength,
   oneShot: true
@@ -125,7 +137,7 @@ export const payloadOf = (body: HttpBody.HttpBody | undefined): Payload | undefi
   if (body._tag === "Empty") return undefined
   if (body._tag === "FormData") return ofForm(body.formData)
   if (body._tag === "Stream") {
-    return ofStream((runtime = Fx.emptyEnvironment) => Fx.toWebStream(body.stream, runtime), body)
+    return ofStream((environment) => Fx.toWebStream(body.stream, environment), body)
   }
   return ofRaw(body.body, body)
 }

@@ -23,9 +23,9 @@ export interface Plan {
   readonly maxBodyBytes: number
   readonly ifErrorMillis: number
   /** After a soft-expired response, its caller wants the refreshed one too. */
-  readonly follows: boolean
-  /** Set when it comes back for that: the refreshes that it set off. */
-  readonly awaits?: ReadonlyArray<Refresh> | undefined
+  readonly wantsRefresh: boolean
+  /** Set when it comes back for that: the refreshes that it set off, and has not taken yet. */
+  readonly awaitedRefreshes?: Array<Refresh> | undefined
   /** The path of a download. */
   readonly savedAs?: string
 }
@@ -37,7 +37,7 @@ const checkType = (name: string, value: unknown, type: "boolean" | "string"): vo
   if (value !== undefined && typeof value !== type) throw check.invalid(name, `a ${type}`, value)
 }
 
-export const planOf = (request: Request.Any, bodyMode: BodyMode, follows: boolean, settings: Settings): Plan => {
+export const planOf = (request: Request.Any, bodyMode: BodyMode, wantsRefresh: boolean, settings: Settings): Plan => {
   if (!isParser(request.parser)) throw check.invalid("the parser", "a Parser, such as Parser.json", request.parser)
   if (request.parser.problem !== undefined) throw request.parser.problem
   if (request.problem !== undefined) throw request.problem
@@ -48,7 +48,7 @@ export const planOf = (request: Request.Any, bodyMode: BodyMode, follows: boolea
     settings,
     request,
     bodyMode,
-    follows,
+    wantsRefresh,
     rules: request.retry === undefined ? settings.rules : rulesOf(request.retry),
     mode: check.oneOf("cache", request.cache ?? "default", CACHE_MODES),
     urgency: PRIORITIES.indexOf(check.oneOf("priority", request.priority, PRIORITIES)),

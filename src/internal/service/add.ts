@@ -4,14 +4,16 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Request from "../../Request.js"
 import { NetworkError, ParseError, type VolleyError } from "../../VolleyError.js"
+import type { Caller } from "../caller/caller.js"
+import { type CallerContext, captureContext, forkAs, unawaited } from "../caller/context.js"
+import { deliver, runDelivery } from "../caller/delivery.js"
+import { needingNothing } from "../caller/userCode.js"
 import { type Answer, toRawResponse, toResponse } from "../description/answer.js"
 import { knownNames } from "../description/unknownOptions.js"
+import { isDone } from "../effect/eager.js"
 import * as Fx from "../effect/index.js"
 import type { Core } from "../pipeline.js"
-import type { Caller } from "../caller/caller.js"
-import { deliver, insideListener, runDelivery } from "../caller/delivery.js"
 import type { Hop } from "../request/hop.js"
-import { isDone } from "../effect/eager.js"
 import { nextValue } from "./follow.js"
 import { admit, dismiss, prepare } from "./run.js"
 import type { Handle, Listeners } from "./types.js"
@@ -20,7 +22,7 @@ interface Added<A, E, R, R2> {
   readonly core: Core
   readonly request: Request.Request<A, E, R>
   readonly listeners: Listeners<A, E, R2>
-  readonly runtime: Fx.Environment<R | R2>
+  readonly context: CallerContext
 }
 
 const known = knownNames<Listeners<never, never>>("the listeners", { onResponse: 1, onError: 1 })
@@ -33,17 +35,9 @@ const asError = <E>(cause: Cause.Cause<E | VolleyError>, request: Request.Any, a
   return answer === undefined ? new NetworkError(facts) : new ParseError({ ...facts, response: toRawResponse(answer) })
 }
 
-const notify = <A, E, R, R2>(
-  { core, runtime }: Added<A, E, R, R2>,
-  listener: () => Effect.Effect<unknown, unknown, R2> | void
-): Effect.Effect<void> => {
-  const run = Effect.suspend(() => {
-    const result = listener()
-    if (!Effect.isEffect(result)) return Effect.void
-    return Fx.locally(Effect.provide(Effect.orDie(Effect.asVoid(result)), Fx.contextOf(runtime)), insideListener, true)
-  })
-  return deliver(core.delivery, runDelivery(run))
-}
+/** Posts a listener to the Delivery, and waits until it has run. */
+const notify = <A, E, R, R2>({ context, core }: Added<A, E, R, R2>, listener: () => unknown): Effect.Effect<void> =>
+  deliver(core.delivery, runDelivery(Effect.orDie(core.userCode.notify(context, listener))))
 
 const fail = <A, E, R, R2>(added: Added<A, E, R, R2>, cause: Cause.Cause<E | VolleyError>, answer?: Answer) => {
   const error = asError(cause, added.request, answer)
@@ -53,52 +47,54 @@ const fail = <A, E, R, R2>(added: Added<A, E, R, R2>, cause: Cause.Cause<E | Vol
   )
 }
 
+/** Gives `onResponse` the value that comes after `shown`, and then the refreshed one if there is one. */
 const listen = <A, E, R, R2>(
   added: Added<A, E, R, R2>,
   hop: Hop,
   caller: Caller,
   shown?: Answer
 ): Effect.Effect<void, E | VolleyError, R> =>
-  Effect.flatMap(nextValue(added.core, added.request, hop, caller, shown), (parsed) => {
-    if (parsed === undefined) return Effect.void
-    const isLast = parsed.answer.refreshes === undefined
-    let isHeard = false
-    const heard = notify(added, () => {
-      // Cancelled while the delivery waited its turn.
+  Effect.gen(function* () {
+    const parsed = yield* nextValue(added.core, added.request, hop, caller, shown)
+    if (parsed === undefined) return
+
+    let isLast = false
+    yield* notify(added, () => {
+      // It was cancelled while the delivery waited its turn, and the next round fails with that.
       if (caller.aborted !== undefined) return
-      isHeard = true
+      isLast = parsed.answer.refreshes === undefined
       if (isLast) added.core.callers.dismiss(caller)
       return added.listeners.onResponse?.(toResponse(parsed.value, parsed.answer))
     })
-    return Effect.flatMap(heard, () => (isHeard && isLast ? Effect.void : listen(added, hop, caller, parsed.answer)))
+    if (!isLast) yield* listen(added, hop, caller, parsed.answer)
   })
 
 const serve = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller) =>
-  Effect.flatMap(Effect.exit(listen(added, hop, caller)), (exit) =>
-    Effect.andThen(
-      dismiss(added.core, caller, exit),
-      Exit.isSuccess(exit) ? Effect.void : fail(added, exit.cause, caller.answer)
-    )
-  )
+  Effect.gen(function* () {
+    const exit = yield* Effect.exit(listen(added, hop, caller))
+    yield* dismiss(added.core, caller, exit)
+    if (Exit.isFailure(exit)) yield* fail(added, exit.cause, caller.answer)
+  })
 
-/** A moment later, so that no listener runs before `add` has returned. It ends one piece of the queue's work. */
-const detach = <A, E, R, R2>({ core, runtime }: Added<A, E, R, R2>, run: () => Effect.Effect<void, never, R>) =>
-  queueMicrotask(() => Fx.forkIn(runtime, Effect.interruptible(run())).addObserver(core.work.end))
+/** Forks a moment later, so that no listener runs before `add` has returned. It ends one piece of the queue's work. */
+const forkSoon = <A, E, R, R2>({ context, core }: Added<A, E, R, R2>, run: () => Effect.Effect<void, never, R>) =>
+  queueMicrotask(() => forkAs(context, needingNothing(run())).addObserver(core.work.end))
 
 /** Only a request that is sure to need the network may be held back. With a token or a jar, its key is not known yet. */
-const begin = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller): void => {
-  const { core } = added
-  const { auth, cookies } = core.settings
-  const member = { caller, hop, start: () => detach(added, () => serve(added, hop, caller)) }
+const startOrHold = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller): void => {
+  const { fork, heldRequests, lookUp, settings } = added.core
+  const request = { caller, hop, start: () => forkSoon(added, () => serve(added, hop, caller)) }
   const isOffline = hop.mode === "only-if-cached" || hop.directives.onlyIfCached
-  if (isOffline || !core.heldRequests.isCrowded(hop)) return core.heldRequests.enter(member, false)
-  if (!hop.usesCache) return core.heldRequests.enter(member, true)
-  if (cookies !== undefined || auth?.origins.has(hop.origin)) return core.heldRequests.enter(member, false)
-  const enter = (found: Exit.Exit<unknown, unknown>) =>
-    core.heldRequests.enter(member, Exit.isSuccess(found) && found.value === undefined)
-  const lookup = core.lookUp(caller, hop.key)
-  if (isDone(lookup)) enter(lookup)
-  else core.fork(lookup).addObserver(enter)
+  if (isOffline || !heldRequests.isCrowded(hop)) return heldRequests.enter(request, false)
+  if (!hop.usesCache) return heldRequests.enter(request, true)
+  if (settings.cookies !== undefined || settings.auth?.origins.has(hop.origin))
+    return heldRequests.enter(request, false)
+
+  const holdIfMiss = (found: Exit.Exit<unknown, unknown>) =>
+    heldRequests.enter(request, Exit.isSuccess(found) && found.value === undefined)
+  const lookup = lookUp(caller, hop.key)
+  if (isDone(lookup)) holdIfMiss(lookup)
+  else fork(lookup).addObserver(holdIfMiss)
 }
 
 export const add = <A, E, R, R2>(
@@ -106,21 +102,24 @@ export const add = <A, E, R, R2>(
   request: Request.Request<A, E, R>,
   listeners: Listeners<A, E, R2>
 ): Effect.Effect<Handle, never, R | R2> =>
-  Effect.flatMap(Fx.environment<R | R2>(), (runtime) => {
-    const added = { core, request, listeners, runtime }
+  Fx.withFiber((fiber) => {
+    const context = unawaited(captureContext(fiber))
+    const added = { core, request, listeners, context }
     // An instance of the user's own class may have any fields.
     if (Object.getPrototypeOf(listeners) === Object.prototype) known.note(listeners)
+
     const hop = prepare(core, request, "whole", true)
     if (Exit.isFailure(hop)) {
       core.work.begin()
-      detach(added, () => fail(added, hop.cause))
+      forkSoon(added, () => fail(added, hop.cause))
       return Effect.succeed({ cancel: Effect.void })
     }
-    const admitted = Fx.withFiber<Caller>((fiber) => admit(core, hop.value, fiber))
-    const start = Effect.map(admitted, (caller): Handle => {
+
+    const start = (caller: Caller): Handle => {
       core.work.begin()
-      begin(added, hop.value, caller)
-      return { cancel: Effect.sync(() => void core.callers.cancel([caller], "cancelled through its handle")) }
-    })
-    return Effect.uninterruptible(start)
+      startOrHold(added, hop.value, caller)
+      return { cancel: Effect.asVoid(Effect.sync(() => core.callers.cancel([caller], "cancelled through its handle"))) }
+    }
+    const admitted = Effect.suspend(() => admit(core, hop.value, fiber, context))
+    return Effect.uninterruptible(Effect.map(admitted, start))
   })

@@ -19,7 +19,7 @@ export const cacheEntries = ({ timers, cache }: Core): Stream.Stream<CacheEntry,
         url: key.name,
         status: stored.status,
         bytes: stored.body.length,
-        fresh: isFresh(stored, guesses, timers.now()),
+        fresh: isFresh(stored, guesses, timers.wallTime()),
         receivedAt: stored.receivedAt
       }))
     }),

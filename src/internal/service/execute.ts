@@ -1,3 +1,4 @@
+/** `execute`, `response` and `open`: one request, for a caller who waits for it. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Request from "../../Request.js"
@@ -11,9 +12,9 @@ import { andThen, isDone } from "../effect/eager.js"
 import * as metrics from "../telemetry/metrics.js"
 import type { AnyFiber } from "../telemetry/telemetry.js"
 import { interpret } from "./interpret.js"
-import { ask, delivered, parse, prepare, within } from "./run.js"
+import { ask, delivered, parse, prepare, withCaller } from "./run.js"
 
-const shortCut = (core: Core, hop: Hop, fiber: AnyFiber): Answer | undefined => {
+const fastPath = (core: Core, hop: Hop, fiber: AnyFiber): Answer | undefined => {
   if (core.delivery !== immediate || core.callers.isClosed() || core.telemetry.watches(fiber)) return undefined
   try {
     return core.freshHit(hop)
@@ -31,15 +32,16 @@ export const execute = <A, E, R, B>(
 ): Effect.Effect<B, E | VolleyError, R> =>
   Fx.withFiber((fiber) =>
     andThen(prepare(core, request, "whole"), (hop) => {
-      const hit = shortCut(core, hop, fiber)
+      const hit = fastPath(core, hop, fiber)
       const parsing = hit && interpret(request, hop, hit)
       if (hit && parsing && isDone(parsing) && Exit.isSuccess(parsing)) {
         metrics.countRequest("cache", 0)
         return Exit.succeed(wrap(parsing.value, hit))
       }
-      return within(core, hop, fiber, (caller) => {
+      return withCaller(core, hop, fiber, (caller) => {
+        caller.answer = hit
         const parsed = hit
-          ? parse(core, request, hop, caller, (caller.answer = hit), parsing)
+          ? parse(core, request, hop, caller, hit, parsing)
           : Effect.flatMap(ask(core, hop, caller), (answer) => parse(core, request, hop, caller, answer))
         return andThen(delivered(core, caller, parsed), ({ answer, value }) => Exit.succeed(wrap(value, answer)))
       })
@@ -50,9 +52,9 @@ export const execute = <A, E, R, B>(
 export const open = (core: Core, request: Request.Any): Effect.Effect<Answer, VolleyError> =>
   Fx.withFiber((fiber) =>
     andThen(prepare(core, request, "stream"), (hop) => {
-      const hit = shortCut(core, hop, fiber)
+      const hit = fastPath(core, hop, fiber)
       if (hit === undefined)
-        return within(core, hop, fiber, (caller) => delivered(core, caller, ask(core, hop, caller)))
+        return withCaller(core, hop, fiber, (caller) => delivered(core, caller, ask(core, hop, caller)))
       metrics.countRequest("cache", 0)
       return Exit.succeed(hit)
     })

@@ -22,7 +22,11 @@ export const nextValue = <A, E, R>(
   shown: Answer | undefined
 ): Effect.Effect<Parsed<A> | undefined, E | VolleyError, R> =>
   Effect.suspend(() => {
-    const hop = shown === undefined ? first : withPlan(first, { awaits: shown.refreshes })
+    // The hops before the refreshed one have done their work, and the first may have been a write.
+    const hop =
+      shown === undefined
+        ? first
+        : withPlan(caller.refreshedHop ?? first, { awaitedRefreshes: [...(shown.refreshes ?? [])] })
     return Effect.flatMap(ask(core, hop, caller), (answer) => {
       const { body, status } = answer.message
       const isSame = status === shown?.message.status && sameBytes(body, shown.message.body)
@@ -49,12 +53,13 @@ export const stream = <A, E, R>(
           () => Effect.sync(core.work.end)
         )
       let shown: Answer | undefined
-      return Fx.streamOf(
-        Effect.suspend(() =>
-          shown !== undefined && shown.refreshes === undefined
-            ? Effect.succeed(undefined)
-            : Effect.map(after(shown), (parsed) => parsed && toResponse(parsed.value, (shown = parsed.answer)))
-        )
-      )
+      const next = Effect.gen(function* () {
+        if (shown !== undefined && shown.refreshes === undefined) return undefined
+        const parsed = yield* after(shown)
+        if (parsed === undefined) return undefined
+        shown = parsed.answer
+        return toResponse(parsed.value, parsed.answer)
+      })
+      return Fx.streamOf(next)
     })
   )

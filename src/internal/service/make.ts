@@ -1,3 +1,4 @@
+/** Puts the RequestQueue service together. */
 import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
 import type * as Scope from "effect/Scope"
@@ -7,36 +8,31 @@ import { knownNames, takeUnknownOptions } from "../description/unknownOptions.js
 import { parseHttpUrl, targetOf, underBase } from "../http/url.js"
 import { type Core, makePipeline } from "../pipeline.js"
 import { type Given, makeParts } from "../parts.js"
-import { atMost } from "../concurrency/fork.js"
 import { add } from "./add.js"
 import { cacheEntries } from "./cacheEntries.js"
 import { download } from "./download/download.js"
 import { execute, open } from "./execute.js"
 import { stream } from "./follow.js"
+import { shutDown } from "./shutDown.js"
 import type { Service } from "./types.js"
 
 /** A URL is stored in its normal form, and a `cacheKey` as it was given. */
-const forNames = ({ settings }: Core, given: string | URL, invalidate: (name: string) => Effect.Effect<void>) =>
-  Effect.suspend(() => {
-    const url = parseHttpUrl(underBase(String(given), settings.baseUrl))
-    const names = new Set([String(given), url === undefined ? String(given) : targetOf(url)])
-    return Effect.all([...names].map(invalidate), { discard: true })
-  })
+const namesOf = (given: string | URL, baseUrl: URL | undefined): Array<string> => {
+  const url = parseHttpUrl(underBase(String(given), baseUrl))
+  return [...new Set([String(given), url === undefined ? String(given) : targetOf(url)])]
+}
+
+/** In a stored URL the base's query comes after the whole path, so it is no part of a prefix of that path. */
+const prefixesOf = (given: string | URL, baseUrl: URL | undefined): Array<string> => {
+  const isOfPath = baseUrl !== undefined && !String(given).includes("?")
+  return namesOf(given, isOfPath ? new URL(baseUrl.origin + baseUrl.pathname) : baseUrl)
+}
+
+/** Every invalidation takes effect before any is waited for. */
+const invalidateAll = (names: ReadonlyArray<string>, invalidate: (name: string) => Effect.Effect<void>) =>
+  Effect.suspend(() => Effect.all(names.map(invalidate), { discard: true }))
 
 const knownToInvalidate = knownNames<{ soft: boolean }>("invalidate", { soft: 1 })
-
-/** Fails the callers, and gives refreshes and cache writes their grace. */
-const shutDown = ({ callers, delivery, dispatchers, refreshes, settings, stopRetrying, work }: Core) =>
-  Effect.gen(function* () {
-    const millis = settings.shutdownGraceMillis
-    callers.close()
-    stopRetrying()
-    if (dispatchers.isPaused()) yield* refreshes.giveUp("unsent")
-    yield* delivery.stopHolding ?? Effect.void
-    // Under a TestClock the grace ends when a test says so, or else in real time.
-    if (!work.isIdle()) yield* atMost(Effect.race(work.awaitIdle, Effect.sleep(millis)), millis)
-    yield* refreshes.giveUp("all")
-  })
 
 /** The RequestQueue service, for the life of a scope. */
 export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, Scope.Scope> =>
@@ -47,6 +43,7 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
     const parts = yield* makeParts(given)
     const core: Core = { ...parts, ...makePipeline(parts) }
     const { callers, dispatchers, invalidations } = core
+    const { baseUrl } = given.settings
     const warnOfUnknownOptions = () => takeUnknownOptions().forEach(core.telemetry.warnOnce)
     warnOfUnknownOptions()
     yield* Effect.addFinalizer(() => shutDown(core))
@@ -62,9 +59,9 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
       invalidate: (url, options) => {
         knownToInvalidate.note(options)
         warnOfUnknownOptions()
-        return forNames(core, url, (name) => invalidations.invalidate(name, options?.soft === true))
+        return invalidateAll(namesOf(url, baseUrl), (name) => invalidations.invalidate(name, options?.soft === true))
       },
-      invalidatePrefix: (prefix) => forNames(core, prefix, invalidations.invalidatePrefix),
+      invalidatePrefix: (prefix) => invalidateAll(prefixesOf(prefix, baseUrl), invalidations.invalidatePrefix),
       clearCache: Effect.suspend(() => invalidations.invalidatePrefix("")),
       pause: Effect.sync(() => dispatchers.setPaused(true)),
       resume: Effect.sync(() => dispatchers.setPaused(false)),

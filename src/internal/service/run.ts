@@ -6,18 +6,19 @@ import * as Predicate from "effect/Predicate"
 import type * as Tracer from "effect/Tracer"
 import type * as Request from "../../Request.js"
 import { InvalidRequestError, isVolleyError, type VolleyError } from "../../VolleyError.js"
+import { type Caller, factsOf } from "../caller/caller.js"
+import { unlessAborted } from "../caller/cancel.js"
+import { type CallerContext, captureContext } from "../caller/context.js"
+import { deliver, immediate } from "../caller/delivery.js"
 import type { Answer } from "../description/answer.js"
 import { Invalid } from "../description/check.js"
 import { takeUnknownOptions } from "../description/unknownOptions.js"
+import { andThen, isDone } from "../effect/eager.js"
 import * as Fx from "../effect/index.js"
 import type { Core } from "../pipeline.js"
-import { type Caller, factsOf, NESTED, unlessAborted } from "../caller/caller.js"
-import { deliver, immediate, insideListener } from "../caller/delivery.js"
 import { firstHop, type Hop, withPlan } from "../request/hop.js"
 import { type BodyMode, planOf } from "../request/plan.js"
-import { andThen, isDone } from "../effect/eager.js"
-import { holdsDispatcher, nestedRuntime } from "../caller/nesting.js"
-import { once } from "../concurrency/once.js"
+import { mayResend } from "../request/resend.js"
 import { startSpan } from "../telemetry/span.js"
 import type { AnyFiber } from "../telemetry/telemetry.js"
 import { interpret, isSuccess } from "./interpret.js"
@@ -28,18 +29,18 @@ export interface Parsed<A> {
   readonly answer: Answer
 }
 
-/** A request's first hop, or why there is none. `follows` is for a caller who also wants to hear of a refresh. */
+/** A request's first hop, or why there is none. */
 export const prepare = (
   { settings, telemetry }: Core,
   request: Request.Any,
   bodyMode: BodyMode,
-  follows = false
+  wantsRefresh = false
 ): Exit.Exit<Hop, InvalidRequestError> => {
   if (!Predicate.hasProperty(request, "parser")) {
     return Exit.fail(new InvalidRequestError({ reason: "expected a Request, such as Request.json(url)" }))
   }
   try {
-    return Exit.succeed(firstHop(planOf(request, bodyMode, follows, settings)))
+    return Exit.succeed(firstHop(planOf(request, bodyMode, wantsRefresh, settings)))
   } catch (error) {
     return error instanceof Invalid
       ? Exit.fail(new InvalidRequestError({ request, reason: error.message }))
@@ -50,17 +51,14 @@ export const prepare = (
 }
 
 /** Lets a caller in, who must then be dismissed. */
-export const admit = ({ callers, telemetry }: Core, hop: Hop, fiber: AnyFiber): Effect.Effect<Caller> => {
-  const { request, rules, urgency } = hop.plan
+export const admit = (
+  { callers, telemetry }: Core,
+  hop: Hop,
+  fiber: AnyFiber,
+  context: CallerContext = captureContext(fiber)
+): Effect.Effect<Caller> => {
   const enter = (span?: Tracer.Span) => {
-    const runsUsersCode = hop.target.payload?.oneShot || hop.plan.settings.intercept !== undefined
-    const runtime = runsUsersCode ? nestedRuntime(fiber) : undefined
-    const caller = callers.admit(
-      request,
-      Fx.localOf(fiber, holdsDispatcher) ? NESTED : urgency,
-      rules.deadlineMillis,
-      runtime
-    )
+    const caller = callers.admit(hop.plan, context)
     telemetry.begin(caller, hop.href, fiber, span)
     return caller
   }
@@ -81,37 +79,48 @@ export const explained = <E>(cause: Cause.Cause<E>, caller: Caller): Cause.Cause
     : cause
 }
 
-/** Admits a caller for the length of `use`: `acquireUseRelease`, in half as many fiber steps. */
-export const within = <A, E, R>(
+/** Admits a caller for the length of `use`. It is `acquireUseRelease`, with an ending that may change the error. */
+export const withCaller = <A, E, R>(
   core: Core,
   hop: Hop,
   fiber: AnyFiber,
   use: (caller: Caller) => Effect.Effect<A, E, R>
 ): Effect.Effect<A, E | VolleyError, R> =>
-  Effect.uninterruptibleMask(
-    once((restore) =>
-      andThen(admit(core, hop, fiber), (caller) => {
-        core.work.begin()
-        const end = (exit: Exit.Exit<A, E | VolleyError>) => {
-          const logs = dismiss(core, caller, exit, hop.plan.bodyMode === "download")
-          core.work.end()
-          return andThen(logs, () => exit)
-        }
-        return Effect.matchCauseEffect(restore(Effect.suspend(once(() => use(caller)))), {
-          onSuccess: (value) => end(Exit.succeed(value)),
-          onFailure: (cause) => end(Exit.failCause(explained(cause, caller)))
-        })
+  Effect.uninterruptibleMask((restore) =>
+    andThen(admit(core, hop, fiber), (caller) => {
+      core.work.begin()
+      const end = (exit: Exit.Exit<A, E | VolleyError>) => {
+        const logs = dismiss(core, caller, exit, hop.plan.bodyMode === "download")
+        core.work.end()
+        return andThen(logs, () => exit)
+      }
+      return Effect.matchCauseEffect(restore(Effect.suspend(() => use(caller))), {
+        onSuccess: (value) => end(Exit.succeed(value)),
+        onFailure: (cause) => end(Exit.failCause(explained(cause, caller)))
       })
-    )
+    })
   )
 
-/** Goes the whole way of the pipeline, unless the caller is aborted first, or between the answer and its fiber's turn. */
-export const ask = (core: Core, hop: Hop, caller: Caller): Effect.Effect<Answer, VolleyError> =>
-  caller.aborted === undefined
-    ? Effect.flatMap(core.send(hop, caller), (answer) =>
-        caller.aborted === undefined ? Exit.succeed((caller.answer = answer)) : Exit.fail(caller.aborted)
-      )
-    : Exit.fail(caller.aborted)
+/** Goes through the pipeline from a hop on, unless the caller is aborted first, or before its fiber has the answer. */
+export const ask = (core: Core, hop: Hop, caller: Caller): Effect.Effect<Answer, VolleyError> => {
+  const error = caller.aborted ?? caller.missedDeadline
+  if (error !== undefined) return Exit.fail(error)
+  return Effect.flatMap(core.send(hop, caller), (answer) => {
+    if (caller.aborted !== undefined) return Exit.fail(caller.aborted)
+    caller.answer = answer
+    return Exit.succeed(answer)
+  })
+}
+
+/** Whether a body that a parser has refused came from the cache, and the origin may be asked for a better one. */
+const mayFetchAgain = (hop: Hop, answer: Answer, error: unknown): boolean => {
+  const blamesBody = isSuccess(answer, hop) && (!isVolleyError(error) || error._tag === "ParseError")
+  const wasStored = answer.wire === undefined || answer.wire.status === 304
+  const mayUseNetwork = hop.mode !== "reload" && hop.mode !== "only-if-cached"
+  // Only a fresh hit has sent nothing. A stale one follows a failed attempt, or has set off a refresh.
+  const maySend = answer.source === "cache" || mayResend(hop, "maybe-carried-out")
+  return blamesBody && wasStored && mayUseNetwork && maySend
+}
 
 /** Runs the request's parser on an answer. A stored body that it refuses is dropped, and fetched once more. */
 export const parse = <A, E, R>(
@@ -126,11 +135,12 @@ export const parse = <A, E, R>(
   return Effect.matchEffect(isDone(parsing) ? parsing : unlessAborted(caller, parsing), {
     onSuccess: (value) => Exit.succeed({ value, answer }),
     onFailure: (error) => {
-      const blamesBody = isSuccess(answer, hop) && (!isVolleyError(error) || error._tag === "ParseError")
-      const wasStored = answer.wire === undefined || answer.wire.status === 304
-      if (!blamesBody || !wasStored || hop.mode === "reload" || hop.mode === "only-if-cached") return Exit.fail(error)
+      // The hops before the last have done their work, and the first may have been a write.
+      const lastHop = caller.lastHop ?? hop
+      if (!mayFetchAgain(lastHop, answer, error)) return Exit.fail(error)
+      if (caller.missedDeadline !== undefined) return Exit.fail(caller.missedDeadline)
       core.invalidations.remove({ _tag: "Key", key: answer.key })
-      const again = withPlan(hop, { mode: "reload", awaits: undefined })
+      const again = withPlan(lastHop, { mode: "reload", awaitedRefreshes: undefined })
       return Effect.flatMap(ask(core, again, caller), (fetched) => parse(core, request, again, caller, fetched))
     }
   })
@@ -143,10 +153,12 @@ export const delivered = <A, E, R>(
   outcome: Effect.Effect<A, E, R>
 ): Effect.Effect<A, E | VolleyError, R> => {
   if (delivery === immediate) return outcome
-  const turn = Fx.withFiber<void, VolleyError>((fiber) =>
-    Fx.localOf(fiber, insideListener) ? Effect.void : unlessAborted(caller, deliver(delivery, Effect.void))
-  )
-  const unlessCancelled = <B, E2>(effect: Effect.Effect<B, E2>) =>
-    Effect.suspend((): Effect.Effect<B, E2 | VolleyError> => (caller.aborted ? Exit.fail(caller.aborted) : effect))
-  return Effect.flatMap(Effect.exit(outcome), (exit) => Effect.andThen(unlessCancelled(turn), unlessCancelled(exit)))
+  return Effect.gen(function* () {
+    const exit = yield* Effect.exit(outcome)
+    // The Delivery's one fiber may be running the very listener that waits for a nested request.
+    const isNested = caller.nestedIn.some((callback) => !callback.isOver)
+    if (caller.aborted === undefined && !isNested) yield* unlessAborted(caller, deliver(delivery, Effect.void))
+    if (caller.aborted !== undefined) return yield* caller.aborted
+    return yield* exit
+  })
 }

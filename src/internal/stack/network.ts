@@ -12,6 +12,8 @@ export interface Attempt extends Outgoing {
   readonly onActivity: () => void
   /** To be called with the size of each piece of a large body that is handed to the stack. */
   readonly onUpload?: ((bytes: number) => void) | undefined
+  /** To be called when the head of the response has come, before its body is waited for. */
+  readonly onHead?: ((head: Head) => void) | undefined
   /** Nobody will read the body of a redirect, so it need not be waited for. */
   readonly skipsRedirectBody?: boolean | undefined
   /** Where a download is saved. A gzip file that is labelled as a content coding is then left as it is. */

@@ -3,16 +3,15 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { identity } from "effect/Function"
 import { AuthFailureError, TimeoutError, type VolleyError } from "../../VolleyError.js"
+import { type Caller, factsOf } from "../caller/caller.js"
+import { wait } from "../caller/cancel.js"
+import type { Timers } from "../concurrency/timers.js"
 import { type Answer, bareMessage, makeAnswer, toRawResponse } from "../description/answer.js"
-import * as Fx from "../effect/index.js"
-import { type Caller, factsOf, wait } from "../caller/caller.js"
-import { fetchesToken, type Tokens } from "./state/tokens.js"
 import type { Token } from "../request/auth.js"
 import { type Hop, withHeader } from "../request/hop.js"
-import type { Timers } from "../concurrency/timers.js"
-import type { ExchangeStage, Stage } from "./stage.js"
-
-const MAX_WAIT_MILLIS = 120_000
+import { mayResend } from "../request/resend.js"
+import type { ExchangeStage, Send, Stage } from "./stage.js"
+import { maxTokenWaitMillis, type Tokens } from "./state/tokens.js"
 
 /** How often a request is resent when tokens that did work keep expiring under it. */
 const MAX_RESENDS = 3
@@ -30,50 +29,66 @@ export const withToken = (hop: Hop, token: Token, isLastToken = false): Hop => {
   return { ...withHeader(hop, header, prefix + token.value), token, isLastToken }
 }
 
+const noTokenInTime = (caller: Caller, millis: number) => {
+  const reason = `the Authenticator gave no token within ${millis} ms; check it, or raise the retry policy's timeout`
+  return new TimeoutError({ ...factsOf(caller), reason })
+}
+
+const noToken = (caller: Caller, hop: Hop, cause: unknown) => {
+  const response = toRawResponse({ message: DEAD_TOKEN, url: hop.href })
+  const reason = "the Authenticator could not get a token; see this error's cause"
+  return new AuthFailureError({ ...factsOf(caller), response, reason, cause })
+}
+
 const awaitToken = (tokens: Tokens, timers: Timers, hop: Hop, caller: Caller) =>
   wait<Token, VolleyError>(caller, (resume) => {
-    const { mayRetry, timeoutMillis } = hop.plan.rules
-    // As long as three attempts may be silent under the default backoff.
-    const millis = Math.min(timeoutMillis * (mayRetry ? 7 : 1), MAX_WAIT_MILLIS)
-    const timer = timers.at(timers.now() + millis, () => {
-      leave(true)
-      const reason = `the Authenticator gave no token within ${millis} ms; check it, or raise the retry policy's timeout`
-      resume(Exit.fail(new TimeoutError({ ...factsOf(caller), reason })))
+    const maxMillis = maxTokenWaitMillis(hop.plan.rules)
+    const timer = timers.after(maxMillis, () => {
+      leave()
+      resume(Exit.fail(noTokenInTime(caller, maxMillis)))
     })
-    const leave = tokens.await((result) => {
-      timers.cancel(timer)
-      if ("value" in result) return resume(Exit.succeed(result))
-      const response = toRawResponse({ message: DEAD_TOKEN, url: hop.href })
-      const reason = "the Authenticator could not get a token; see this error's cause"
-      resume(Exit.fail(new AuthFailureError({ ...factsOf(caller), response, reason, cause: result.cause })))
+    const leave = tokens.await({
+      context: caller.context,
+      maxMillis,
+      onResult: (result) => {
+        timers.cancel(timer)
+        resume("value" in result ? Exit.succeed(result) : Exit.fail(noToken(caller, hop, result.cause)))
+      }
     })
     return () => {
       timers.cancel(timer)
-      leave(false)
+      leave()
+    }
+  })
+
+const sendWithToken = (tokens: Tokens, timers: Timers, next: Send, hop: Hop, caller: Caller) =>
+  Effect.gen(function* () {
+    let resends = 0
+    let firstSerial: number | undefined
+    while (true) {
+      const token = tokens.current() ?? (yield* awaitToken(tokens, timers, hop, caller))
+      firstSerial ??= token.serial
+      // Once two tokens have died since this request began, a third will fare no better for being replaced.
+      const isLastToken = resends > 0 || token.serial - firstSerial > 1
+      const answer: Answer = yield* next(withToken(hop, token, isLastToken), caller)
+      if (answer.message === DEAD_TOKEN) continue
+
+      const wasReplaced = answer.message.status === 401 && token !== tokens.current()
+      const maxResends = tokens.wasAccepted(token) ? MAX_RESENDS : 1
+      if (!wasReplaced || resends >= maxResends || !mayResend(hop, "not-carried-out")) return answer
+
+      answer.stream?.cancel()
+      caller.attempts++
+      resends++
     }
   })
 
 /** Adds the token, and goes again with the next one when it is refused. */
 export const authorized = (tokens: Tokens | undefined, timers: Timers): Stage => {
   if (tokens === undefined) return identity
-  return (next) => {
-    const send = (hop: Hop, caller: Caller, round: number, resends: number): Effect.Effect<Answer, VolleyError> =>
-      Effect.gen(function* () {
-        const token = tokens.current() ?? (yield* awaitToken(tokens, timers, hop, caller))
-        const answer = yield* next(withToken(hop, token, resends > 0 || round > 1), caller)
-        if (answer.message === DEAD_TOKEN) return yield* send(hop, caller, round + 1, resends)
-        if (answer.message.status !== 401 || token === tokens.current() || hop.target.payload?.oneShot) return answer
-        if (resends >= (tokens.wasAccepted(token) ? MAX_RESENDS : 1)) return answer
-        // A 401 says that nothing was done, so even a POST may go again.
-        answer.stream?.cancel()
-        caller.attempts++
-        return yield* send(hop, caller, round + 1, resends + 1)
-      })
-
-    return (hop, caller) =>
-      wantsToken(hop)
-        ? Fx.withFiber((fiber) => (Fx.localOf(fiber, fetchesToken) ? next(hop, caller) : send(hop, caller, 0, 0)))
-        : next(hop, caller)
+  return (next) => (hop, caller) => {
+    const isForToken = caller.nestedIn.some((callback) => callback.fetchesToken)
+    return wantsToken(hop) && !isForToken ? sendWithToken(tokens, timers, next, hop, caller) : next(hop, caller)
   }
 }
 

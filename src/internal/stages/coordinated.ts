@@ -23,13 +23,13 @@ export const coordinated = (
       const who = { origin: hop.origin, identity: hash("sha256", `${settings.identity}\n${identityOf(hop)}`) }
       const entered = yield* cache.guard.run(() => fleet.enter(who, rate, isPaced ? rules.maxRetryAfterMillis : 0))
       if (typeof entered !== "string" && entered.value.rateMillis + entered.value.holdMillis > 0) {
-        attempt.postpone(entered.value)
+        attempt.controls.postpone(entered.value)
         return yield* Effect.interrupt
       }
 
       const answer = yield* next(attempt)
       if (!adaptive || answer.wire === undefined) return answer
-      const { quota, waitMillis } = reportOf(answer.wire, rules.maxRetryAfterMillis, timers.now())
+      const { quota, waitMillis } = reportOf(answer.wire, rules.maxRetryAfterMillis, timers.wallTime())
       const holdMillis = waitMillis ?? (quota?.remaining === 0 ? quota.resetMillis : 0)
       if (holdMillis > 0 && attempt.isFirst) yield* cache.guard.run(() => fleet.hold(who, holdMillis))
       return answer

@@ -1,3 +1,4 @@
+/** Where processes share a store, lets one of them at a time fetch a key. The others then find it stored. */
 import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
 import type { GuardedCache } from "../cache/guardedCache.js"
@@ -12,7 +13,6 @@ import type { ExchangeStage } from "./stage.js"
 /** A store bounds this wait itself. This is for one that does not. */
 const MAX_WAIT_MILLIS = 120_000
 
-/** Where processes share a store, lets one of them at a time fetch a key. The others then find it stored. */
 export const leased = (cache: GuardedCache, unshareable: Unshareable, fork: Fork, work: Work): ExchangeStage => {
   const { lease } = cache.store
   if (lease === undefined) return identity
@@ -23,24 +23,21 @@ export const leased = (cache: GuardedCache, unshareable: Unshareable, fork: Fork
 
     let held: Effect.Effect<void> | undefined
     const release = () => {
-      const [releasing, write] = [held, cache.lastChangeOf(hop.key)]
+      const releasing = held
       held = undefined
       if (releasing === undefined) return
       work.begin()
       // The others read the key as soon as it is free.
+      const write = cache.lastChangeOf(hop.key)
       const written = write === undefined ? Effect.void : endOf([write])
-      fork(
-        Effect.andThen(
-          written,
-          cache.guard.run(() => releasing)
-        )
-      ).addObserver(work.end)
+      const released = cache.guard.run(() => releasing)
+      fork(Effect.andThen(written, released)).addObserver(work.end)
     }
     const take = () =>
       Effect.uninterruptibleMask((restore) =>
         Effect.map(restore(lease(hop.key)), (releasing) => {
           held = releasing
-          attempt.defer(release)
+          attempt.controls.defer(release)
         })
       )
 

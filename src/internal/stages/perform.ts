@@ -1,19 +1,21 @@
+/** Puts an attempt to the Network, and makes an answer of its reply. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import type { UserCode } from "../caller/userCode.js"
+import type { Timers } from "../concurrency/timers.js"
 import { type Answer, makeAnswer } from "../description/answer.js"
+import type { Attempt, Exchange } from "../flight/attempt.js"
 import { noBytes } from "../http/message.js"
 import { isRedirect } from "../http/redirect.js"
 import { modeHeaders } from "../http/reuse.js"
-import type { Attempt, Exchange } from "../flight/flight.js"
 import type { Hop } from "../request/hop.js"
-import type { Timers } from "../concurrency/timers.js"
 import { readWhole } from "../stack/body.js"
 import type * as Network from "../stack/network.js"
 import { readerOf } from "../stack/reader.js"
 import type { Perform } from "./stage.js"
 
-/** Even for a streaming caller, a body that the queue itself acts on is read whole. */
-const isOurs = (reply: Network.Reply, { plan: { bodyMode, redirect, rules } }: Hop): boolean =>
+/** Even for a streaming caller, the body of a response that the queue itself acts on is read whole. */
+const isForTheQueue = (reply: Network.Reply, { plan: { bodyMode, redirect, rules } }: Hop): boolean =>
   reply.status >= 400 ? rules.mayRetry || bodyMode === "download" : isRedirect(reply) && redirect === "follow"
 
 const toAnswer = (hop: Hop, { body, decoded, headers, setCookies, status, statusText }: Network.Reply): Answer => {
@@ -22,39 +24,41 @@ const toAnswer = (hop: Hop, { body, decoded, headers, setCookies, status, status
   return makeAnswer(hop, message, "network", { wire: message, decoded, stream: isWhole ? undefined : readerOf(body) })
 }
 
-/** Puts an attempt to the Network, and makes an answer of its reply. */
-export const perform =
-  (timers: Timers) =>
-  (next: Perform): Exchange => {
-    const bodyOf = ({ defer, hop, runtime }: Attempt) => {
-      const content = hop.target.payload?.content
-      if (typeof content !== "function") return content
-      const { chunks, close } = content(runtime)
-      defer(close)
-      return chunks
-    }
+/** A body stream is user code, which runs while the attempt holds its slot. */
+const bodyOf = ({ context, controls, hop }: Attempt, userCode: UserCode): Network.Attempt["body"] => {
+  const content = hop.target.payload?.content
+  if (typeof content !== "function") return content
+  const call = userCode.begin(context, { slot: controls.slot })
+  controls.defer(call.end)
+  const upload = content(call)
+  controls.defer(upload.close)
+  return upload.chunks
+}
 
-    return (attempt) => {
-      const { headers, hop, onActivity } = attempt
-      const { bodyMode, maxBodyBytes, mode, redirect, savedAs } = hop.plan
-      const extra = headers["cache-control"] === undefined ? modeHeaders(mode) : undefined
-      const outgoing: Network.Attempt = {
-        method: hop.method,
-        url: hop.url,
-        headers: extra ? { ...extra, ...headers } : headers,
-        body: bodyOf(attempt),
-        streaming: bodyMode !== "whole",
-        maxBodyBytes,
-        skipsRedirectBody: redirect !== "manual",
-        savedAs,
-        onActivity: () => onActivity(timers.now()),
-        onUpload: (bytes) => onActivity(timers.now(), bytes)
-      }
-      attempt.onSent()
-      return Effect.flatMap(next(outgoing, attempt), (reply) =>
-        outgoing.streaming && isOurs(reply, hop)
-          ? Effect.map(readWhole(reply, outgoing), (whole) => toAnswer(hop, whole))
-          : Exit.succeed(toAnswer(hop, reply))
-      )
+export const perform =
+  (timers: Timers, userCode: UserCode) =>
+  (next: Perform): Exchange =>
+  (attempt) => {
+    const { headers, hop, onActivity, onHead } = attempt
+    const { bodyMode, maxBodyBytes, mode, redirect, savedAs } = hop.plan
+    const cacheHeaders = headers["cache-control"] === undefined ? modeHeaders(mode) : undefined
+    const outgoing: Network.Attempt = {
+      method: hop.method,
+      url: hop.url,
+      headers: cacheHeaders ? { ...cacheHeaders, ...headers } : headers,
+      body: bodyOf(attempt, userCode),
+      streaming: bodyMode !== "whole",
+      maxBodyBytes,
+      skipsRedirectBody: redirect !== "manual",
+      savedAs,
+      onActivity: () => onActivity(timers.now()),
+      onUpload: (bytes) => onActivity(timers.now(), bytes),
+      onHead
     }
+    attempt.onSent()
+    return Effect.flatMap(next(outgoing, attempt), (reply) =>
+      outgoing.streaming && isForTheQueue(reply, hop)
+        ? Effect.map(readWhole(reply, outgoing), (whole) => toAnswer(hop, whole))
+        : Exit.succeed(toAnswer(hop, reply))
+    )
   }

@@ -3,7 +3,7 @@ import type * as Effect from "effect/Effect"
 import type { VolleyError } from "../../VolleyError.js"
 import type { Answer } from "../description/answer.js"
 import type { Caller } from "../caller/caller.js"
-import type { Attempt, Exchange } from "../flight/flight.js"
+import type { Attempt, Exchange } from "../flight/attempt.js"
 import type { Hop } from "../request/hop.js"
 import type { TransportError } from "../stack/exchange.js"
 import type * as Network from "../stack/network.js"
@@ -13,7 +13,7 @@ export type Send = (hop: Hop, caller: Caller) => Effect.Effect<Answer, VolleyErr
 
 export type Stage = (next: Send) => Send
 
-/** Runs on a network dispatcher's fiber, for each attempt. It cleans up through `attempt.defer`. */
+/** Runs on a network dispatcher's fiber, for each attempt. It cleans up through `attempt.controls.defer`. */
 export type ExchangeStage = (next: Exchange) => Exchange
 
 /** The Network's one function, with the attempt that it is run for. */

@@ -1,45 +1,21 @@
+/** Looks at the entry again now that the request is about to go, validates it if it can, and stores what comes. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import { collectBody } from "../cache/collectBody.js"
 import { makeRecorder, type Recorder } from "../cache/recorder.js"
 import type { Entry } from "../cache/store.js"
 import type { Claim, GuardedCache } from "../cache/guardedCache.js"
-import { type Answer, type BodyReader, fromCache, makeAnswer } from "../description/answer.js"
-import { isRead, type Message, type StoredResponse, withFields } from "../http/message.js"
+import { type Answer, fromCache, makeAnswer } from "../description/answer.js"
+import { isRead, type StoredResponse, withFields } from "../http/message.js"
 import { decide, present, validatorsOf } from "../http/reuse.js"
 import { opensSession } from "../http/sharing.js"
 import { confirms } from "../http/storing.js"
-import { amended, type Attempt } from "../flight/flight.js"
+import type { Attempt } from "../flight/attempt.js"
 import { isBounded } from "../flight/relay.js"
 import type { Hop } from "../request/hop.js"
 import type { Timers } from "../concurrency/timers.js"
 import type { TransportError } from "../stack/exchange.js"
 import type { ExchangeStage } from "./stage.js"
-
-/** Keeps a copy of a body as it is read, and records it if all of it comes within the limit. */
-const collecting = (stream: BodyReader, head: Message, recorder: Recorder, maxBytes: number): BodyReader => {
-  let chunks: Array<Uint8Array> | undefined = []
-  let [size, isReading, isOver] = [0, false, false]
-  const ended: Array<() => void> = []
-  const end = () => isOver && !isReading && ended.splice(0).forEach((callback) => callback())
-  stream.onEnd(() => ((isOver = true), end()))
-  const read = async () => {
-    const chunk = await stream.read()
-    if (chunk !== undefined && (size += chunk.length) > maxBytes) chunks = void recorder.displace(head)
-    if (chunk !== undefined) return (chunks?.push(new Uint8Array(chunk)), chunk)
-    try {
-      if (chunks !== undefined) recorder.record({ ...head, body: Buffer.concat(chunks.splice(0), size) })
-    } catch {
-      // A freshness function threw. The callers have their bytes, so the response is just not stored.
-    }
-    return (chunks = undefined)
-  }
-  return {
-    // Its end is announced only once the body is recorded, since the claim goes with it.
-    read: () => ((isReading = true), read().finally(() => ((isReading = false), end()))),
-    cancel: (error) => stream.cancel(error),
-    onEnd: (callback) => (ended.push(callback), end())
-  }
-}
 
 const keep = (answer: Answer, hop: Hop, recorder: Recorder, validated: StoredResponse | undefined): Answer => {
   const { message, stream } = answer
@@ -50,16 +26,18 @@ const keep = (answer: Answer, hop: Hop, recorder: Recorder, validated: StoredRes
     const { setCookies } = message
     return makeAnswer(hop, setCookies.length > 0 ? { ...confirmed, setCookies } : confirmed, "revalidated", answer)
   }
-  if (hop.plan.settings.cookies && opensSession(hop.headers, message)) return (recorder.displace(message), answer)
+  if (hop.plan.settings.cookies && opensSession(hop.headers, message)) {
+    recorder.displace(message)
+    return answer
+  }
   if (stream !== undefined && isBounded(message, maxBodyBytes) && recorder.mayStore(message)) {
-    return { ...answer, stream: collecting(stream, message, recorder, maxBodyBytes) }
+    return { ...answer, stream: collectBody(stream, message, recorder, maxBodyBytes) }
   }
   if (stream === undefined && message.body.length <= maxBodyBytes) recorder.record(message)
   else recorder.displace(message)
   return answer
 }
 
-/** Looks at the entry again now that the request is about to go, validates it if it can, and stores what comes. */
 export const stored =
   (cache: GuardedCache, timers: Timers): ExchangeStage =>
   (next) => {
@@ -70,21 +48,21 @@ export const stored =
       validates: boolean
     ): Effect.Effect<Answer, TransportError> => {
       const { hop } = attempt
-      const requestedAt = timers.now()
+      const requestedAt = timers.wallTime()
       const decision = entry && validates ? decide(hop, entry.responses, requestedAt) : undefined
       if (decision?._tag === "Serve" && decision.state === "fresh") return Exit.succeed(fromCache(hop, decision))
       // On any other method a validator is a precondition, and a match would be answered with 412.
       const candidate = decision?._tag === "Miss" || !isRead(hop.method) ? undefined : decision?.stored
       const validators = candidate && validatorsOf(candidate)
       const validated = validators && candidate
-      const asking = validators ? amended(attempt, withFields(attempt.headers, validators)) : attempt
+      const asking = validators ? { ...attempt, headers: withFields(attempt.headers, validators) } : attempt
       return Effect.flatMap(next(asking), (answer) => {
         if (answer.wire === undefined) return Exit.succeed(answer)
         const isAboutAnother =
           answer.wire.status === 304 && validated !== undefined && !confirms(answer.wire, validated)
         if (isAboutAnother) return fetch(attempt, claim, entry, false)
         return Exit.succeed(
-          keep(answer, hop, makeRecorder(cache, claim, entry, hop, requestedAt, timers.now()), validated)
+          keep(answer, hop, makeRecorder(cache, claim, entry, hop, requestedAt, timers.wallTime()), validated)
         )
       })
     }
@@ -92,7 +70,7 @@ export const stored =
     const claimed = (attempt: Attempt) => {
       const { headers, key, mode, wasStored } = attempt.hop
       const claim = cache.claim(key, headers)
-      attempt.defer(() => cache.release(claim))
+      attempt.controls.defer(() => cache.release(claim))
       // One that had nothing stored a moment ago is not worth a second trip to the disk.
       const peeked = wasStored ? cache.peek(key) : cache.justStored(key)
       if (peeked !== undefined || !wasStored) return fetch(attempt, claim, peeked ?? undefined, mode !== "reload")

@@ -1,7 +1,7 @@
+/** Ends an attempt whose origin has been silent for its timeout. A body is timed only while somebody waits for it. */
 import * as Effect from "effect/Effect"
-import type { BodyReader } from "../description/answer.js"
-import { amended } from "../flight/flight.js"
 import type { Timer, Timers } from "../concurrency/timers.js"
+import type { BodyReader } from "../description/answer.js"
 import { TransportError } from "../stack/exchange.js"
 import type { ExchangeStage } from "./stage.js"
 
@@ -13,54 +13,73 @@ const DRAIN_BYTES = 512 * 1024
 const MAX_DRAINS = 12
 
 /** How often a timeout that fires late, after a busy event loop, looks again before it believes in the silence. */
-const MAX_SECOND_LOOKS = 2
+const MAX_RECHECKS = 2
 
-/** Ends an attempt whose origin has been silent for its timeout. A body is timed only while somebody waits for it. */
+const makeSilenceTimer = (timers: Timers, timeoutMillis: number) => {
+  let lastActivityAt = 0
+  let uploadedBytes = 0
+  let rechecks = 0
+  let timer: Timer | undefined
+
+  const noteActivity = (at: number, sentBytes = 0): void => {
+    lastActivityAt = at
+    // Anything that is not part of the upload shows that the upload has arrived.
+    uploadedBytes = sentBytes === 0 ? 0 : uploadedBytes + sentBytes
+    rechecks = 0
+  }
+
+  const checkAt = (dueAt: number, onSilence: (error: TransportError) => void): void => {
+    timer = timers.at(dueAt, () => {
+      const now = timers.now()
+      const drains = Math.min(Math.floor(uploadedBytes / DRAIN_BYTES), MAX_DRAINS)
+      const silentAt = lastActivityAt + timeoutMillis * (1 + drains)
+      if (silentAt > now) return checkAt(Math.min(silentAt, now + timeoutMillis), onSilence)
+
+      const lateMillis = Math.floor(now - dueAt)
+      if (lateMillis > 0 && rechecks < MAX_RECHECKS) {
+        rechecks++
+        return checkAt(now + Math.min(lateMillis, timeoutMillis), onSilence)
+      }
+
+      const message = `nothing came for ${timeoutMillis} ms; check the server, or raise the retry policy's timeout`
+      onSilence(new TransportError({ kind: "Timeout", message }))
+    })
+  }
+
+  const start = (onSilence: (error: TransportError) => void): void => {
+    noteActivity(timers.now())
+    checkAt(lastActivityAt + timeoutMillis, onSilence)
+  }
+
+  return { noteActivity, start, stop: () => timers.cancel(timer) }
+}
+
 export const timed =
   (timers: Timers): ExchangeStage =>
   (next) =>
   (attempt) => {
-    const { timeoutMillis } = attempt
+    const { controls, timeoutMillis } = attempt
     if (timeoutMillis === Infinity) return next(attempt)
-    let [lastActivityAt, sentBytes, secondLooks] = [timers.now(), 0, 0]
-    let timer: Timer | undefined
-    let body: BodyReader | undefined
+    const silence = makeSilenceTimer(timers, timeoutMillis)
 
-    const watch = (dueAt: number) => {
-      timer = timers.at(dueAt, () => {
-        const now = timers.now()
-        const drains = Math.min(Math.floor(sentBytes / DRAIN_BYTES), MAX_DRAINS)
-        const silentAt = lastActivityAt + timeoutMillis * (1 + drains)
-        if (silentAt > now) return watch(Math.min(silentAt, now + timeoutMillis))
-        const lateMillis = Math.floor(now - dueAt)
-        if (lateMillis > 0 && secondLooks++ < MAX_SECOND_LOOKS) return watch(now + Math.min(lateMillis, timeoutMillis))
-        const message = `nothing came for ${timeoutMillis} ms; check the server, or raise the retry policy's timeout`
-        const error = new TransportError({ kind: "Timeout", message })
-        return body === undefined ? attempt.abort(error) : body.cancel(error)
-      })
-    }
-
-    const onActivity = (at: number, sent = 0) => {
-      lastActivityAt = at
-      // Anything that is not part of the upload shows that the upload has arrived.
-      sentBytes = sent === 0 ? 0 : sentBytes + sent
-      secondLooks = 0
+    const onActivity = (at: number, sentBytes?: number) => {
+      silence.noteActivity(at, sentBytes)
       attempt.onActivity(at)
     }
 
-    const timedBody = (stream: BodyReader): BodyReader => ({
-      ...(body = stream),
+    const timedBody = (body: BodyReader): BodyReader => ({
+      ...body,
       read: () => {
-        onActivity(timers.now())
-        watch(lastActivityAt + timeoutMillis)
-        return stream.read().finally(() => timers.cancel(timer))
+        attempt.onActivity(timers.now())
+        silence.start((error) => body.cancel(error))
+        return body.read().finally(silence.stop)
       }
     })
 
-    watch(lastActivityAt + timeoutMillis)
-    attempt.defer(() => timers.cancel(timer))
-    return Effect.map(next(amended(attempt, attempt.headers, onActivity)), (answer) => {
-      timers.cancel(timer)
+    silence.start(controls.abort)
+    controls.defer(silence.stop)
+    return Effect.map(next({ ...attempt, onActivity }), (answer) => {
+      silence.stop()
       return answer.stream === undefined ? answer : { ...answer, stream: timedBody(answer.stream) }
     })
   }

@@ -41,9 +41,9 @@ export const makeTelemetry = (timers: Timers, fork: Fork) => {
   const mark = (caller: Observed, step: Step): void => {
     const { id, request, trace } = caller
     if (trace?.isSilent || (trace?.markers === undefined && !events.isHeard())) return
-    const at = timers.now()
-    trace?.markers?.push({ at, text: describe(step) })
+    trace?.markers?.push({ at: timers.now(), text: describe(step) })
     if (!events.isHeard()) return
+    const at = timers.wallTime()
     const event = { ...step, id, at, method: request.method, url: trace?.url ?? redactUrl(request.url), request }
     events.publish(Object.defineProperty(event, "request", { enumerable: false }))
   }

@@ -17,7 +17,6 @@ import * as Equal from "effect/Equal"
 import * as Exit from "effect/Exit"
 import type { RuntimeFiber } from "effect/Fiber"
 import * as FiberId from "effect/FiberId"
-import * as FiberRefs from "effect/FiberRefs"
 import * as Hash from "effect/Hash"
 import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
@@ -38,7 +37,7 @@ import type * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { SubscriptionRef } from "effect/SubscriptionRef"
-import type * as Tracer from "effect/Tracer"
+import * as Tracer from "effect/Tracer"
 
 export { Headers, HttpBody, type HttpClient, type HttpClientRequest, type UrlParams }
 export const headersOf = Headers.unsafeFromRecord
@@ -50,6 +49,8 @@ export const fromPairs = (pairs: Pairs): UrlParams.UrlParams => pairs
 export type DurationInput = Duration.DurationInput
 export const toDuration = Duration.decodeUnknown
 export const millisOf = (clock: Clock): number => clock.unsafeCurrentTimeMillis()
+/** On Effect 3 the nanoseconds come from the monotonic clock. */
+export const monotonicNanosOf = (clock: Clock): bigint => clock.unsafeCurrentTimeNanos()
 export const nanosOf = (clock: Clock): bigint => clock.unsafeCurrentTimeNanos()
 
 export const { catchAll, makeLatch, makeSemaphore } = Effect
@@ -62,32 +63,20 @@ type Resume<A, E, R> = (effect: Effect.Effect<A, E, R>) => void
 /** The fiber goes on in a later microtask, never inside `resume`. The same holds for `yieldNow`, `stop` and `offer`. */
 export const suspended = <A, E = never, R = never>(
   register: (resume: Resume<A, E, R>) => void
-): Effect.Effect<A, E, R> => Effect.suspend(() => asyncOf([register]))
-const asyncOf = <A, E, R>(cell: Array<(resume: Resume<A, E, R>) => void>) =>
-  Effect.async<A, E, R>((resume) => void cell.pop()?.(resume))
-/** `register` may give what to call on an interruption, up to the end of the effect that it resumes with. */
+): Effect.Effect<A, E, R> =>
+  Effect.async<A, E, R>((resume) => {
+    register(resume)
+  })
+/** `register` may give what to call on an interruption. */
 export const callback = <A, E = never, R = never>(
   register: (resume: Resume<A, E, R>) => void | (() => void)
-): Effect.Effect<A, E, R> => Effect.suspend(() => waitOn<A, E, R>({ register, cancel: undefined }))
-// The cells are emptied for the reason that `once` gives. Effect's own canceller takes half as many steps again.
-const waitOn = <A, E, R>(cell: {
-  register: ((resume: Resume<A, E, R>) => void | (() => void)) | undefined
-  cancel: void | (() => void)
-}) =>
-  Effect.uninterruptibleMask((restore) => {
-    const waiting = Effect.async<A, E, R>((resume) => {
-      cell.cancel = cell.register?.(resume)
-      cell.register = undefined
-    })
-    return Effect.matchCauseEffect(restore(waiting), {
-      onSuccess: (value) => ((cell.cancel = undefined), Exit.succeed(value)),
-      onFailure: (cause) => {
-        if (Cause.isInterrupted(cause)) cell.cancel?.()
-        return Exit.failCause(cause)
-      }
-    })
+): Effect.Effect<A, E, R> =>
+  Effect.async<A, E, R>((resume) => {
+    const onInterrupt = register(resume)
+    return onInterrupt && Effect.sync(onInterrupt)
   })
 export const yieldNow = Effect.yieldNow()
+export const forever: <A>(effect: Effect.Effect<A>) => Effect.Effect<never> = Effect.forever
 export const makeQueue = Queue.unbounded
 export const offer = Queue.unsafeOffer
 
@@ -115,28 +104,19 @@ export const locally = <A, E, R, V>(
 
 /** What it takes to run an effect as a fiber would: its services, locals and span. */
 export type Environment<R = never> = Runtime.Runtime<R>
-export const emptyEnvironment: Environment = Runtime.defaultRuntime
-export const environment = <R = never>(): Effect.Effect<Environment<R>, never, R> =>
-  Effect.map(Effect.interruptible(Effect.runtime<R>()), (made) => {
-    // Each is a new copy of all the FiberRefs, and a batch would keep one for every request.
-    const known = lastByContext.get(made.context)
-    const isSame =
-      known?.runtimeFlags === made.runtimeFlags && known.fiberRefs.locals.size === made.fiberRefs.locals.size
-    if (
-      isSame &&
-      [...made.fiberRefs.locals].every(([ref, [[, value]]]) => FiberRefs.getOrDefault(known.fiberRefs, ref) === value)
-    )
-      return known as Environment<R>
-    lastByContext.set(made.context, made)
-    return made
-  })
-const lastByContext = new WeakMap<object, Environment>()
-export const environmentWith = <V>(fiber: AnyFiber, fiberRef: Local<V>, value: V): Environment =>
+export const environmentOf = (fiber: AnyFiber): Environment =>
   Runtime.make({
     context: fiber.currentContext,
     runtimeFlags: Runtime.defaultRuntimeFlags,
-    fiberRefs: FiberRefs.updateAs(fiber.getFiberRefs(), { fiberId: fiber.id(), fiberRef, value })
+    fiberRefs: fiber.getFiberRefs()
   })
+export const withLocal = <V>(given: Environment, local: Local<V>, value: V): Environment =>
+  Runtime.setFiberRef(given, local, value)
+export const withServices = (given: Environment, services: Context.Context<never>): Environment =>
+  Runtime.updateContext(given, () => services)
+/** A context without what belongs to one fiber, such as its span. */
+export const servicesIn = (context: Context.Context<never>): Context.Context<never> =>
+  Context.omit(Tracer.ParentSpan)(context)
 export const contextOf = <R>(given: Environment<R>): Context.Context<R> => given.context
 export const forkIn = <A, E, R>(given: Environment<R>, effect: Effect.Effect<A, E, R>): Fiber<A, E> =>
   Runtime.runFork(given, effect)

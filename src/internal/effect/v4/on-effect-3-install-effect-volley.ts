@@ -1,7 +1,7 @@
 /** Effect 4. Its counterpart for Effect 3 explains its name and its members. */
 import * as Headers from "effect/http/Headers"
 import * as Cause from "effect/Cause"
-import type { Clock } from "effect/Clock"
+import { Clock } from "effect/Clock"
 import * as Context from "effect/Context"
 import * as Data from "effect/Data"
 import * as Duration from "effect/Duration"
@@ -33,6 +33,7 @@ import * as Scope from "effect/Scope"
 import * as Semaphore from "effect/Semaphore"
 import * as Stream from "effect/Stream"
 import * as SubscriptionRef from "effect/SubscriptionRef"
+import * as Tracer from "effect/Tracer"
 
 export { Headers, HttpBody, type HttpClient, type HttpClientRequest, type UrlParams }
 export const headersOf = Headers.fromRecordUnsafe
@@ -51,6 +52,7 @@ export const toDuration = (input: DurationInput): Option.Option<Duration.Duratio
   )
 const isZeroOnPurpose = (input: object) => Duration.isDuration(input) || Object.values(input).includes(0)
 export const millisOf = (clock: Clock): number => clock.currentTimeMillisUnsafe()
+export const monotonicNanosOf = (clock: Clock): bigint => clock.monotonicTimeNanosUnsafe()
 export const nanosOf = (clock: Clock): bigint => clock.currentTimeNanosUnsafe()
 
 export const { catchCause, catchDefect, withFiber } = Effect
@@ -76,6 +78,9 @@ export const callback = <A, E = never, R = never>(
   })
 export const suspended = callback
 export const yieldNow: Effect.Effect<void> = Effect.callback((resume) => soon(() => resume(Exit.void)))
+// Its own yield is a whole turn of the event loop.
+export const forever = <A>(effect: Effect.Effect<A>): Effect.Effect<never> =>
+  Effect.forever(effect, { disableYield: true })
 export const makeQueue = <A>(): Effect.Effect<Queue.Queue<A>> =>
   Effect.provideService(Queue.unbounded<A>(), Scheduler.Scheduler, microtasks)
 export const offer = Queue.offerUnsafe
@@ -101,10 +106,13 @@ export const locally = <A, E, R, V>(
 ): Effect.Effect<A, E, R> => Effect.provideService(effect, local, value)
 
 export type Environment<R = never> = Context.Context<R>
-export const emptyEnvironment: Environment = Context.empty()
-export const environment = Effect.context
-export const environmentWith = <V>(fiber: AnyFiber, local: Local<V>, value: V): Environment =>
-  Context.add(fiber.context, local, value)
+export const environmentOf = (fiber: AnyFiber): Environment => fiber.context
+export const withLocal = <V>(given: Environment, local: Local<V>, value: V): Environment =>
+  Context.add(given, local, value)
+export const withServices = (_: Environment, services: Context.Context<never>): Environment => services
+// What Effect 3 keeps in FiberRefs is in the context too.
+export const servicesIn = (context: Context.Context<never>): Context.Context<never> =>
+  Context.omit(Tracer.ParentSpan, Clock, ...Object.values(References))(context)
 export const contextOf = <R>(given: Environment<R>): Context.Context<R> => given
 export const forkIn = <A, E, R>(given: Environment<R>, effect: Effect.Effect<A, E, R>): Fiber<A, E> =>
   Effect.runForkWith(given)(effect)
@@ -178,15 +186,16 @@ export const decoderOf = <A, I, R>(schema: Codec<A, I, R>) => {
 }
 
 type Update = (value: number) => void
+const noServices = Context.empty()
 export const counter = (name: string, tag?: readonly [string, string]): Update => {
   const metric = Metric.counter(name, { attributes: tag && { [tag[0]]: tag[1] } })
-  return (value) => metric.updateUnsafe(value, emptyEnvironment)
+  return (value) => metric.updateUnsafe(value, noServices)
 }
 export const gauge = (name: string): Update => {
   const metric = Metric.gauge(name)
-  return (value) => metric.modifyUnsafe(value, emptyEnvironment)
+  return (value) => metric.modifyUnsafe(value, noServices)
 }
 export const histogram = (name: string, buckets: { start: number; factor: number; count: number }): Update => {
   const metric = Metric.histogram(name, { boundaries: Metric.exponentialBoundaries(buckets) })
-  return (value) => metric.updateUnsafe(value, emptyEnvironment)
+  return (value) => metric.updateUnsafe(value, noServices)
 }

@@ -19,15 +19,17 @@ import * as Fx from "../../effect/index.js"
 import type { Fields } from "../../http/message.js"
 import { type Piece, pieceOf } from "../../http/range.js"
 import type { Core } from "../../pipeline.js"
-import { type Caller, factsOf, unlessAborted } from "../../caller/caller.js"
+import { type Caller, factsOf } from "../../caller/caller.js"
+import { unlessAborted, wait } from "../../caller/cancel.js"
+import { needingNothing } from "../../caller/userCode.js"
 import { firstRetryState, nextRetryState } from "../../flight/retryState.js"
-import { type Hop, makeHop, mayResend } from "../../request/hop.js"
+import { type Hop, makeHop } from "../../request/hop.js"
 import { messageOf } from "../../description/messageOf.js"
-import { holdsDispatcher } from "../../caller/nesting.js"
+import { mayResend } from "../../request/resend.js"
 import * as metrics from "../../telemetry/metrics.js"
 import type { AnyFiber } from "../../telemetry/telemetry.js"
 import { failOnStatus } from "../interpret.js"
-import { ask, delivered, prepare, within } from "../run.js"
+import { ask, delivered, prepare, withCaller } from "../run.js"
 import type { Downloaded, DownloadOptions } from "../types.js"
 
 interface Transfer<E, R, E2, R2> extends DownloadOptions<E2, R2> {
@@ -46,17 +48,29 @@ const unknownPiece: Piece = { first: 0, end: undefined, size: undefined }
 const withHeaders = ({ plan, target, url }: Hop, headers: Fields | undefined): Hop =>
   makeHop(plan, { ...target, headers: { ...headers, ...target.headers } }, url)
 
+/** `onProgress` is user code, which runs while the download holds its slot. */
+const reportProgress = <E, R, E2, R2>(
+  { caller, core, file, onProgress }: Transfer<E, R, E2, R2>,
+  totalBytes: number | undefined
+): Effect.Effect<unknown, E2 | VolleyError, R2> => {
+  if (onProgress === undefined) return Effect.void
+  const code = (): Effect.Effect<unknown, E2> => {
+    const result = onProgress({ receivedBytes: file.size(), totalBytes })
+    return Effect.isEffect(result) ? needingNothing(result) : Effect.void
+  }
+  return wait<unknown, E2>(caller, (resume) => core.userCode.start(caller.context, { slot: caller.slot }, code, resume))
+}
+
 /** Writes a body, one chunk at a time so that the disk sets the pace. Gives the error if it broke off. */
 const copy = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, { message, stream }: Answer, totalBytes?: number) =>
   Effect.gen(function* () {
-    const { caller, file, onDisk, onProgress } = transfer
+    const { file, onDisk } = transfer
     // A reader rejects with nothing else.
     const read = Effect.tryPromise({ try: async () => stream?.read(), catch: (error) => error as VolleyError })
     for (let chunk: Uint8Array | undefined = message.body; chunk !== undefined;) {
       const bytes = chunk
       yield* onDisk(() => file.append(bytes))
-      const progress = onProgress?.({ receivedBytes: file.size(), totalBytes })
-      if (Effect.isEffect(progress)) yield* unlessAborted(caller, Fx.locally(progress, holdsDispatcher, true))
+      yield* reportProgress(transfer, totalBytes)
       const next = yield* Effect.match(read, { onFailure: identity, onSuccess: identity })
       if (isVolleyError(next)) return next
       chunk = next
@@ -67,16 +81,20 @@ const copy = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, { message, stream 
 /** Asks until the file is whole. `version` is that of the bytes which it already holds. */
 const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Version | undefined) =>
   Effect.gen(function* () {
-    const { caller, core, file, hop, onDisk, request } = transfer
+    const { caller, core, file, onDisk, request } = transfer
+    let { hop } = transfer
     const { rules } = hop.plan
     // A caller who asks for a range of its own gets what comes.
     const isAsIs = hop.headers.range !== undefined || hop.method === "HEAD"
     const broken = (reason: string) => new NetworkError({ ...factsOf(caller), reason })
-    let [terms, furthest] = [firstRetryState(rules), file.size()]
+    let retryState = firstRetryState(rules)
+    let furthest = file.size()
     let start: Answer | undefined
     for (;;) {
       const range = rangeHeaders(version, file.size())
       const answer = yield* ask(core, withHeaders(hop, range), caller)
+      // The first hop may give out a new signed URL each time, so it is the one to ask again, unless it is a write.
+      if (!mayResend(hop, "maybe-carried-out")) hop = caller.lastHop ?? hop
       const { status } = answer.message
       if (status >= 300 && !(range && status === 416)) return yield* failOnStatus(request, answer)
       file.noteRanges(status === 206 || answer.message.headers["accept-ranges"] === "bytes")
@@ -115,13 +133,14 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       furthest = Math.max(furthest, size)
       if (isFurther && error === undefined) continue
       error ??= broken(`only ${size} of ${totalBytes} bytes came`)
-      if (!mayResend(hop) || caller.aborted) return yield* error
-      const next = yield* nextRetryState(rules, isFurther ? firstRetryState(rules) : terms, error, core.timers.now())
+      if (!mayResend(hop, "maybe-carried-out") || caller.aborted) return yield* error
+      const policy = nextRetryState(rules, isFurther ? firstRetryState(rules) : retryState, error, core.timers)
+      const next = yield* unlessAborted(caller, policy)
       if (next === undefined) return yield* error
-      terms = next
+      retryState = next
       metrics.countRetry()
       caller.attempts++
-      yield* unlessAborted(caller, Effect.sleep(next.pauseMillis))
+      yield* unlessAborted(caller, core.timers.sleep(next.pauseMillis))
     }
   })
 
@@ -176,5 +195,5 @@ export const download = <E, R, E2, R2>(
         Effect.onExit((exit) => Effect.promise(() => file.release(isWorthResuming(exit))))
       )
     const fiber = yield* Fx.withFiber<AnyFiber>(Effect.succeed)
-    return yield* within(core, hop, fiber, (caller) => delivered(core, caller, save(caller)))
+    return yield* withCaller(core, hop, fiber, (caller) => delivered(core, caller, save(caller)))
   })

@@ -1,75 +1,120 @@
-/** Holds the Authenticator's token. However many callers wait for a new one, it is fetched once. */
+/**
+ * Holds the Authenticator's token. However many callers wait for a new one, it is fetched once.
+ *
+ * The fetch belongs to none of them, so it goes on when they leave. It is taken to have hung only when it has lasted
+ * longer than the queue's own policy, and every caller who has waited for it, would wait.
+ */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Redacted from "effect/Redacted"
+import { type CallerContext, unawaited } from "../../caller/context.js"
+import type { UserCode } from "../../caller/userCode.js"
+import type { Timer, Timers } from "../../concurrency/timers.js"
+import type { Rules } from "../../description/types.js"
 import * as Fx from "../../effect/index.js"
 import { isFieldValue } from "../../http/message.js"
 import type { Auth, Token } from "../../request/auth.js"
-import type { Fork } from "../../concurrency/fork.js"
 
-/** True inside `getToken`, whose own requests cannot wait for the token. */
-export const fetchesToken = Fx.makeLocal("fetchesToken", false)
+const MAX_WAIT_MILLIS = 120_000
 
-const checkToken = (given: string | Redacted.Redacted): Effect.Effect<Token, Error> => {
+/** As long as three attempts may be silent under the default backoff. */
+export const maxTokenWaitMillis = ({ mayRetry, timeoutMillis }: Rules): number =>
+  Math.min(timeoutMillis * (mayRetry ? 7 : 1), MAX_WAIT_MILLIS)
+
+export interface Waiter {
+  readonly context: CallerContext
+  readonly maxMillis: number
+  readonly onResult: (result: Token | { readonly cause: unknown }) => void
+}
+
+interface Fetch {
+  readonly startedAt: number
+  hangsAt: number
+  readonly interrupt: () => void
+}
+
+const checkToken = (given: string | Redacted.Redacted, serial: number): Effect.Effect<Token, Error> => {
   const value: unknown = Redacted.isRedacted(given) ? Redacted.value(given) : given
   return typeof value === "string" && value !== "" && isFieldValue(value)
-    ? Effect.succeed({ value })
+    ? Effect.succeed({ value, serial })
     : Effect.fail(new Error("the token is not one line of text"))
 }
 
-type Waiter = (result: Token | { readonly cause: unknown }) => void
-
-export const makeTokens = ({ getToken, invalidateToken }: Auth, fork: Fork) => {
+export const makeTokens = (auth: Auth, queueRules: Rules, userCode: UserCode, timers: Timers) => {
   const waiters = new Set<Waiter>()
   const accepted = new WeakSet<Token>()
+  let fetched = 0
   let current: Token | undefined
   let refused: Token | undefined
-  let fetching: Fx.Fiber<Token, unknown> | undefined
+  let fetch: Fetch | undefined
+  let hangCheck: Timer | undefined
 
   const renew = Effect.gen(function* () {
+    // The first waiter is not yet in line, and must not be answered before it is.
+    yield* Fx.yieldNow
     const old = refused
     refused = undefined
-    if (old !== undefined && invalidateToken !== undefined) yield* invalidateToken(old.value)
-    return yield* checkToken(yield* getToken)
-  }).pipe((it) => Fx.locally(it, fetchesToken, true))
+    if (old !== undefined && auth.invalidateToken !== undefined) yield* auth.invalidateToken(old.value)
+    const given = yield* auth.getToken
+    fetched++
+    return yield* checkToken(given, fetched)
+  })
 
-  /** Gives up the fetch under way, if any, and starts another for those who still wait. */
-  const restart = (): void => {
-    const abandoned = fetching
-    fetching = undefined
-    Fx.stop(abandoned)
-    if (waiters.size === 0) return
-    const fiber = (fetching = fork(Effect.andThen(Fx.yieldNow, renew)))
-    fiber.addObserver((exit) => {
-      if (fetching !== fiber) return
-      const all = [...waiters]
-      waiters.clear()
-      fetching = undefined
-      if (Exit.isSuccess(exit)) current = exit.value
-      for (const waiter of all) waiter(Exit.isSuccess(exit) ? exit.value : { cause: Cause.squash(exit.cause) })
-    })
+  const finish = (exit: Exit.Exit<Token, unknown>): void => {
+    const answered = [...waiters]
+    waiters.clear()
+    fetch = undefined
+    timers.cancel(hangCheck)
+    if (Exit.isSuccess(exit)) current = exit.value
+    const result = Exit.isSuccess(exit) ? exit.value : { cause: Cause.squash(exit.cause) }
+    for (const waiter of answered) waiter.onResult(result)
+  }
+
+  const stopFetching = (): void => {
+    fetch?.interrupt()
+    fetch = undefined
+  }
+
+  /** Sees to it that a fetch which has not hung is under way, if anybody waits. */
+  const keepFetching = (newcomers: Iterable<Waiter>): void => {
+    timers.cancel(hangCheck)
+    const [first] = waiters
+    if (first === undefined) return
+
+    const now = timers.now()
+    if (fetch === undefined || now >= fetch.hangsAt) {
+      stopFetching()
+      const interrupt = userCode.start(unawaited(first.context), { fetchesToken: true }, () => renew, finish)
+      fetch = { startedAt: now, hangsAt: now + maxTokenWaitMillis(queueRules), interrupt }
+    }
+    for (const { maxMillis } of newcomers) fetch.hangsAt = Math.max(fetch.hangsAt, fetch.startedAt + maxMillis)
+    hangCheck = timers.at(fetch.hangsAt, () => keepFetching(waiters))
   }
 
   return {
     current: (): Token | undefined => current,
-    /** Waits for the next token. Gives what stops waiting, and is told whether the fetch has taken too long. */
-    await: (waiter: Waiter) => {
+    /** Waits for the next token. Gives what stops waiting. */
+    await: (waiter: Waiter): (() => void) => {
       waiters.add(waiter)
-      if (fetching === undefined) restart()
-      const awaited = fetching
-      return (isOverdue: boolean): void => {
-        if (waiters.delete(waiter) && (waiters.size === 0 || (isOverdue && fetching === awaited))) restart()
+      keepFetching([waiter])
+      return () => {
+        waiters.delete(waiter)
+        // A timer would keep a script alive that has nothing left to do.
+        if (waiters.size === 0) timers.cancel(hangCheck)
       }
     },
-    accept: (token: Token): void => void accepted.add(token),
+    accept: (token: Token): void => {
+      accepted.add(token)
+    },
     wasAccepted: (token: Token): boolean => accepted.has(token),
     /** A 401 for a token that has been replaced since says nothing about the present one. */
     refuse: (token: Token): void => {
       if (token !== current) return
       refused = token
       current = undefined
-    }
+    },
+    close: stopFetching
   }
 }
 

@@ -39,7 +39,8 @@ export const makeUnshareable = () => {
     if (isSetback(head)) return
     const kind = isSingleUse(head) ? "single use" : isShareable(head) ? undefined : "cookie"
     hasMetAny ||= kind !== undefined
-    const [id, path] = [idOf(hop.key), pathOf(hop)]
+    const id = idOf(hop.key)
+    const path = pathOf(hop)
     if (kind === "single use" && isKnownPath(path)) return
     if (path !== undefined) {
       const count = paths.get(path) ?? 0

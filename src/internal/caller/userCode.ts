@@ -1,0 +1,149 @@
+/**
+ * The one module that calls user code: listeners, `intercept`, `getToken`, Schedules, jars, body streams, `onProgress`.
+ *
+ * The code runs with its own caller's services, FiberRefs, span and AsyncLocalStorage stores. An effect gets a fiber of
+ * its own, so it can always be interrupted. It may make requests itself, as `nesting.ts` explains.
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
+import { AsyncResource } from "node:async_hooks"
+import * as Fx from "../effect/index.js"
+import { type CallerContext, keepingAsyncScope } from "./context.js"
+import { enclosingLocal, enclosingStorage, type LendableSlot, type RunningCallback, updateLoan } from "./nesting.js"
+
+export interface CallOptions {
+  /** The slot that is held while the code runs. */
+  readonly slot?: LendableSlot | undefined
+  readonly fetchesToken?: boolean
+}
+
+/** One run of a user's callback, from `begin` until `end`. */
+export interface UserCall {
+  /** For effects that something else runs, such as a body Stream. */
+  readonly environment: Fx.Environment
+  /** Calls a plain or async function. */
+  readonly call: <A>(code: () => A) => A
+  /** Starts an effect, unless the call has ended. */
+  readonly fork: <A, E>(code: () => Effect.Effect<A, E>) => Fx.Fiber<A, E>
+  /** Runs an exchange in the call's own slot, which is not lent meanwhile. */
+  readonly inOwnSlot: <A, E>(exchange: Effect.Effect<A, E>) => Effect.Effect<A, E>
+  /** Interrupts the effects that are still running, and takes the slot back. */
+  readonly end: () => void
+}
+
+const inOwnSlot = <A, E>(callback: RunningCallback, exchange: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+  Effect.suspend(() => {
+    // The request has been cancelled, or has timed out, while the callback was preparing it.
+    if (callback.isOver) return Effect.interrupt
+
+    // A request that the callback did not wait for has borrowed the slot.
+    if (callback.isLending && callback.slot?.isBorrowed()) {
+      const slotIsBack = Fx.suspended<void>((resume) => callback.waiters.push(() => resume(Effect.void)))
+      return Effect.andThen(slotIsBack, inOwnSlot(callback, exchange))
+    }
+
+    const count = (change: number) => {
+      callback.ownExchanges += change
+      updateLoan(callback)
+    }
+    count(1)
+    return Effect.ensuring(
+      exchange,
+      Effect.sync(() => count(-1))
+    )
+  })
+
+const makeCall = (context: CallerContext, services: Context.Context<never>, callback: RunningCallback): UserCall => {
+  const enclosing = [...context.enclosing, callback]
+  const environment = Fx.withLocal(Fx.withServices(context.environment, services), enclosingLocal, enclosing)
+  const fibers: Array<Fx.Fiber<unknown, unknown>> = []
+
+  const call = <A>(code: () => A): A => context.asyncScope.runInAsyncScope(() => enclosingStorage.run(enclosing, code))
+
+  const fork = <A, E>(code: () => Effect.Effect<A, E>): Fx.Fiber<A, E> => {
+    const fiber = call(() => Fx.forkIn(environment, callback.isOver ? Effect.interrupt : Effect.suspend(code)))
+    fibers.push(fiber)
+    // The code may have ended its own call, by cancelling its request.
+    if (callback.isOver) Fx.stop(fiber)
+    return fiber
+  }
+
+  const end = (): void => {
+    callback.isOver = true
+    updateLoan(callback)
+    for (const fiber of fibers.splice(0)) {
+      if (Fx.poll(fiber) === undefined) Fx.stop(fiber)
+    }
+  }
+
+  /** The exchange ends in a socket's callback, whose AsyncLocalStorage stores are those of whoever opened it. */
+  const keepingCall = <A, E>(exchange: Effect.Effect<A, E>) =>
+    Effect.suspend(() => keepingAsyncScope({ asyncScope: new AsyncResource("effect-volley") }, exchange))
+
+  return { environment, call, fork, end, inOwnSlot: (exchange) => keepingCall(inOwnSlot(callback, exchange)) }
+}
+
+/** `layerServices` are those that the queue's layer was given, which its options' callbacks may need. */
+export const makeUserCode = (layerServices: Context.Context<never>) => {
+  const queue = {}
+
+  const begin = (context: CallerContext, { fetchesToken = false, slot }: CallOptions = {}): UserCall => {
+    const callerServices = Fx.contextOf(context.environment)
+    // A token is shared by all callers, so none of them may replace the services that it is made from.
+    const services = fetchesToken
+      ? Context.merge(callerServices, layerServices)
+      : Context.merge(layerServices, callerServices)
+    return makeCall(context, services, {
+      queue,
+      slot,
+      fetchesToken,
+      isOver: false,
+      nestedRequests: 0,
+      ownExchanges: 0,
+      isLending: false,
+      waiters: []
+    })
+  }
+
+  /** Runs an effect as one call, and reports how it ended. Gives what interrupts it, after which nothing is reported. */
+  const start = <A, E>(
+    context: CallerContext,
+    options: CallOptions,
+    code: (call: UserCall) => Effect.Effect<A, E>,
+    onExit: (exit: Exit.Exit<A, E>) => void
+  ): (() => void) => {
+    const call = begin(context, options)
+    let isInterrupted = false
+    const fiber = call.fork(() => code(call))
+    fiber.addObserver((exit) => {
+      call.end()
+      if (!isInterrupted) onExit(exit)
+    })
+    return () => {
+      isInterrupted = true
+      call.end()
+    }
+  }
+
+  /** `start` as an effect. */
+  const run = <A, E>(context: CallerContext, code: () => Effect.Effect<A, E>): Effect.Effect<A, E> =>
+    Fx.callback<A, E>((resume) => start(context, {}, code, resume))
+
+  /** Calls a listener, and runs its result if that is an effect. */
+  const notify = (context: CallerContext, listener: () => unknown): Effect.Effect<void, unknown> =>
+    Effect.suspend(() => {
+      // Nothing waits for a listener that gives no effect, so it needs neither a fiber nor a call.
+      const result = context.asyncScope.runInAsyncScope(listener)
+      if (!Effect.isEffect(result)) return Effect.void
+      return Effect.asVoid(run(context, () => needingNothing(result)))
+    })
+
+  return { queue, begin, start, run, notify }
+}
+
+export type UserCode = ReturnType<typeof makeUserCode>
+
+/** Hides what an effect needs from the compiler. It is run in its caller's context, whose type has promised that. */
+export const needingNothing = <A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E> =>
+  effect as Effect.Effect<A, E>

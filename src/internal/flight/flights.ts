@@ -1,0 +1,73 @@
+/** Puts callers on flights. A flight starts when its first caller joins, and is given up when its last one leaves. */
+import type { Caller } from "../caller/caller.js"
+import type { UserCode } from "../caller/userCode.js"
+import type { Fork } from "../concurrency/fork.js"
+import type { Timers } from "../concurrency/timers.js"
+import type { Dispatchers } from "../dispatch/networkDispatchers.js"
+import * as Fx from "../effect/index.js"
+import type { Telemetry } from "../telemetry/telemetry.js"
+import { type Exchange, type Failure, makeAttempts } from "./attempt.js"
+import { abandon, addTotals, type Flight, type FlightResult } from "./flight.js"
+import { makeRetry } from "./retry.js"
+
+/** Gives what takes the caller off the flight again. */
+export type Join = (flight: Flight, caller: Caller, onResult: (result: FlightResult) => void) => () => void
+
+interface Parts {
+  readonly dispatchers: Dispatchers
+  readonly telemetry: Telemetry
+  readonly timers: Timers
+  readonly userCode: UserCode
+  readonly fork: Fork
+}
+
+export const makeFlights = (parts: Parts, exchange: Exchange) => {
+  const { dispatchers, fork, timers, userCode } = parts
+  const attempts = makeAttempts(parts, exchange)
+  const retry = makeRetry(attempts, userCode, timers)
+  const retrying = new Set<Flight>()
+
+  const startRetrying = (flight: Flight, failure: Failure): void => {
+    retrying.add(flight)
+    flight.retrying = fork(retry(flight, failure))
+    flight.retrying.addObserver(() => retrying.delete(flight))
+    // The policy has run already, and may have cancelled the request.
+    if (flight.isOver) Fx.stop(flight.retrying)
+  }
+
+  const leave = (flight: Flight, caller: Caller): void => {
+    if (!flight.callers.delete(caller)) return
+    attempts.countNetworkTime(flight)
+    addTotals(flight, caller)
+    if (flight.callers.size > 0) return
+    abandon(flight)
+    if (flight.job !== undefined) dispatchers.withdraw(flight.job)
+  }
+
+  const join: Join = (flight, caller, onResult) => {
+    const isFirst = flight.callers.size === 0
+    flight.callers.set(caller, onResult)
+    if (flight.attempts > 0) caller.sentAt ??= timers.now()
+
+    // A flight is as urgent as its most urgent caller.
+    if (caller.rank < flight.rank) {
+      flight.rank = caller.rank
+      if (flight.job !== undefined) dispatchers.promote(flight.job, flight.rank)
+    }
+
+    if (isFirst) {
+      attempts.start(flight, flight.hop.plan.rules.timeoutMillis, (failure) => startRetrying(flight, failure))
+    }
+    return () => leave(flight, caller)
+  }
+
+  /** When the queue closes, the flights that have failed once make no more attempts. */
+  const stopRetrying = (): void => {
+    attempts.stopRetrying()
+    for (const flight of retrying) {
+      if (flight.job === undefined) attempts.giveUp(flight, flight.hop.plan.rules.timeoutMillis)
+    }
+  }
+
+  return { join, stopRetrying }
+}
