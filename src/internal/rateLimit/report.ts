@@ -1,6 +1,7 @@
 /** What the outcome of one attempt means for the pace. */
 import type { Head } from "../http/message.js"
-import { askedWaitMillis, isRateLimited, quotaOf } from "../http/rateLimit.js"
+import { quotaOf } from "../http/quotas.js"
+import { askedWaitMillis, isRateLimited } from "../http/rateLimit.js"
 import { isUnavailable } from "../http/retry.js"
 
 export interface Report {
