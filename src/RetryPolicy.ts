@@ -24,14 +24,19 @@ export interface Options {
   readonly schedule?: Schedule.Schedule<unknown, VolleyError> | undefined
   /** Bounds the whole call: queueing, attempts, pauses and redirects. Default none. */
   readonly deadline?: DurationInput | undefined
-  /** Which errors are worth another attempt. Only idempotent requests are ever resent. Default `isTransient`. */
+  /** Which errors are worth another attempt. Only idempotent requests are resent, but for `resendRefused`. Default `isTransient`. */
   readonly retryOn?: ((error: VolleyError) => boolean) | undefined
   /** A longer `Retry-After`, or wait for a quota, fails the request at once. Default 1 minute. */
   readonly maxRetryAfter?: DurationInput | undefined
+  /**
+   * Sends a request of any method again if the origin refused it for its rate, and so did not carry it out: a 429, a
+   * 403 that tells of a rate limit, or a 503 or 529 with `Retry-After`. Default false.
+   */
+  readonly resendRefused?: boolean | undefined
 }
 
 /**
- * True for timeouts, connection and mid-exchange failures, the statuses 408, 429, 502, 503 and 504, and a 403 that
+ * True for timeouts, connection and mid-exchange failures, the statuses 408, 429, 502, 503, 504 and 529, and a 403 that
  * tells of a rate limit. A tunnel that a proxy forbids is not.
  */
 export const isTransient = (error: VolleyError): boolean => {
@@ -50,23 +55,31 @@ const known = knownNames<Options>("a retry policy", {
   schedule: 1,
   deadline: 1,
   retryOn: 1,
-  maxRetryAfter: 1
+  maxRetryAfter: 1,
+  resendRefused: 1
 })
 
 const rulesOf = (options: Options): Rules => {
   known.note(options)
-  const { backoffMultiplier = 1, retryOn = isTransient, schedule: pauses = defaultPauses } = options
+  const {
+    backoffMultiplier = 1,
+    resendRefused = false,
+    retryOn = isTransient,
+    schedule: pauses = defaultPauses
+  } = options
   if (!(Number.isFinite(backoffMultiplier) && backoffMultiplier >= 0)) {
     throw check.invalid("backoffMultiplier", "a number of at least 0", backoffMultiplier)
   }
   if (!Schedule.isSchedule(pauses)) throw check.invalid("schedule", "a Schedule", pauses)
   if (typeof retryOn !== "function") throw check.invalid("retryOn", "a function", retryOn)
+  if (typeof resendRefused !== "boolean") throw check.invalid("resendRefused", "true or false", resendRefused)
   const maxRetries = check.count("maxRetries", options.maxRetries ?? (options.schedule ? Infinity : 2), 0)
   const figures = {
     timeoutMillis: check.positiveMillis("timeout", options.timeout ?? "10 seconds"),
     backoffMultiplier,
     deadlineMillis: check.positiveMillis("deadline", options.deadline ?? Infinity),
-    maxRetryAfterMillis: check.millis("maxRetryAfter", options.maxRetryAfter ?? "1 minute")
+    maxRetryAfterMillis: check.millis("maxRetryAfter", options.maxRetryAfter ?? "1 minute"),
+    resendRefused
   }
   return {
     ...figures,
@@ -89,3 +102,14 @@ export const make = (options: Options = {}): RetryPolicy => {
 
 /** One attempt and no timeout. */
 export const none: RetryPolicy = make({ timeout: Infinity, maxRetries: 0 })
+
+/**
+ * For work that nobody is waiting on, such as a batch. It waits out an hourly quota, sends a refused request again
+ * whatever its method, allows five minutes for an answer, and retries five times.
+ */
+export const patient: RetryPolicy = make({
+  resendRefused: true,
+  maxRetryAfter: "65 minutes",
+  timeout: "5 minutes",
+  maxRetries: 5
+})

@@ -90,7 +90,7 @@ describe("what is retried", () => {
     [{ fail: "reset" }, 3, "NetworkError"],
     [{ fail: "refused" }, 3, "NoConnectionError"],
     ...[408, 429].map((status) => [{ status }, 3, "ClientError"]),
-    ...[502, 503, 504].map((status) => [{ status }, 3, "ServerError"]),
+    ...[502, 503, 504, 529].map((status) => [{ status }, 3, "ServerError"]),
     ...[401, 403].map((status) => [{ status }, 1, "AuthFailureError"]),
     ...[400, 404].map((status) => [{ status }, 1, "ClientError"]),
     ...[304, 500, 501].map((status) => [{ status }, 1, "ServerError"])
@@ -140,6 +140,41 @@ describe("what is retried", () => {
       expect(yield* queue.execute(get(origin.url))).toBe("ok")
       expect(origin.hits[1].socket).not.toBe(origin.hits[0].socket)
     })
+  )
+})
+
+describe("resendRefused", () => {
+  const post = { method: "POST", retry: RetryPolicy.patient }
+  const inASecond = { "retry-after": "1" }
+
+  it.scoped.each([
+    [{ status: 429 }, 2],
+    [{ status: 403, body: "You have exceeded a secondary rate limit" }, 2],
+    [{ status: 503, headers: inASecond }, 2],
+    [{ status: 529, headers: inASecond }, 2],
+    [{ status: 403, body: "Forbidden" }, 1],
+    [{ status: 503 }, 1],
+    [{ status: 504, headers: inASecond }, 1],
+    [{ fail: "reset" }, 1]
+  ])("sends a POST again only if it was refused for its rate: %j", ([reply, attempts]) =>
+    Effect.map(play([reply, {}], post), ({ sent }) => expect(sent).toHaveLength(attempts))
+  )
+
+  it.scoped("does not send a POST again once a later attempt may have been carried out", () =>
+    Effect.map(play([{ status: 429 }, { fail: "reset" }, {}], post), ({ outcome, sent }) =>
+      expect([outcome._tag, sent.length]).toEqual(["NetworkError", 2])
+    )
+  )
+
+  it.scoped("cannot send a stream twice", () => {
+    const body = HttpBody.stream(Stream.make(Buffer.from("once")))
+    return Effect.map(play([{ status: 429 }, {}], { ...post, body }), ({ sent }) => expect(sent).toHaveLength(1))
+  })
+
+  it.scoped("has to be a boolean", () =>
+    Effect.map(play({}, { retry: RetryPolicy.make({ resendRefused: "yes" }) }), ({ outcome }) =>
+      expect(outcome.message).toContain("resendRefused")
+    )
   )
 })
 

@@ -18,7 +18,7 @@ export const transportError = ({ cause, kind, message }: TransportError, facts: 
 const limitAdvice = ({ idempotent, method }: Facts["request"]): string =>
   (idempotent ?? isIdempotent(method))
     ? "try again later, or allow more with the retry policy's maxRetries and maxRetryAfter"
-    : `a ${method} is resent only if it has the option idempotent: true`
+    : `a ${method} is resent only under a retry policy with resendRefused, such as RetryPolicy.patient, or if it has the option idempotent: true`
 
 const adviceFor = (head: Head, { request }: Facts): string => {
   const { status } = head

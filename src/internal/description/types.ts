@@ -121,6 +121,7 @@ export interface Rules {
   readonly backoffMultiplier: number
   readonly deadlineMillis: number
   readonly maxRetryAfterMillis: number
+  readonly resendRefused: boolean
   readonly retryOn: (error: VolleyError) => boolean
   readonly schedule: Schedule.Schedule<unknown, VolleyError>
   readonly mayRetry: boolean

@@ -11,8 +11,9 @@ import type { Answer } from "../description/answer.js"
 import type { Job, JobControls, JobResult, Outcome } from "../dispatch/job.js"
 import type { Dispatchers } from "../dispatch/networkDispatchers.js"
 import { type Fields, type Head, withFields } from "../http/message.js"
+import { isRefusal } from "../http/rateLimit.js"
 import type { Hop } from "../request/hop.js"
-import { mayResend } from "../request/resend.js"
+import { type LastSend, mayResend } from "../request/resend.js"
 import { TransportError } from "../stack/exchange.js"
 import type { Step } from "../telemetry/events.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
@@ -51,6 +52,10 @@ interface Parts {
   readonly telemetry: Telemetry
   readonly timers: Timers
 }
+
+/** A refusal for the rate is trusted to mean that nothing was carried out only if the policy says so. */
+const lastSendOf = ({ plan }: Hop, head: Head | undefined): LastSend =>
+  plan.rules.resendRefused && head !== undefined && isRefusal(head) ? "not-carried-out" : "maybe-carried-out"
 
 const retryableErrorOf = ({ hop, networkMillis }: Flight, outcome: Outcome): VolleyError | undefined => {
   const facts = () => factsOf({ request: hop.plan.request, networkMillis })
@@ -126,7 +131,7 @@ export const makeAttempts = ({ dispatchers, telemetry, timers }: Parts, exchange
     if (!skippedByProbe) {
       const head = Exit.isSuccess(outcome) ? outcome.value.wire : undefined
       if (head !== undefined) mark(flight, { _tag: "Received", status: head.status })
-      if (!hop.plan.rules.mayRetry || !mayResend(hop, "maybe-carried-out")) return undefined
+      if (!hop.plan.rules.mayRetry || !mayResend(hop, lastSendOf(hop, head))) return undefined
     }
     const error = mayRetry ? retryableErrorOf(flight, outcome) : undefined
     if (error === undefined) return undefined
