@@ -1,32 +1,68 @@
 /** Random programs against the whole queue, with an origin that knows what a right answer is. */
 import { beforeAll, expect, it } from "@effect/vitest"
-import { Cause, Effect, Exit, FastCheck as fc, Fiber, Layer, Schedule, Stream, TestClock, TestContext } from "effect"
-import { Cache, Delivery, HttpStack, RetryPolicy } from "effect-volley"
+import {
+  Cause,
+  Effect,
+  Exit,
+  FastCheck as fc,
+  Fiber,
+  FiberRef,
+  Layer,
+  Logger,
+  LogLevel,
+  Schedule,
+  Stream,
+  TestClock,
+  TestContext
+} from "effect"
+import { Cache, Delivery, HttpStack, Parser, Request, RetryPolicy } from "effect-volley"
+import { AsyncLocalStorage } from "node:async_hooks"
 import { vi } from "vitest"
 import { openCache } from "../support/cache.js"
+import { makeWallClock } from "../support/clock.js"
 import { A, B, get, openQueue, settle } from "../support/queue.js"
 
 const URLS = [`${A}/0`, `${A}/1`, `${B}/0`]
 const CONCURRENCY = 3
 const PER_ORIGIN = 2
-const FAILURES = ["CancelledError", "NetworkError", "ServerError", "TimeoutError", "CacheMissError", "AuthFailureError"]
+const FAILURES = [
+  "CancelledError",
+  "NetworkError",
+  "ServerError",
+  "TimeoutError",
+  "CacheMissError",
+  "AuthFailureError",
+  "Refused"
+]
 
 /** By user, the header that names them. The Authenticator's token goes beside it. */
 const USERS = { ann: "cookie", bob: "cookie", cy: "private-token", dee: "private-token", eve: "apikey" }
 const userIn = (headers) => headers.cookie ?? headers["private-token"] ?? headers.apikey
+
+/** Each caller has a number of its own in both of these. */
+const callerRef = FiberRef.unsafeMake(-1)
+const callerStorage = new AsyncLocalStorage()
 
 const of = fc.constantFrom
 const action = (type, fields = {}, weight = 1) => ({ weight, arbitrary: fc.record({ type: of(type), ...fields }) })
 const url = of(...URLS)
 const pick = fc.nat(20)
 
+const via = of("execute", "add", "stream")
+/** How many bodies its parser refuses. */
+const refusals = of(0, 0, 0, 0, 1, 2)
+/** Where `intercept` sends a request of its own first. */
+const nested = of(undefined, undefined, undefined, ...URLS)
+
 const actions = fc.oneof(
   action(
     "read",
     {
       url,
-      user: of("ann", "ann", "cy", ...Object.keys(USERS)),
-      via: of("execute", "add", "stream"),
+      user: of("ann", "ann", "cy", undefined, undefined, ...Object.keys(USERS)),
+      via,
+      refusals,
+      nested,
       priority: of("immediate", "high", "normal", "low"),
       cache: of("default", "default", "default", "reload", "no-cache", "no-store", "force-cache", "only-if-cached"),
       tag: of(1, 2)
@@ -38,6 +74,8 @@ const actions = fc.oneof(
   action("token", { fault: of("", "", "", "fail", "hang") }, 4),
   action("expire"),
   action("write", { url }, 2),
+  action("redirectedWrite", { url, via, refusals, nested }, 3),
+  action("jump", { millis: of(-3_600_000, -1500, 1500, 3_600_000) }),
   action("invalidate", { url }),
   action("cancel", { tag: of(1, 2) }),
   action("interrupt", { pick }, 2),
@@ -57,6 +95,7 @@ const programs = fc.record({
   store: of("memory", "faulty", "tiered"),
   serial: fc.boolean(),
   hasTokens: fc.boolean(),
+  hasIntercept: fc.boolean(),
   ending: of("drain", "close"),
   steps: fc.array(fc.tuple(actions, of(true, true, false)), { minLength: 20, maxLength: 80 })
 })
@@ -87,10 +126,17 @@ class Origin {
   /** Tokens are numbers, and those below this have expired. */
   firstGoodToken = 0
   cookies = 0
+  writes = new Set()
   problems = []
 
   constructor(control) {
     this.control = control
+  }
+
+  carryOut(url, id) {
+    if (this.writes.has(id)) this.problems.push(`write ${id} was carried out twice`)
+    this.writes.add(id)
+    if (url.href in this.versions) this.versions[url.href]++
   }
 
   send = ({ headers, method, url }) =>
@@ -100,13 +146,16 @@ class Origin {
         const here = this.active.filter((it) => it === url.origin)
         if (this.active.length > CONCURRENCY || here.length > PER_ORIGIN) this.problems.push(`too many: ${this.active}`)
         if (Number(headers["x-token"]) < this.firstGoodToken) return undefined
-        if (method === "POST") this.versions[url.href]++
+        if (method === "POST") this.carryOut(url, headers["x-write"])
         return `${url.href} ${userIn(headers)} ${this.versions[url.href]}`
       }),
       (body) =>
         Effect.flatMap(this.gate.wait(""), (fault) => {
           if (fault === "reset") return new HttpStack.TransportError({ kind: "Broken", message: "reset" })
           if (body === undefined) return Effect.succeed({ status: 401, headers: {}, body: Buffer.of() })
+          if (method === "POST" && headers["x-see"] !== undefined) {
+            return Effect.succeed({ status: 303, headers: { location: headers["x-see"] }, body: Buffer.of() })
+          }
           const status = fault === "503" ? 503 : headers["if-none-match"] === body ? 304 : 200
           const fields = status === 503 ? {} : { "cache-control": this.control, etag: body }
           if (fault === "cookie") fields["set-cookie"] = `${userIn(headers)}=${this.cookies++}`
@@ -134,6 +183,26 @@ const storeOf = (kind, gate) =>
     return { memory: "memory", faulty, tiered: Cache.layerTiered(faulty, { maxLag: 500 }) }[kind]
   })
 
+const refusing = (times) => {
+  let refused = 0
+  return Parser.mapEffect(Parser.text, (text) =>
+    refused++ < times ? Effect.fail({ _tag: "Refused" }) : Effect.succeed(text)
+  )
+}
+
+/** Notes a problem unless it runs in the context of the caller with this number. */
+const checkContext = (problems, where, number) =>
+  Effect.map(FiberRef.get(callerRef), (seen) => {
+    const stored = callerStorage.getStore()
+    if (seen !== number || stored !== number) problems.push(`${where} of caller ${number} saw ${seen} and ${stored}`)
+  })
+
+const quietly = Logger.withMinimumLogLevel(LogLevel.Error)
+
+/** Starts an effect as a program's entry point would, in the context of the caller with this number. */
+const forkAsCaller = (number, effect) =>
+  Effect.sync(() => callerStorage.run(number, () => Effect.runFork(quietly(Effect.locally(effect, callerRef, number)))))
+
 const run = (program) =>
   Effect.gen(function* () {
     const origin = new Origin(program.control)
@@ -142,50 +211,87 @@ const run = (program) =>
     const getToken = Effect.flatMap(tokenGate.wait(""), (fault) =>
       fault ? Effect.fail(fault) : Effect.succeed(String(tokens++))
     )
-    const { close, queue } = yield* openQueue({
-      concurrency: CONCURRENCY,
-      perOrigin: { concurrency: PER_ORIGIN },
-      retry: RetryPolicy.make({ timeout: 1000, schedule: Schedule.spaced(100), maxRetries: 1 }),
-      cache: yield* storeOf(program.store, storeGate),
-      stack: Layer.succeed(HttpStack.HttpStack, { send: origin.send }),
-      authenticator: program.hasTokens ? { origins: [A], header: "x-token", getToken } : undefined,
-      delivery: program.serial ? Delivery.layerSerial : undefined
-    })
+    const intercept = (request, next) =>
+      Effect.gen(function* () {
+        // Whichever of a flight's callers it runs for, that must be one who asked for this.
+        const number = yield* FiberRef.get(callerRef)
+        const { "x-nested": nestedUrl, "x-write": write } = request.headers
+        const isOwn = write === undefined ? number in callers : write === String(number)
+        if (!isOwn) origin.problems.push(`intercept ran for caller ${number}, who did not ask for ${request.url}`)
+        const check = checkContext(origin.problems, "intercept", number)
+        yield* check
+        if (nestedUrl !== undefined) yield* Effect.exit(queue.execute(get(nestedUrl, { headers: { apikey: "eve" } })))
+        yield* check
+        return yield* Effect.zipLeft(next(request), check)
+      })
+    const wallClock = yield* makeWallClock
+    const { close, queue } = yield* wallClock.provideTo(
+      openQueue({
+        intercept: program.hasIntercept ? intercept : undefined,
+        concurrency: CONCURRENCY,
+        perOrigin: { concurrency: PER_ORIGIN },
+        retry: RetryPolicy.make({ timeout: 1000, schedule: Schedule.spaced(100), maxRetries: 1 }),
+        cache: yield* storeOf(program.store, storeGate),
+        stack: Layer.succeed(HttpStack.HttpStack, { send: origin.send }),
+        authenticator: program.hasTokens ? { origins: [A], header: "x-token", getToken } : undefined,
+        delivery: program.serial ? Delivery.layerSerial : undefined
+      })
+    )
     // By URL, the oldest version that a read begun now may see.
     const floors = { ...origin.versions }
     const callers = []
 
-    const read = ({ url, user, via, ...options }) => {
+    const call = ({ from, headers, nested, refusals = 0, url, user, via, ...options }, onValue = () => {}) => {
       const caller = { url, user, floor: floors[url], values: [], endings: [] }
-      const request = get(url, { ...options, headers: { [USERS[user]]: user } })
-      const onError = (error) => void caller.endings.push(error._tag)
-      const onResponse = (response) => void caller.values.push(response)
-      callers.push(caller)
-      if (via === "add") return queue.add(request, { onResponse, onError })
-      const effect =
-        via === "stream"
-          ? Stream.runDrain(Stream.map(queue.stream(request), onResponse))
-          : Effect.map(queue.response(request), onResponse)
-      return Effect.map(
-        Effect.fork(Effect.catchAll(effect, (it) => Effect.succeed(onError(it)))),
-        (it) => (caller.fiber = it)
-      )
+      const number = callers.push(caller) - 1
+      const own = { ...(user && { [USERS[user]]: user }), ...(nested && { "x-nested": nested }), ...headers?.(number) }
+      const request = Request.make(from ?? url, refusing(refusals), { ...options, headers: own })
+      const check = checkContext(origin.problems, "a listener", number)
+      const onError = (error) => {
+        caller.endings.push(error._tag)
+        return check
+      }
+      const onResponse = (response) => {
+        caller.values.push(response)
+        onValue(response.value)
+        return check
+      }
+      const effects = {
+        add: () => queue.add(request, { onResponse, onError }),
+        stream: () => Effect.catchAll(Stream.runForEach(queue.stream(request), onResponse), onError),
+        execute: () => Effect.matchEffect(queue.response(request), { onFailure: onError, onSuccess: onResponse })
+      }
+      return Effect.map(forkAsCaller(number, effects[via]()), (fiber) => {
+        if (via !== "add") caller.fiber = fiber
+      })
     }
-    const raising = (url, effect) =>
-      Effect.fork(Effect.map(effect, (version) => (floors[url] = Math.max(floors[url], Number(version)))))
+    const write = (number) => ({ "x-write": String(number) })
+    const raise = (url, version) => (floors[url] = Math.max(floors[url], Number(version)))
 
     const perform = {
-      read,
+      read: call,
       answer: ({ fault, pick }) => Effect.sync(() => origin.gate.release(pick, fault)),
       store: ({ fault, pick }) => Effect.sync(() => storeGate.release(pick, fault)),
       token: ({ fault }) => Effect.sync(() => tokenGate.release(0, fault)),
       expire: () => Effect.sync(() => (origin.firstGoodToken = tokens)),
       write: ({ url }) =>
-        raising(
-          url,
-          Effect.map(queue.execute(get(url, { method: "POST" })), (it) => it.split(" ")[2])
+        call({ url, user: "ann", via: "execute", method: "POST", headers: write }, (body) =>
+          raise(url, body.split(" ")[2])
         ),
-      invalidate: ({ url }) => raising(url, Effect.as(queue.invalidate(url), ++origin.versions[url])),
+      // It goes to the other origin's form, so it outdates nothing, and the page that it is sent on to may be stored.
+      redirectedWrite: ({ url, ...options }) =>
+        call({
+          ...options,
+          url,
+          from: `${url.startsWith(A) ? B : A}/form`,
+          method: "POST",
+          headers: (number) => ({ ...write(number), "x-see": url })
+        }),
+      invalidate: ({ url }) => {
+        const version = ++origin.versions[url]
+        return Effect.fork(Effect.map(queue.invalidate(url), () => raise(url, version)))
+      },
+      jump: ({ millis }) => wallClock.jump(millis),
       cancel: ({ tag }) => queue.cancel(tag),
       interrupt: ({ pick }) => Fiber.interruptFork(callers[pick % callers.length]?.fiber ?? Fiber.void),
       clock: ({ millis }) => TestClock.adjust(millis),
@@ -197,6 +303,7 @@ const run = (program) =>
       if (waits) yield* settle
     }
 
+    yield* settle
     for (const gate of [storeGate, tokenGate, origin.gate]) gate.open()
     // The waits for a store are in real time, which the test has faked.
     const pass = Effect.all([TestClock.adjust("5 seconds"), Effect.sync(() => vi.advanceTimersByTime(5000)), settle])
@@ -210,7 +317,7 @@ const run = (program) =>
     else {
       yield* finish(Effect.all([queue.resume, settle, queue.awaitIdle]))
       // Whatever the cache was left with must be right too, and every dispatcher must still be there.
-      for (const url of URLS) yield* read({ url, user: "ann", via: "add", cache: "force-cache" })
+      for (const url of URLS) yield* call({ url, user: "ann", via: "add", cache: "force-cache" })
       yield* finish(queue.awaitIdle)
       expect(callers.slice(-3).flatMap(({ endings }) => endings)).toEqual([])
     }
@@ -222,12 +329,12 @@ const run = (program) =>
       expect(endings.length + values.filter((it) => !it.intermediate).length).toBeLessThanOrEqual(1)
       expect(FAILURES).toEqual(expect.arrayContaining(endings))
       for (const [ofUrl, ofUser, version] of values.map(({ value }) => value.split(" "))) {
-        expect([ofUrl, ofUser]).toEqual([url, user])
+        expect([ofUrl, ofUser]).toEqual([url, String(user)])
         expect(Number(version)).toBeGreaterThanOrEqual(floor)
       }
     }
     const cookies = callers.flatMap(({ user, values }) => values.flatMap((it) => it.setCookies.map((c) => [user, c])))
-    expect(cookies.filter(([user, cookie]) => !cookie.startsWith(user))).toEqual([])
+    expect(cookies.filter(([user, cookie]) => !cookie.startsWith(String(user)))).toEqual([])
     expect(new Set(cookies.map(String)).size, "callers with a cookie of their own").toBe(cookies.length)
     expect([origin.problems, origin.active, yield* queue.cancelWhere(() => true)]).toEqual([[], [], 0])
   })
@@ -241,11 +348,14 @@ beforeAll(() => {
   return () => vi.useRealTimers()
 })
 
-it("every caller ends once with a right answer, the limits hold, and nothing is left", { timeout: 600_000 }, () =>
-  fc.assert(
-    fc.asyncProperty(programs, (program) =>
-      run(program).pipe(Effect.scoped, Effect.provide(TestContext.TestContext), Effect.runPromise)
-    ),
-    { seed: Number(process.env.MODEL_SEED ?? 1), numRuns: Number(process.env.MODEL_RUNS ?? 150) }
-  )
+it(
+  "every caller ends once with a right answer in its own context, no write goes twice, and the limits hold",
+  { timeout: 600_000 },
+  () =>
+    fc.assert(
+      fc.asyncProperty(programs, (program) =>
+        run(program).pipe(Effect.scoped, Effect.provide(TestContext.TestContext), Effect.runPromise)
+      ),
+      { seed: Number(process.env.MODEL_SEED ?? 1), numRuns: Number(process.env.MODEL_RUNS ?? 150) }
+    )
 )

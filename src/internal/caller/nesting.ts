@@ -11,8 +11,8 @@ import * as Fx from "../effect/index.js"
 export interface LendableSlot {
   /** While it has a loan, a nested request may run in its place. */
   readonly changeLoans: (change: 1 | -1) => void
-  /** Whether taking it back now would break a limit. */
-  readonly isBorrowed: () => boolean
+  /** Calls back once using the slot again breaks no limit. A nested request may still be running in its place. */
+  readonly reclaim: (onBack: () => void) => void
 }
 
 /** One run of a user's callback. */
@@ -28,8 +28,7 @@ export interface RunningCallback {
   /** How many times it is using its slot itself, as `intercept` does in `next`. */
   ownExchanges: number
   isLending: boolean
-  /** Called when `nestedRequests` falls to zero. */
-  readonly waiters: Array<() => void>
+  hasLent: boolean
 }
 
 /** The callbacks that some code runs inside, outermost first. */
@@ -58,6 +57,7 @@ export const updateLoan = (callback: RunningCallback): void => {
   const shouldLend = !callback.isOver && callback.nestedRequests > 0 && callback.ownExchanges === 0
   if (shouldLend === callback.isLending) return
   callback.isLending = shouldLend
+  callback.hasLent = true
   callback.slot?.changeLoans(shouldLend ? 1 : -1)
 }
 
@@ -69,6 +69,4 @@ export const beginNestedRequest = (callback: RunningCallback): void => {
 export const endNestedRequest = (callback: RunningCallback): void => {
   callback.nestedRequests--
   updateLoan(callback)
-  if (callback.nestedRequests > 0) return
-  for (const waiter of callback.waiters.splice(0)) waiter()
 }

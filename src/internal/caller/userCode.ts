@@ -34,24 +34,23 @@ export interface UserCall {
 
 const inOwnSlot = <A, E>(callback: RunningCallback, exchange: Effect.Effect<A, E>): Effect.Effect<A, E> =>
   Effect.suspend(() => {
-    // The request has been cancelled, or has timed out, while the callback was preparing it.
-    if (callback.isOver) return Effect.interrupt
-
-    // A request that the callback did not wait for has borrowed the slot.
-    if (callback.isLending && callback.slot?.isBorrowed()) {
-      const slotIsBack = Fx.suspended<void>((resume) => callback.waiters.push(() => resume(Effect.void)))
-      return Effect.andThen(slotIsBack, inOwnSlot(callback, exchange))
-    }
-
-    const count = (change: number) => {
+    const { slot } = callback
+    const countExchange = (change: number) => {
       callback.ownExchanges += change
       updateLoan(callback)
     }
-    count(1)
-    return Effect.ensuring(
-      exchange,
-      Effect.sync(() => count(-1))
+    countExchange(1)
+
+    const slotIsBack =
+      callback.hasLent && slot ? Fx.suspended<void>((resume) => slot.reclaim(() => resume(Effect.void))) : Effect.void
+    // The request may have been cancelled, or have timed out, while the callback was preparing it.
+    const sending = Effect.flatMap(slotIsBack, () => (callback.isOver ? Effect.interrupt : exchange))
+    const counted = Effect.ensuring(
+      sending,
+      Effect.sync(() => countExchange(-1))
     )
+    // The exchange ends in a socket's callback, whose AsyncLocalStorage stores are those of whoever opened it.
+    return keepingAsyncScope({ asyncScope: new AsyncResource("effect-volley") }, counted)
   })
 
 const makeCall = (context: CallerContext, services: Context.Context<never>, callback: RunningCallback): UserCall => {
@@ -77,11 +76,7 @@ const makeCall = (context: CallerContext, services: Context.Context<never>, call
     }
   }
 
-  /** The exchange ends in a socket's callback, whose AsyncLocalStorage stores are those of whoever opened it. */
-  const keepingCall = <A, E>(exchange: Effect.Effect<A, E>) =>
-    Effect.suspend(() => keepingAsyncScope({ asyncScope: new AsyncResource("effect-volley") }, exchange))
-
-  return { environment, call, fork, end, inOwnSlot: (exchange) => keepingCall(inOwnSlot(callback, exchange)) }
+  return { environment, call, fork, end, inOwnSlot: (exchange) => inOwnSlot(callback, exchange) }
 }
 
 /** `layerServices` are those that the queue's layer was given, which its options' callbacks may need. */
@@ -102,7 +97,7 @@ export const makeUserCode = (layerServices: Context.Context<never>) => {
       nestedRequests: 0,
       ownExchanges: 0,
       isLending: false,
-      waiters: []
+      hasLent: false
     })
   }
 

@@ -116,7 +116,7 @@ export const makeScheduler = (settings: Settings, timers: Timers, onRoom: () => 
 
   const lendable = ({ slot }: Scheduled): LendableSlot => ({
     changeLoans: (change) => slots.changeLoans(slot, change),
-    isBorrowed: () => slots.isBorrowed(slot)
+    reclaim: (onBack) => slots.reclaim(slot, onBack)
   })
 
   return { add, remove, takeNext, learn, postpone, release, lendable }

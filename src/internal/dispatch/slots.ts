@@ -25,6 +25,8 @@ export interface Load {
   uncounted: number
   /** Those whose holders wait for a nested request. */
   lent: number
+  /** Those whose holders wait to have them back. */
+  reclaimed: number
 }
 
 /** Its rank is the time when it was taken. */
@@ -38,7 +40,7 @@ export interface Slot extends Ranked {
   isReleased: boolean
 }
 
-export const makeLoad = (): Load => ({ active: 0, slow: 0, uncounted: 0, lent: 0 })
+export const makeLoad = (): Load => ({ active: 0, slow: 0, uncounted: 0, lent: 0, reclaimed: 0 })
 
 /** A negative rank is a nested request's, for which a slot that is lent is a free one. */
 const isFull = (load: Load, { isStrict, limit }: Concurrency, ceiling: number, rank: number): boolean => {
@@ -46,13 +48,14 @@ const isFull = (load: Load, { isStrict, limit }: Concurrency, ceiling: number, r
   return isStrict ? taken >= limit : taken - load.uncounted >= limit || taken >= ceiling
 }
 
-const isAtStrictLimit = (load: Load, { isStrict, limit }: Concurrency): boolean =>
-  isStrict && load.active - load.lent >= limit
+const hasRoomToReclaim = (load: Load, { isStrict, limit }: Concurrency): boolean =>
+  !isStrict || load.active - load.lent - load.reclaimed < limit
 
 /** `onRoom` is called when a slot has become usable without being released. */
 export const makeSlots = ({ concurrency, perOrigin }: Settings, timers: Timers, onRoom: () => void) => {
   const total = makeLoad()
   const notYetSlow = new Heap<Slot>()
+  const reclaims = new Set<{ readonly slot: Slot; readonly onBack: () => void }>()
   const areBothStrict = concurrency.isStrict && perOrigin.concurrency.isStrict
   let slowCheck: Timer | undefined
 
@@ -66,6 +69,28 @@ export const makeSlots = ({ concurrency, perOrigin }: Settings, timers: Timers, 
   const countLent = ({ originLoad }: Slot, change: number): void => {
     total.lent += change
     originLoad.lent += change
+  }
+
+  const countReclaimed = ({ originLoad }: Slot, change: number): void => {
+    total.reclaimed += change
+    originLoad.reclaimed += change
+  }
+
+  const handBack = (): void => {
+    for (const reclaim of reclaims) {
+      const { onBack, slot } = reclaim
+      const hasRoom = hasRoomToReclaim(total, concurrency) && hasRoomToReclaim(slot.originLoad, perOrigin.concurrency)
+      if (!hasRoom && !slot.isReleased) continue
+      reclaims.delete(reclaim)
+      countReclaimed(slot, -1)
+      onBack()
+    }
+  }
+
+  const reclaim = (slot: Slot, onBack: () => void): void => {
+    reclaims.add({ slot, onBack })
+    countReclaimed(slot, 1)
+    handBack()
   }
 
   const markSlow = (): void => {
@@ -104,6 +129,7 @@ export const makeSlots = ({ concurrency, perOrigin }: Settings, timers: Timers, 
     slot.originLoad.active--
     if (!notYetSlow.remove(slot)) countSlow(slot, -1)
     if (slot.loans > 0) countLent(slot, -1)
+    if (reclaims.size > 0) handBack()
     slot.onRoom()
   }
 
@@ -114,6 +140,7 @@ export const makeSlots = ({ concurrency, perOrigin }: Settings, timers: Timers, 
     const isLent = slot.loans > 0
     if (isLent === wasLent) return
     countLent(slot, isLent ? 1 : -1)
+    handBack()
     slot.onRoom()
     onRoom()
   }
@@ -123,8 +150,7 @@ export const makeSlots = ({ concurrency, perOrigin }: Settings, timers: Timers, 
     release,
     changeLoans,
     watchForSlow,
-    isBorrowed: ({ originLoad }: Slot): boolean =>
-      isAtStrictLimit(total, concurrency) || isAtStrictLimit(originLoad, perOrigin.concurrency),
+    reclaim,
     isQueueFull: (rank: number): boolean => {
       const reserved = rank > SLOW_ORIGIN_PENALTY ? SLOTS_FOR_FAST_ORIGINS : 0
       return isFull(total, concurrency, QUEUE_CEILING - reserved, rank)

@@ -96,7 +96,7 @@ export const FiberRef = {
   get: Effect4.service
 }
 export const Layer = { ...Layer4, scoped: Layer4.effect }
-export const LogLevel = { Debug: "Debug" }
+export const LogLevel = { Debug: "Debug", Error: "Error" }
 export const Logger = {
   ...Logger4,
   make: (log) => Logger4.make((entry) => log({ ...entry, logLevel: { label: entry.logLevel.toUpperCase() } })),
@@ -113,6 +113,7 @@ export const Metric = {
 }
 export const Schedule = {
   ...Schedule4,
+  modifyDelayEffect: Schedule4.modifyDelay,
   whileInput: (self, holds) => Schedule4.while(self, ({ input }) => holds(input))
 }
 export const Schema = Schema4

@@ -1,0 +1,141 @@
+import { describe, expect, it } from "@effect/vitest"
+import { HttpBody } from "@effect/platform"
+import { Effect, Fiber, FiberRef, TestClock } from "effect"
+import { Client, Delivery } from "effect-volley"
+import * as Testing from "effect-volley/Testing"
+import { join } from "node:path"
+import { A, atOnce, B, get, scripted, settle, start, times } from "../support/queue.js"
+import { temporaryFolder } from "../support/system.js"
+
+const isOuter = (request) => request.url.pathname.startsWith("/outer")
+
+/** A responder that takes 10 ms, and counts how many it serves at once. */
+const makeCrowdCounter = () => {
+  const crowd = { now: 0, most: 0 }
+  const respond = () =>
+    Effect.gen(function* () {
+      crowd.most = Math.max(crowd.most, ++crowd.now)
+      yield* Effect.sleep(10)
+      crowd.now--
+      return {}
+    })
+  return { crowd, respond }
+}
+
+const passTime = Effect.repeatN(Effect.zipRight(settle, TestClock.adjust(10)), 40)
+
+describe("a Client's callback may wait for a request while all slots are taken", () => {
+  const open = (options) => {
+    const stack = Testing.makeStack({ "/upload": ({ body }) => ({ body }), "*": { body: "ok" } })
+    const client = Client.make({ stack: stack.layer, cache: "none", concurrency: 1, ...options })
+    return Effect.acquireRelease(Effect.succeed(client), () => Effect.promise(client.close))
+  }
+
+  it.scopedLive("intercept", () =>
+    Effect.gen(function* () {
+      const intercept = async (request, next) => {
+        if (isOuter(request)) await client.execute(get("/inner"))
+        return next(request)
+      }
+      const client = yield* open({ intercept })
+      const all = () => Promise.all(times(3, (index) => client.execute(get(`/outer/${index}`))))
+      expect(yield* Effect.promise(all)).toEqual(["ok", "ok", "ok"])
+    })
+  )
+
+  it.scopedLive("onProgress", () =>
+    Effect.gen(function* () {
+      const path = join(yield* temporaryFolder, "file")
+      const client = yield* open({})
+      const download = () => client.download(get("/"), path, { onProgress: () => client.execute(get("/inner")) })
+      expect((yield* Effect.promise(download)).value.bytes).toBe(2)
+    })
+  )
+
+  it.scopedLive("a body's generator", () =>
+    Effect.gen(function* () {
+      const client = yield* open({})
+      async function* parts() {
+        yield await client.execute(get("/inner"))
+      }
+      const upload = () => client.execute(get("/upload", { method: "POST", body: HttpBody.raw(parts()) }))
+      expect(yield* Effect.promise(upload)).toBe("ok")
+    })
+  )
+
+  it.scopedLive("getToken", () =>
+    Effect.gen(function* () {
+      const getToken = Effect.promise(() => client.execute(get("/token")))
+      const client = yield* open({ authenticator: { origins: [A], getToken } })
+      expect(yield* Effect.promise(() => client.execute(get("/")))).toBe("ok")
+    })
+  )
+})
+
+it.scoped("callbacks at two full origins may wait for each other's", () =>
+  Effect.gen(function* () {
+    const intercept = (request, next) => {
+      const inner = get(`${request.url.origin === A ? B : A}/inner`)
+      return isOuter(request) ? Effect.zipRight(queue.execute(inner), next(request)) : next(request)
+    }
+    const { queue } = yield* scripted({ "*": { body: "ok" } }, { intercept, perOrigin: { concurrency: 1 } })
+    expect(yield* atOnce([A, B].map((origin) => queue.execute(get(`${origin}/outer`))))).toEqual(["ok", "ok"])
+  })
+)
+
+it.scoped("a nested request does not join the flight that waits for it", () =>
+  Effect.gen(function* () {
+    const isInner = FiberRef.unsafeMake(false)
+    const inner = Effect.suspend(() => Effect.locally(queue.execute(get("/")), isInner, true))
+    const intercept = (request, next) =>
+      Effect.flatMap(FiberRef.get(isInner), (it) => (it ? next(request) : Effect.zipRight(inner, next(request))))
+    const { queue, sent } = yield* scripted({ "*": { body: "ok" } }, { intercept })
+    expect([yield* queue.execute(get("/")), sent.length]).toEqual(["ok", 2])
+  })
+)
+
+it.scoped.each([
+  ["waits for", (queue, request) => queue.execute(request)],
+  ["adds", (queue, request) => queue.add(request, {})],
+  ["forks", (queue, request) => Effect.forkDaemon(queue.execute(request))],
+  [
+    "forks and gives a head start",
+    (queue, request) => Effect.zipRight(Effect.forkDaemon(queue.execute(request)), settle)
+  ]
+])("a strict limit holds for requests that intercept %s", ([, send]) =>
+  Effect.gen(function* () {
+    const { crowd, respond } = makeCrowdCounter()
+    const intercept = (request, next) =>
+      isOuter(request) ? Effect.zipRight(send(queue, get("/audit", { method: "POST" })), next(request)) : next(request)
+    const { queue, sent } = yield* scripted({ "*": respond }, { intercept, concurrency: 2 })
+    const all = yield* start(atOnce(times(6, (index) => queue.execute(get(`/outer/${index}`)))))
+    yield* Effect.all([passTime, Fiber.join(all), queue.awaitIdle])
+    expect([sent.length, crowd.most]).toEqual([12, 2])
+  })
+)
+
+it.scoped("a request on another queue borrows nothing, and gets that queue's token", () =>
+  Effect.gen(function* () {
+    const { crowd, respond } = makeCrowdCounter()
+    const authenticator = { origins: [B], getToken: Effect.succeed("vault") }
+    const vault = yield* scripted({ "*": respond }, { authenticator, concurrency: 1 })
+    const getToken = Effect.as(atOnce(times(3, (index) => vault.queue.execute(get(`${B}/${index}`)))), "token")
+    const { queue } = yield* scripted({ "*": {} }, { authenticator: { origins: [A], getToken } })
+    const fiber = yield* start(queue.execute(get("/")))
+    yield* Effect.zipRight(passTime, Fiber.join(fiber))
+    expect([crowd.most, vault.sent.map(({ headers }) => headers.authorization)]).toEqual([
+      1,
+      times(3, () => "Bearer vault")
+    ])
+  })
+)
+
+it.scopedLive("a serial listener may wait for a request through a promise", () =>
+  Effect.gen(function* () {
+    const { queue } = yield* scripted({ "*": { body: "ok" } }, { delivery: Delivery.layerSerial })
+    let inner
+    const onResponse = () => Effect.promise(async () => (inner = await Effect.runPromise(queue.execute(get("/inner")))))
+    yield* Effect.zipRight(queue.add(get("/"), { onResponse }), queue.awaitIdle)
+    expect(inner).toBe("ok")
+  })
+)
