@@ -97,7 +97,9 @@ describe.skipIf(!hasRedis)("an ACL user", () => {
       expect(yield* collect(queue.cacheEntries)).toHaveLength(2)
       yield* queue.invalidate(`${A}/a`)
       yield* queue.clearCache
-      expect([warningsOf(member), yield* redis.command("ACL", "LOG")]).toEqual([[], []])
+      // The client tells newer servers its version, and does not mind a refusal.
+      const denied = (yield* redis.command("ACL", "LOG")).filter(({ object }) => object !== "client|setinfo")
+      expect([warningsOf(member), denied]).toEqual([[], []])
     })
   )
 
