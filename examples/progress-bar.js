@@ -1,4 +1,5 @@
 // Downloads a file over a connection that breaks halfway, and draws its progress.
+// Give it a URL and a path to download a file of your own. After Ctrl-C, the same command goes on where it stopped.
 import { NodeRuntime } from "@effect/platform-node"
 import { Console, Effect } from "effect"
 import { Request, RequestQueue, Volley } from "effect-volley"
@@ -24,15 +25,16 @@ const origin = await startOrigin(async ({ headers: { range }, socket }, response
 })
 
 const draw = ({ receivedBytes, totalBytes }) => {
-  const share = receivedBytes / totalBytes
+  const share = totalBytes ? receivedBytes / totalBytes : 0
   process.stdout.write(`\r[${"#".repeat(40 * share).padEnd(40)}] ${Math.floor(100 * share)}%`)
 }
 
 const folder = mkdtempSync(join(tmpdir(), "volley-example-"))
+const [url = origin, path = url === origin ? join(folder, "file.bin") : "file.bin"] = process.argv.slice(2)
 
-RequestQueue.download(Request.bytes(origin), join(folder, "file.bin"), { onProgress: draw }).pipe(
+RequestQueue.download(Request.bytes(url), path, { onProgress: draw, keepPartial: true }).pipe(
   Effect.flatMap(({ attempts, value }) => Console.log(`\nSaved ${value.bytes} bytes in ${attempts} attempts`)),
   Effect.ensuring(Effect.sync(() => rmSync(folder, { recursive: true }))),
-  Effect.provide(Volley.layer({ cache: "none", proxy: false })),
+  Effect.provide(Volley.layer({ cache: "none", proxy: url === origin ? false : undefined })),
   NodeRuntime.runMain
 )

@@ -1,7 +1,9 @@
 import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
+import { readFileSync } from "node:fs"
+import { join } from "node:path"
 import { serve } from "../support/origin.js"
-import { launch } from "../support/system.js"
+import { eventually, filesIn, launch, temporaryFolder } from "../support/system.js"
 
 const run = (name, ...args) =>
   Effect.flatMap(launch(process.execPath, [`examples/${name}.js`, ...args]), (it) => it.ended)
@@ -22,6 +24,27 @@ it.scopedLive.each([
   Effect.map(run(name), (result) =>
     expect(result).toEqual({ code: 0, stdout: expect.stringMatching(story), stderr: "" })
   )
+)
+
+it.scopedLive("the download example goes on after Ctrl-C", () =>
+  Effect.gen(function* () {
+    const origin = yield* serve(({ headers }, response) =>
+      headers.range === "bytes=5-"
+        ? response.writeHead(206, { etag: '"1"', "content-range": "bytes 5-9/10" }).end("56789")
+        : response.writeHead(200, { etag: '"1"', "content-length": 10 }).write("01234")
+    )
+    const folder = yield* temporaryFolder
+    const args = [origin.url, join(folder, "file")]
+    const first = yield* launch(process.execPath, ["examples/progress-bar.js", ...args])
+    yield* eventually(() => expect(filesIn(folder, ".part").map((it) => readFileSync(it, "utf8"))).toEqual(["01234"]))
+    first.child.kill("SIGINT")
+    yield* first.ended
+    const second = yield* launch(process.execPath, ["examples/progress-bar.js", ...args])
+    yield* origin.awaitHits(2)
+    expect(origin.hits[1].headers.range).toBe("bytes=5-")
+    yield* second.ended
+    expect(readFileSync(args[1], "utf8")).toBe("0123456789")
+  })
 )
 
 it.scopedLive("the start script fetches the user's URLs through the disk cache", () =>

@@ -36,6 +36,8 @@ export interface Progress {
 export interface DownloadOptions<E = never, R = never> {
   /** Called at the start and after each write. The download waits for an effect that it returns. */
   readonly onProgress?: Callback<Progress, E, R> | undefined
+  /** If the download is interrupted or cancelled, or its queue closes, the next one goes on from there. Default false. */
+  readonly keepPartial?: boolean | undefined
 }
 
 /** A file that is complete and in place. */

@@ -13,11 +13,13 @@ import { FileError, InvalidRequestError, isVolleyError, NetworkError, type Volle
 import { type Answer, toResponse } from "../../description/answer.js"
 import { show } from "../../description/check.js"
 import { knownNames } from "../../description/unknownOptions.js"
+import { existingFile } from "./destination.js"
 import { makePartFile, type PartFile } from "./partFile.js"
 import { continues, rangeHeaders, type Version, versionOf } from "./resume.js"
 import * as Fx from "../../effect/index.js"
 import type { Fields } from "../../http/message.js"
 import { type Piece, pieceOf } from "../../http/range.js"
+import { isConditional } from "../../http/reuse.js"
 import type { Core } from "../../pipeline.js"
 import { type Caller, factsOf } from "../../caller/caller.js"
 import { unlessAborted, wait } from "../../caller/cancel.js"
@@ -41,7 +43,7 @@ interface Transfer<E, R, E2, R2> extends DownloadOptions<E2, R2> {
   readonly onDisk: <A>(operation: () => Promise<A>) => Effect.Effect<A, FileError>
 }
 
-const known = knownNames<DownloadOptions>("a download", { onProgress: 1 })
+const known = knownNames<DownloadOptions>("a download", { onProgress: 1, keepPartial: 1 })
 
 const unknownPiece: Piece = { first: 0, end: undefined, size: undefined }
 
@@ -78,7 +80,7 @@ const copy = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, { message, stream 
     return undefined
   })
 
-/** Asks until the file is whole. `version` is that of the bytes which it already holds. */
+/** Asks until the file is whole, or the caller's own condition gets a 304. `version` is that of the bytes which it already holds. */
 const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Version | undefined) =>
   Effect.gen(function* () {
     const { caller, core, file, onDisk, request } = transfer
@@ -96,6 +98,7 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       // The first hop may give out a new signed URL each time, so it is the one to ask again, unless it is a write.
       if (!mayResend(hop, "maybe-carried-out")) hop = caller.lastHop ?? hop
       const { status } = answer.message
+      if (status === 304 && isConditional(hop.headers)) return answer
       if (status >= 300 && !(range && status === 416)) return yield* failOnStatus(request, answer)
       file.noteRanges(status === 206 || answer.message.headers["accept-ranges"] === "bytes")
       const piece = status === 416 ? undefined : isAsIs ? unknownPiece : pieceOf(answer.message)
@@ -144,10 +147,15 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
     }
   })
 
-/** The network gave out, and not the request, the disk or the caller's will. */
-const isWorthResuming = (exit: Exit.Exit<unknown, unknown>): boolean => {
-  const error = Exit.isFailure(exit) ? Cause.squash(exit.cause) : undefined
-  return isVolleyError(error) && isTransient(error)
+/** Whether a download that ended this way leaves its part for a later one. */
+const keepsPart = (exit: Exit.Exit<unknown, unknown>, file: PartFile, keepPartial: boolean): boolean => {
+  if (Exit.isSuccess(exit)) return false
+  if (Fx.isInterruptedOnly(exit.cause)) return keepPartial
+  const error = Cause.squash(exit.cause)
+  if (!isVolleyError(error)) return false
+  if (error._tag === "CancelledError") return keepPartial
+  // The network gave out, and not the request or the disk.
+  return isTransient(error) && (keepPartial || file.servesRanges())
 }
 
 const pathOf = (destination: string | URL): string | undefined => {
@@ -163,7 +171,7 @@ export const download = <E, R, E2, R2>(
 ): Effect.Effect<Response<Downloaded>, E | E2 | VolleyError | FileError, R | R2> =>
   Effect.gen(function* () {
     known.note(options)
-    const { onProgress } = options
+    const { keepPartial = false, onProgress } = options
     const given = yield* prepare(core, request, "download")
     const path = pathOf(destination)
     if (path === undefined) {
@@ -171,6 +179,10 @@ export const download = <E, R, E2, R2>(
         request,
         reason: `the path must name a file, but is ${show(destination)}`
       })
+    }
+    if (typeof keepPartial !== "boolean") {
+      const reason = `keepPartial must be true or false, but is ${show(keepPartial)}`
+      return yield* new InvalidRequestError({ request, reason })
     }
     // A range counts bytes on the wire, so only an uncompressed body can be resumed.
     const hop = withHeaders({ ...given, plan: { ...given.plan, savedAs: path } }, { "accept-encoding": "identity" })
@@ -183,16 +195,23 @@ export const download = <E, R, E2, R2>(
         })
       )
     const { href, headers, key, method } = hop
-    const file = makePartFile(path, hash("sha256", [method, href, key.partition, headers.range, headers.accept].join()))
+    const digest = hash("sha256", [method, href, key.partition, headers.range, headers.accept].join())
+
+    const saveThrough = (file: PartFile, caller: Caller) =>
+      Effect.gen(function* () {
+        const version = yield* onDisk(file.resume)
+        const answer = yield* fetchWhole({ core, request, hop, caller, file, onDisk, onProgress }, version)
+        if (caller.aborted) return yield* caller.aborted
+        const isCurrent = answer.message.status === 304
+        const bytes = yield* onDisk(isCurrent ? async () => (await existingFile(path))?.size ?? 0 : file.commit)
+        return toResponse({ path, bytes }, answer)
+      })
 
     const save = (caller: Caller) =>
-      onDisk(file.prepare).pipe(
-        Effect.flatMap((version) => fetchWhole({ core, request, hop, caller, file, onDisk, onProgress }, version)),
-        Effect.tap((): Effect.Effect<void, VolleyError | FileError> =>
-          caller.aborted ? Exit.fail(caller.aborted) : onDisk(file.commit)
-        ),
-        Effect.map((answer) => toResponse({ path, bytes: file.size() }, answer)),
-        Effect.onExit((exit) => Effect.promise(() => file.release(isWorthResuming(exit))))
+      Effect.acquireUseRelease(
+        onDisk(() => makePartFile(path, digest)),
+        (file) => saveThrough(file, caller),
+        (file, exit) => Effect.promise(() => file.release(keepsPart(exit, file, keepPartial)))
       )
     const fiber = yield* Fx.withFiber<AnyFiber>(Effect.succeed)
     return yield* withCaller(core, hop, fiber, (caller) => delivered(core, caller, save(caller)))

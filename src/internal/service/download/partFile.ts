@@ -2,12 +2,11 @@
  * The temporary file of a download, beside its destination, which it replaces only once it is complete.
  * docs/storage-formats.md describes the names and the note by which a later run takes it over.
  */
-import { hash, randomBytes } from "node:crypto"
-import { type FileHandle, mkdir, open, readdir, readFile, rename, rm, rmdir, stat, writeFile } from "node:fs/promises"
-import { hostname } from "node:os"
-import { basename, dirname, join } from "node:path"
+import { type FileHandle, mkdir, open, readFile, rename, rm, rmdir, stat, writeFile } from "node:fs/promises"
+import { dirname, join } from "node:path"
 import type { Fields } from "../../http/message.js"
-import { isRunning } from "../../host/processes.js"
+import { copyAccess, existingFile, followLinks, modeOfPart } from "./destination.js"
+import { abandonedParts, freePartName, ownPartName, partFolderOf } from "./partNames.js"
 
 /** What the bytes so far belong to. */
 export interface Source {
@@ -18,12 +17,7 @@ export interface Source {
 }
 
 const VERSION = 1
-const PART = /^([\da-f]{8})-(\d+)-[\da-f]{16}\.part$/
 
-/** The parts that this process is writing. Any other under its id is a dead process's, as in a container. */
-const ours = new Set<string>()
-
-const digest = (text: string, length: number) => hash("sha256", text).slice(0, length)
 const noteOf = (part: string) => part.replace(/part$/, "json")
 const erase = (part: string) => Promise.all([part, noteOf(part)].map((it) => rm(it, { force: true }).catch(() => {})))
 
@@ -35,59 +29,54 @@ const sourceIn = async (part: string): Promise<Source | undefined> => {
     : undefined
 }
 
-/** Touches nothing until it is asked to, and holds the file open only while bytes are written. */
-export const makePartFile = (destination: string, request: string) => {
-  const folder = join(dirname(destination), `.download-${digest(basename(destination), 16)}`)
-  const host = digest(hostname(), 8)
-  const path = join(folder, `${host}-${process.pid}-${randomBytes(8).toString("hex")}.part`)
+const openPart = async (part: string, flags: string, mode: number | undefined, tries = 3): Promise<FileHandle> => {
+  try {
+    await mkdir(dirname(part), { recursive: true })
+    return await open(part, flags, mode)
+  } catch (error) {
+    // Another download to this path has just removed the empty folder.
+    if ((error as NodeJS.ErrnoException).code === "ENOENT" && tries > 1) return openPart(part, flags, mode, tries - 1)
+    throw error
+  }
+}
+
+/** Leaves a part for any later download. The note goes first, so that whoever sees the part finds it. */
+const setFree = async (part: string): Promise<void> => {
+  const free = join(dirname(part), freePartName())
+  await rename(noteOf(part), noteOf(free))
+  await rename(part, free)
+}
+
+/** Creates nothing until it is asked to, and holds the file open only while bytes are written. */
+export const makePartFile = async (destination: string, request: string) => {
+  const existing = await existingFile(destination)
+  const target = await followLinks(destination)
+  const path = join(partFolderOf(target), ownPartName())
+  // Earlier releases put the part beside a link, and not beside its target.
+  const folders = new Set([partFolderOf(target), partFolderOf(destination)])
+  const mode = modeOfPart(existing)
   let handle: FileHandle | undefined
-  let mode: number | undefined
   let size = 0
   let servesRanges = true
 
-  /** The parts that no live download is writing. */
-  const abandoned = async (): Promise<Array<string>> =>
-    (await readdir(folder).catch(() => [])).flatMap((name) => {
-      const [, itsHost, pid] = PART.exec(name) ?? []
-      const isLive = itsHost === host && (Number(pid) === process.pid ? ours.has(name) : isRunning(Number(pid)))
-      return pid === undefined || isLive ? [] : [join(folder, name)]
-    })
-
   /** Renaming is the lock: of two who try, one finds the part gone. */
   const takeOver = async (part: string): Promise<Source | undefined> => {
-    const source = basename(part).startsWith(host) ? await sourceIn(part) : undefined
+    const source = await sourceIn(part)
     if (source?.request !== request) return undefined
+    await mkdir(dirname(path), { recursive: true })
     await rename(part, path)
     await rename(noteOf(part), noteOf(path))
     size = (await stat(path)).size
     return source
   }
 
-  /** Fails for a destination that cannot be one. Gives the source of an earlier run's bytes, if it could take them. */
-  const prepare = async (): Promise<Source | undefined> => {
-    const existing = await stat(destination).catch((error: NodeJS.ErrnoException) => {
-      if (error.code !== "ENOENT") throw error
-    })
-    // Renaming over a folder fails only at the very end, and over a device it would replace that.
-    if (existing && !existing.isFile()) throw new Error("it exists and is not a regular file")
-    mode = existing?.mode
-    ours.add(basename(path))
-    for (const part of await abandoned()) {
+  /** Gives the source of an earlier run's bytes, if it could take them. */
+  const resume = async (): Promise<Source | undefined> => {
+    for (const part of await abandonedParts(folders)) {
       const source = await takeOver(part).catch(() => undefined)
       if (source !== undefined) return source
     }
     return undefined
-  }
-
-  const opened = async (flags: string, tries = 3): Promise<FileHandle> => {
-    try {
-      await mkdir(folder, { recursive: true })
-      return await open(path, flags, mode)
-    } catch (error) {
-      // Another download to this path has just removed the empty folder.
-      if ((error as NodeJS.ErrnoException).code === "ENOENT" && tries > 1) return opened(flags, tries - 1)
-      throw error
-    }
   }
 
   const close = async (): Promise<void> => {
@@ -100,13 +89,13 @@ export const makePartFile = (destination: string, request: string) => {
   const restart = async (source: Omit<Source, "request"> | undefined): Promise<void> => {
     await close()
     await rm(noteOf(path), { force: true })
-    handle = await opened("w")
+    handle = await openPart(path, "w", mode)
     size = 0
     if (source) await writeFile(noteOf(path), JSON.stringify({ version: VERSION, request, ...source }), { mode: 0o600 })
   }
 
   const append = async (chunk: Uint8Array): Promise<void> => {
-    handle ??= await opened("r+")
+    handle ??= await openPart(path, "r+", mode)
     for (let at = 0; at < chunk.length;) {
       const { bytesWritten } = await handle.write(chunk, at, chunk.length - at, size)
       at += bytesWritten
@@ -114,27 +103,42 @@ export const makePartFile = (destination: string, request: string) => {
     }
   }
 
-  const commit = async (): Promise<void> => {
-    handle ??= await opened("r+")
+  /** Puts the part in the destination's place, and gives its size. */
+  const commit = async (): Promise<number> => {
+    handle ??= await openPart(path, "r+", mode)
+    const replaced = await existingFile(target)
+    if (replaced !== undefined) await copyAccess(replaced, handle)
     // Otherwise a power cut could leave an empty file where the old one was.
     await handle.datasync()
     await close()
-    await rename(path, destination)
-    await Promise.all((await abandoned()).map(erase))
+    await rename(path, target)
+    await Promise.all((await abandonedParts(folders)).map(erase))
+    return size
   }
 
-  /** Comes last, however the download ended. `keeps` leaves the bytes for a later run, if one could use them. */
+  /** Comes last, however the download ended. `keeps` leaves the bytes for a later run, if they have a source. */
   const release = async (keeps: boolean): Promise<void> => {
     await close().catch(() => {})
-    const isResumable = keeps && servesRanges && size > 0 && (await sourceIn(path).catch(() => undefined)) !== undefined
-    if (!isResumable) await erase(path)
-    ours.delete(basename(path))
-    await rmdir(folder).catch(() => {})
+    if (keeps && size > 0) await setFree(path).catch(() => {})
+    await erase(path)
+    for (const folder of folders) await rmdir(folder).catch(() => {})
   }
 
-  const noteRanges = (areServed: boolean): void => void (servesRanges = areServed)
+  const noteRanges = (areServed: boolean): void => {
+    servesRanges = areServed
+  }
 
-  return { size: (): number => size, noteRanges, prepare, restart, append, close, commit, release }
+  return {
+    size: (): number => size,
+    servesRanges: (): boolean => servesRanges,
+    noteRanges,
+    resume,
+    restart,
+    append,
+    close,
+    commit,
+    release
+  }
 }
 
-export type PartFile = ReturnType<typeof makePartFile>
+export type PartFile = Awaited<ReturnType<typeof makePartFile>>
