@@ -1,7 +1,8 @@
 /** Request bodies that the platform's `HttpBody` lacks. */
 import * as Effect from "effect/Effect"
 import { checked, invalid, Invalid, params as pairsOf } from "./internal/description/check.js"
-import { HttpBody, type UrlParams } from "./internal/effect/index.js"
+import type { ParamsInput } from "./internal/description/inputTypes.js"
+import { HttpBody } from "./internal/effect/index.js"
 import type { InvalidRequestError } from "./VolleyError.js"
 
 // The URL standard's application/x-www-form-urlencoded percent-encode set, beyond control and non-ASCII characters.
@@ -16,7 +17,7 @@ const libraries = Effect.promise(() =>
  * the charset lacks is an error, where a browser would send an HTML escape in its place.
  */
 export const form = (
-  params: UrlParams.Input,
+  params: ParamsInput,
   { charset = "utf-8" }: { readonly charset?: string | undefined } = {}
 ): Effect.Effect<HttpBody.HttpBody, InvalidRequestError> =>
   Effect.flatMap(libraries, ([{ normalizeEncoding }, { percentEncodeAfterEncoding }]) =>

@@ -6,12 +6,14 @@ import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
+import { policyOf } from "./internal/description/policy.js"
 import { knownNames } from "./internal/description/unknownOptions.js"
 import { makeFetch } from "./internal/dropIn/fetch.js"
 import type { FetchInit } from "./internal/dropIn/fetchRequest.js"
 import { onAbort, type Signal, throwIfAborted } from "./internal/dropIn/signal.js"
 import * as Fx from "./internal/effect/index.js"
 import { parseHttpUrl } from "./internal/http/url.js"
+import { openBodyOn } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
 import { makePager } from "./internal/service/pages.js"
 import type { Request } from "./Request.js"
@@ -47,7 +49,7 @@ export interface Client {
   readonly close: () => Promise<void>
 }
 
-/** What `make` gives. Each member is as the function of the same name in `RequestQueue`. */
+/** A client with more of the queue's functions. Each member is as the function of the same name in `RequestQueue`. */
 export interface Full extends Client, AsyncDisposable {
   readonly pages: <A, E>(
     request: Request<A, E>,
@@ -66,15 +68,50 @@ export interface Full extends Client, AsyncDisposable {
   readonly clearCache: () => Promise<void>
 }
 
+/** What `make` gives. Later releases may add members, so an implementation of your own should be a `Client` or a `Full`. */
+export interface Instance extends Full {
+  /** As `RequestQueue.body`. Leaving the loop early closes the connection. */
+  readonly body: <E>(request: Request<unknown, E>, options?: RunOptions) => AsyncGenerator<Uint8Array, void>
+}
+
 const known = knownNames<RunOptions>("a Client's call", { signal: 1 })
 
-const signalOf = (options: RunOptions | undefined) => (known.note(options), options?.signal)
+const signalOf = (options: RunOptions | undefined) => {
+  known.note(options)
+  return options?.signal
+}
+
+type Run = <A, E>(use: (queue: Service) => Effect.Effect<A, E>, signal?: Signal) => Promise<A>
+
+async function* readBody<E>(run: Run, request: Request<unknown, E>, signal: Signal | undefined) {
+  throwIfAborted(signal)
+  const scope = Effect.runSync(Scope.make())
+  const close = (exit: Exit.Exit<void, unknown>) => run(() => Scope.close(scope, exit))
+  // An abort must close the connection even while the script is busy with a chunk.
+  const stopListening = onAbort(signal, (reason) => void close(Exit.fail(reason)).catch(() => {}))
+  let ending: Exit.Exit<void, unknown> = Exit.void
+  try {
+    const nextChunk = await run((queue) => Fx.inScope(openBodyOn(queue, request), scope), signal)
+    while (true) {
+      const chunk = await run(() => nextChunk, signal)
+      throwIfAborted(signal)
+      if (chunk === undefined) return
+      yield chunk
+    }
+  } catch (error) {
+    ending = Exit.fail(error)
+    throw error
+  } finally {
+    stopListening()
+    await close(ending)
+  }
+}
 
 // Standard output belongs to the script.
 const logger = Fx.logToStderr()
 
 /** A client with a queue of its own. A bad option rejects each request with an `InvalidRequestError`. */
-export const make = (options: Volley.Options<unknown> = {}): Full => {
+export const make = (options: Volley.Options<unknown> = {}): Instance => {
   const scope = Effect.runSync(Scope.make())
   const layer = Layer.provideMerge(Volley.layer(options), logger)
   const starting = Effect.map(Fx.buildIn(scope, layer), (runtime) => ({
@@ -105,7 +142,7 @@ export const make = (options: Volley.Options<unknown> = {}): Full => {
   const close = () => (closed ??= started.then(() => Effect.runPromise(Scope.close(scope, Exit.void))))
 
   return {
-    fetch: makeFetch(open, options.retry ?? RetryPolicy.none, parseHttpUrl(String(options.baseUrl))),
+    fetch: makeFetch(open, policyOf(options.retry ?? RetryPolicy.none), parseHttpUrl(String(options.baseUrl))),
     execute: (request, options) => run((queue) => queue.execute(request), signalOf(options)),
     response: (request, options) => run((queue) => queue.response(request), signalOf(options)),
     pages: async function* (request, { signal, ...options } = {}) {
@@ -113,6 +150,7 @@ export const make = (options: Volley.Options<unknown> = {}): Full => {
       const next = () => run(() => pager, signal)
       for (let page = await next(); page !== undefined; page = await next()) yield page
     },
+    body: (request, options) => readBody(run, request, signalOf(options)),
     download: (request, path, { onProgress, signal, ...rest } = {}) => {
       const report = onProgress && ((progress: Progress) => Effect.promise(() => Promise.resolve(onProgress(progress))))
       return run((queue) => queue.download(request, path, { ...rest, onProgress: report }), signal)

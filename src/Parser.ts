@@ -7,12 +7,12 @@ import { toRawResponse } from "./internal/description/answer.js"
 import * as check from "./internal/description/check.js"
 import type { Options } from "./internal/description/parserOptions.js"
 import { knownNames } from "./internal/description/unknownOptions.js"
-import type { Parser } from "./internal/description/types.js"
-import type * as Fx from "./internal/effect/index.js"
+import type { OnStatusError, Parser } from "./internal/description/types.js"
+import * as Fx from "./internal/effect/index.js"
 import { andThen } from "./internal/effect/eager.js"
 import { parseJson, parseJsonOfKind } from "./internal/parse/json.js"
 import { type Input, makeParser } from "./internal/parse/parser.js"
-import { decodeWith } from "./internal/parse/schema.js"
+import { type AnySchema, decodeWith, problemWithSchema } from "./internal/parse/schema.js"
 import { decodeText } from "./internal/parse/text.js"
 import { MAX_XML_DEPTH, parseXml, type XmlElement } from "./internal/parse/xml.js"
 import type { RawResponse } from "./Response.js"
@@ -71,14 +71,23 @@ export const mapEffect: {
   chain(self, (a) => f(a))
 )
 
-/** Decodes the parsed value with a Schema. A mismatch is a `ParseError` that names the path. */
+/**
+ * Decodes the parsed value with one of Effect's Schemas, or a Standard Schema such as zod's or valibot's. A mismatch is a
+ * `ParseError` that names the path.
+ */
 export const decode: {
-  <B, I, R2>(schema: Fx.Codec<B, I, R2>): <A, E, R>(self: Parser<A, E, R>) => Parser<B, E, R | R2>
-  <A, E, R, B, I, R2>(self: Parser<A, E, R>, schema: Fx.Codec<B, I, R2>): Parser<B, E, R | R2>
-} = dual(2, <A, E, R, B, I, R2>(self: Parser<A, E, R>, schema: Fx.Codec<B, I, R2>) => chain(self, decodeWith(schema)))
+  <B, I = unknown, R2 = never>(schema: AnySchema<B, I, R2>): <A, E, R>(self: Parser<A, E, R>) => Parser<B, E, R | R2>
+  <A, E, R, B, I = unknown, R2 = never>(self: Parser<A, E, R>, schema: AnySchema<B, I, R2>): Parser<B, E, R | R2>
+} = dual(2, <A, E, R, B, I, R2>(self: Parser<A, E, R>, schema: AnySchema<B, I, R2>) =>
+  makeParser<B, E, R | R2>(chain<A, E, R, B, never, R2>(self, decodeWith(schema)).parse, {
+    onStatusError: self.onStatusError,
+    problem: self.problem ?? problemWithSchema(schema)
+  })
+)
 
-/** JSON that a Schema checks and decodes. */
-export const schemaJson = <A, I, R>(schema: Fx.Codec<A, I, R>): Parser<A, never, R> => decode(json, schema)
+/** JSON that a schema checks and decodes, as `decode` does. */
+export const schemaJson = <A, I = unknown, R = never>(schema: AnySchema<A, I, R>): Parser<A, never, R> =>
+  decode(json, schema)
 
 /** White space, or part of a byte-order mark or of a wide space. */
 const isBlank = (byte: number): boolean => [0, 9, 10, 13, 32, 0xbb, 0xbf, 0xef, 0xfe, 0xff].includes(byte)
@@ -93,6 +102,20 @@ export const optional = <A, E, R>(self: Parser<A, E, R>): Parser<Option.Option<A
   }, self)
 }
 
+/** Hands `next` the status errors that the parser has not already turned into something else. */
+const chainErrors = <A, E, R, E2, R2>(
+  self: Parser<A, E, R>,
+  next: OnStatusError<E2, R2>,
+  problem?: Error
+): Parser<A, E | E2, R | R2> =>
+  makeParser<A, E | E2, R | R2>(self.parse, {
+    problem: self.problem ?? problem,
+    onStatusError: (error, input) =>
+      Fx.catchAll(self.onStatusError(error, input), (inner): Effect.Effect<never, E | E2 | VolleyError, R2> =>
+        inner === error ? next(error, input) : Effect.fail(inner)
+      )
+  })
+
 type Mapped<T> = T extends Effect.Effect<infer A, infer E, unknown> ? A | E : T
 type Needs<T> = T extends Effect.Effect<unknown, unknown, infer R> ? R : never
 
@@ -104,19 +127,30 @@ export const mapError: {
   <T>(f: (error: StatusError) => T): <A, E, R>(self: Parser<A, E, R>) => Parser<A, E | Mapped<T>, R | Needs<T>>
   <A, E, R, T>(self: Parser<A, E, R>, f: (error: StatusError) => T): Parser<A, E | Mapped<T>, R | Needs<T>>
 } = dual(2, <A, E, R>(self: Parser<A, E, R>, f: (error: StatusError) => unknown) =>
-  makeParser<A, unknown, unknown>(self.parse, {
-    problem: self.problem,
-    onStatusError: (error) =>
-      Effect.catchIf(
-        self.onStatusError(error),
-        (inner) => inner === error,
-        () => {
-          const mapped = f(error)
-          return Effect.isEffect(mapped) ? Effect.flatMap(mapped, Effect.fail) : Effect.fail(mapped)
-        }
-      )
+  chainErrors<A, E, R, unknown, unknown>(self, (error) => {
+    const mapped = f(error)
+    return Effect.isEffect(mapped) ? Effect.flatMap(mapped, Effect.fail) : Effect.fail(mapped)
   })
 )
+
+/**
+ * An error response whose JSON fits the schema fails with the decoded value, once retries are over. Any other keeps its
+ * status error. Apply it again for each further kind of error: the first schema that fits wins.
+ */
+export const errorSchema: {
+  <E2, I = unknown, R2 = never>(
+    schema: AnySchema<E2, I, R2>
+  ): <A, E, R>(self: Parser<A, E, R>) => Parser<A, E | E2, R | R2>
+  <A, E, R, E2, I = unknown, R2 = never>(self: Parser<A, E, R>, schema: AnySchema<E2, I, R2>): Parser<A, E | E2, R | R2>
+} = dual(2, <A, E, R, E2, I, R2>(self: Parser<A, E, R>, schema: AnySchema<E2, I, R2>) => {
+  const errorBody = schemaJson(schema)
+  const failWithBody: OnStatusError<E2, R2> = (error, input) =>
+    Effect.matchEffect(errorBody.parse(input), {
+      onSuccess: (decoded) => Effect.fail(decoded),
+      onFailure: () => Effect.fail(error)
+    })
+  return chainErrors(self, failWithBody, errorBody.problem)
+})
 
 const known = knownNames<Options>("a parser", { charset: 1, lossy: 1, maxXmlDepth: 1 })
 
@@ -129,13 +163,19 @@ const problemWith = (options: Options): check.Invalid | undefined => {
     : check.invalid("maxXmlDepth", `a whole number from 1 to ${MAX_XML_DEPTH}`, maxXmlDepth)
 }
 
+/** The options of an outer `withOptions` win over those of an inner one. */
+const withDefaults = (input: Input, options: Options): Input => ({
+  ...input,
+  options: { ...options, ...input.options }
+})
+
 /** Sets the charset and limits of the text, JSON or XML parser inside this one. */
 export const withOptions: {
   (options: Options): <A, E, R>(self: Parser<A, E, R>) => Parser<A, E, R>
   <A, E, R>(self: Parser<A, E, R>, options: Options): Parser<A, E, R>
 } = dual(2, <A, E, R>(self: Parser<A, E, R>, options: Options) =>
-  makeParser<A, E, R>((input) => self.parse({ ...input, options: { ...options, ...input.options } }), {
-    onStatusError: self.onStatusError,
+  makeParser<A, E, R>((input) => self.parse(withDefaults(input, options)), {
+    onStatusError: (error, input) => self.onStatusError(error, withDefaults(input, options)),
     problem: self.problem ?? problemWith(options)
   })
 )

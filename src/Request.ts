@@ -3,12 +3,15 @@ import { dual } from "effect/Function"
 import * as Inspectable from "effect/Inspectable"
 import * as Predicate from "effect/Predicate"
 import * as check from "./internal/description/check.js"
+import { jsonBody, toHeaders } from "./internal/description/inputs.js"
+import { policyOf } from "./internal/description/policy.js"
 import { requestOptions } from "./internal/description/requestOptions.js"
 import type { Any, Freshness, Options, Priority, Request } from "./internal/description/types.js"
 import * as Fx from "./internal/effect/index.js"
 import { Headers, type UrlParams } from "./internal/effect/index.js"
 import type { CacheMode } from "./internal/http/freshness.js"
 import { redactUrl } from "./internal/http/url.js"
+import type { AnySchema } from "./internal/parse/schema.js"
 import * as Parser from "./Parser.js"
 
 export type { Any, CacheMode, Freshness, Options, Priority, Request }
@@ -16,7 +19,8 @@ export type { Any, CacheMode, Freshness, Options, Priority, Request }
 /** Where a request goes. A platform request brings its method, headers, parameters and body along. */
 export type Input = string | URL | Fx.HttpClientRequest
 
-type Base = Options & Pick<Any, "url" | "method" | "headers" | "urlParams" | "problem" | "home">
+type Base = Omit<Options, "retry"> &
+  Pick<Any, "url" | "method" | "headers" | "urlParams" | "retry" | "problem" | "home">
 
 const noParams = Fx.fromPairs([])
 const noOptions: Options = {}
@@ -34,7 +38,8 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
   readonly freshness: Options["freshness"]
   readonly staleIfError: Options["staleIfError"]
   readonly merge: Options["merge"]
-  readonly retry: Options["retry"]
+  readonly retry: Any["retry"]
+  readonly timeout: Options["timeout"]
   readonly idempotent: Options["idempotent"]
   readonly redirect: Options["redirect"]
   readonly maxBodyBytes: Options["maxBodyBytes"]
@@ -45,15 +50,15 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
   constructor(base: Base, parser: Parser.Parser<A, E, R>, options: Options = noOptions) {
     super()
     if (options !== noOptions) requestOptions.note(options)
+    const params = paramsOf(base, options)
+    const body = bodyOf(options)
+    const retry = options.retry ?? base.retry
     this.url = base.url
     this.method = options.method === undefined ? base.method : normaliseMethod(options.method)
-    this.headers = mergeHeaders(base, options)
-    const params = options.urlParams ? check.attempt(() => check.params("urlParams", options.urlParams)) : undefined
-    const isBad = params instanceof check.Invalid
-    this.urlParams =
-      params === undefined || isBad ? base.urlParams : Fx.fromPairs([...Fx.toPairs(base.urlParams), ...params])
-    this.problem = isBad ? params : base.problem
-    this.body = options.body ?? base.body
+    this.headers = mergeHeaders(base, options, body !== undefined)
+    this.urlParams = params instanceof check.Invalid ? base.urlParams : params
+    this.body = body instanceof check.Invalid ? undefined : (body ?? base.body)
+    this.problem = problemIn(params) ?? problemIn(body) ?? base.problem
     this.priority = options.priority ?? base.priority ?? "normal"
     this.tag = options.tag === undefined ? base.tag : options.tag
     this.cache = options.cache ?? base.cache
@@ -61,7 +66,8 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
     this.freshness = options.freshness ?? base.freshness
     this.staleIfError = options.staleIfError ?? base.staleIfError
     this.merge = options.merge ?? base.merge
-    this.retry = options.retry ?? base.retry
+    this.retry = retry === undefined ? undefined : policyOf(retry)
+    this.timeout = options.timeout ?? base.timeout
     this.idempotent = options.idempotent ?? base.idempotent
     this.redirect = options.redirect ?? base.redirect
     this.maxBodyBytes = options.maxBodyBytes ?? base.maxBodyBytes
@@ -83,14 +89,26 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
 const normaliseMethod = (method: string): string =>
   /^(get|head|post|put|patch|delete|options|trace|connect)$/i.test(method) ? method.toUpperCase() : method
 
-const mergeHeaders = (base: Base, { body, headers }: Options): Headers.Headers => {
+const problemIn = (result: unknown) => (result instanceof check.Invalid ? result : undefined)
+
+const paramsOf = (base: Base, { urlParams }: Options): UrlParams.UrlParams | check.Invalid => {
+  if (!urlParams) return base.urlParams
+  return check.attempt(() => Fx.fromPairs([...Fx.toPairs(base.urlParams), ...check.params("urlParams", urlParams)]))
+}
+
+/** The body that the options give, if they give one. */
+const bodyOf = ({ body, json }: Options): Options["body"] | check.Invalid => {
+  if (json === undefined) return body
+  return body === undefined ? check.attempt(() => jsonBody(json)) : new check.Invalid("give body or json, but not both")
+}
+
+const mergeHeaders = (base: Base, { headers }: Options, hasNewBody: boolean): Headers.Headers => {
   // A platform request carries its body's type as a header, which must not outlive that body.
   const outdated =
-    body !== undefined &&
-    base.headers["content-type"] === (base.body?._tag === "Empty" ? undefined : base.body?.contentType)
+    hasNewBody && base.headers["content-type"] === (base.body?._tag === "Empty" ? undefined : base.body?.contentType)
   const kept = outdated ? Headers.remove(base.headers, "content-type") : base.headers
   if (headers === undefined) return kept
-  return kept === Headers.empty ? Headers.fromInput(headers) : Headers.setAll(kept, headers)
+  return kept === Headers.empty ? toHeaders(headers) : Headers.merge(kept, toHeaders(headers))
 }
 
 const isPlatformRequest = (input: Input): input is Fx.HttpClientRequest => Predicate.hasProperty(input, Fx.REQUEST_ID)
@@ -117,6 +135,9 @@ export const bytes = (input: Input, options?: Options): Request<Uint8Array> => m
 /** A request for any JSON value. */
 export const json = (input: Input, options?: Options): Request<unknown> => make(input, Parser.json, options)
 
-/** A request for JSON that a Schema checks and decodes. */
-export const schemaJson = <A, I, R>(input: Input, schema: Fx.Codec<A, I, R>, options?: Options): Request<A, never, R> =>
-  make(input, Parser.schemaJson(schema), options)
+/** A request for JSON that a schema checks and decodes: one of Effect's, or a Standard Schema such as zod's. */
+export const schemaJson = <A, I = unknown, R = never>(
+  input: Input,
+  schema: AnySchema<A, I, R>,
+  options?: Options
+): Request<A, never, R> => make(input, Parser.schemaJson(schema), options)

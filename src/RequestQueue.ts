@@ -1,16 +1,20 @@
 /** Admits, orders, merges and cancels requests. Each member of the service is also a function that needs it. */
 import * as Effect from "effect/Effect"
-import * as Layer from "effect/Layer"
+import { dual } from "effect/Function"
+import type * as Layer from "effect/Layer"
+import * as Predicate from "effect/Predicate"
+import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { Cache, type CacheError } from "./Cache.js"
 import { Delivery } from "./Delivery.js"
 import { checked } from "./internal/description/check.js"
 import * as Fx from "./internal/effect/index.js"
-import type { CookieJar, Intercept, Options, Rate } from "./internal/request/options.js"
+import type { CookieJar, InferredOptions, Intercept, Options, Rate } from "./internal/request/options.js"
 import { settingsOf } from "./internal/request/settings.js"
+import { bodyStream } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
 import { make } from "./internal/service/make.js"
-import { makePager } from "./internal/service/pages.js"
+import { pageStream } from "./internal/service/pages.js"
 import type {
   CacheEntry,
   Callback,
@@ -49,16 +53,14 @@ export type {
 export class RequestQueue extends Fx.Tag("effect-volley/RequestQueue")<RequestQueue, Service>() {}
 
 /** A queue over services of your choice. `Volley.layer` is this with the usual ones provided. */
-export const layer = (
-  options: Options = {}
-): Layer.Layer<RequestQueue, InvalidRequestError, Cache | Network | Delivery> =>
-  Fx.layerScoped(
-    RequestQueue,
-    Effect.flatMap(
-      Effect.all({ settings: checked(() => settingsOf(options)), cache: Cache, network: Network, delivery: Delivery }),
-      make
-    )
-  )
+export const layer = <R = never, R2 = R>(
+  options: InferredOptions<R, R2> = {}
+): Layer.Layer<RequestQueue, InvalidRequestError, Cache | Network | Delivery | R | R2> => {
+  // The queue runs the callbacks with the services that its layer was built with, and those include R and R2.
+  const settings = checked(() => settingsOf(options as Options))
+  const given = Effect.all({ settings, cache: Cache, network: Network, delivery: Delivery })
+  return Fx.layerScoped(RequestQueue, Effect.flatMap(given, make))
+}
 
 const use = <A, E, R>(f: (queue: Service) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R | RequestQueue> =>
   Fx.withFiber((fiber) => f(Fx.serviceOf(fiber, RequestQueue)))
@@ -78,12 +80,34 @@ export const stream = <A, E, R>(
 ): Stream.Stream<Response<A>, E | VolleyError, R | RequestQueue> =>
   Stream.unwrap(Effect.map(RequestQueue, (queue) => queue.stream(request)))
 
-/** The request's response and those of the pages after it, each fetched only when it is wanted. */
-export const pages = <A, E, R>(
-  request: Request<A, E, R>,
-  options?: PageOptions<NoInfer<A>, NoInfer<E>, NoInfer<R>>
-): Stream.Stream<Response<A>, E | VolleyError, R | RequestQueue> =>
-  Stream.unwrap(Effect.map(RequestQueue, (queue) => Fx.streamOf(makePager(queue, request, options))))
+/** The body's bytes as they arrive. A bad status is the stream's error, and leaving early closes the connection. */
+export const body = <E, R>(
+  request: Request<unknown, E, R>
+): Stream.Stream<Uint8Array, E | VolleyError, R | RequestQueue> =>
+  Stream.unwrap(Effect.map(RequestQueue, (queue) => bodyStream(queue, request)))
+
+type Pages<A, E, R> = Stream.Stream<Response<A>, E | VolleyError, R | RequestQueue>
+
+type PagesOf<A, E, R> = (PageOptions<NoInfer<A>, NoInfer<E>, NoInfer<R>> & object) | undefined
+
+const isRequest = (value: unknown): boolean => Predicate.hasProperty(value, "parser")
+
+/**
+ * The request's response and those of the pages after it, each fetched only when it is wanted. Call it as
+ * `pages(request, options)`, or in a pipe as `pages(options)` or just `pages`.
+ */
+// One signature serves all three, since an overloaded function loses its types in `request.pipe(pages)`.
+export const pages: <A, E, R, Args extends ReadonlyArray<unknown> = ReadonlyArray<unknown>>(
+  ...args: Args & ([request: Request<A, E, R>, options?: PagesOf<A, E, R>] | [options?: PagesOf<A, E, R>])
+) => Args extends [unknown?]
+  ? Args[0] extends Any
+    ? Pages<A, E, R>
+    : (request: Request<A, E, R>) => Pages<A, E, R>
+  : Pages<A, E, R> = dual(
+  (args) => args.length > 1 || isRequest(args[0]) || typeof args[0] === "string",
+  <A, E, R>(request: Request<A, E, R>, options?: PageOptions<A, E, R>): Pages<A, E, R> =>
+    Stream.unwrap(Effect.map(RequestQueue, (queue) => pageStream(queue, request, options)))
+)
 
 /** Queues a request and returns at once. What `stream` would give goes to the listeners, through the Delivery. */
 export const add = <A, E, R, R2 = never>(
@@ -91,13 +115,24 @@ export const add = <A, E, R, R2 = never>(
   listeners: Listeners<A, E, R2>
 ): Effect.Effect<Handle, never, R | R2 | RequestQueue> => use((queue) => queue.add(request, listeners))
 
+type Download<E, R> = Effect.Effect<Response<Downloaded>, E | VolleyError | FileError, R | RequestQueue>
+
 /** Streams the body to a file, past the cache and the size limit, and resumes after a break. The parser is not run. */
-export const download = <E, R, E2 = never, R2 = never>(
-  request: Request<unknown, E, R>,
-  path: string | URL,
-  options?: DownloadOptions<E2, R2>
-): Effect.Effect<Response<Downloaded>, E | E2 | VolleyError | FileError, R | R2 | RequestQueue> =>
-  use((queue) => queue.download(request, path, options))
+export const download: {
+  <E2 = never, R2 = never>(
+    path: string | URL,
+    options?: DownloadOptions<E2, R2>
+  ): <E, R>(request: Request<unknown, E, R>) => Download<E | E2, R | R2>
+  <E, R, E2 = never, R2 = never>(
+    request: Request<unknown, E, R>,
+    path: string | URL,
+    options?: DownloadOptions<E2, R2>
+  ): Download<E | E2, R | R2>
+} = dual(
+  (args) => isRequest(args[0]) || typeof args[1] === "string" || args[1] instanceof URL,
+  <E, R, E2, R2>(request: Request<unknown, E, R>, path: string | URL, options?: DownloadOptions<E2, R2>) =>
+    use((queue) => queue.download(request, path, options))
+)
 
 /** Fails every pending request that has this tag with a `CancelledError`, and gives their number. */
 export const cancel = (tag: unknown): Effect.Effect<number, never, RequestQueue> => use((queue) => queue.cancel(tag))
@@ -136,4 +171,12 @@ export const awaitIdle: Effect.Effect<void, never, RequestQueue> = use((queue) =
 /** The steps of all requests, from when the stream starts until the queue closes. It costs nothing until it is run. */
 export const events: Stream.Stream<Event, never, RequestQueue> = Stream.unwrap(
   Effect.map(RequestQueue, (queue) => queue.events)
+)
+
+/**
+ * Like `events`, but it collects them from the moment that it returns, so none is missed while a listener starts. When
+ * its scope closes, the stream gives the events that are left and ends. A service of your own gives its `events`.
+ */
+export const subscribe: Effect.Effect<Stream.Stream<Event>, never, RequestQueue | Scope.Scope> = use(
+  (queue) => queue.subscribe ?? Effect.succeed(queue.events)
 )

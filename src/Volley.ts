@@ -1,23 +1,32 @@
 /** The ways in: a queue with everything wired, on its own or behind the platform's HttpClient. */
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import * as Layer from "effect/Layer"
 import * as Schedule from "effect/Schedule"
+import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
 import * as Cache from "./Cache.js"
 import * as Delivery from "./Delivery.js"
 import * as HttpStack from "./HttpStack.js"
 import * as check from "./internal/description/check.js"
+import { policyOf } from "./internal/description/policy.js"
 import { knownNames } from "./internal/description/unknownOptions.js"
 import { type Regional, regional } from "./internal/dropIn/regional.js"
 import * as Fx from "./internal/effect/index.js"
-import { queueOptions } from "./internal/request/options.js"
+import { type InferredOptions, queueOptions } from "./internal/request/options.js"
+import { bodyStream } from "./internal/service/body.js"
+import { unlistable } from "./internal/service/cacheEntries.js"
+import { pageStream } from "./internal/service/pages.js"
 import { sendWithFetch } from "./internal/stack/fetch.js"
 import { identityOf } from "./internal/transport/tls.js"
 import { stackOptions } from "./internal/transport/transport.js"
 import * as Network from "./Network.js"
+import type { Request } from "./Request.js"
 import * as RequestQueue from "./RequestQueue.js"
+import type { Response } from "./Response.js"
 import * as RetryPolicy from "./RetryPolicy.js"
-import { InvalidRequestError } from "./VolleyError.js"
+import { InvalidRequestError, type VolleyError } from "./VolleyError.js"
 
 export type { Regional }
 
@@ -27,21 +36,44 @@ export interface CacheOptions extends Cache.DiskOptions {
   readonly memoryBytes?: number | undefined
 }
 
-/** The options of the queue and of the default stack, and the services to use. `E` is how those may fail to start. */
-export interface Options<E = never> extends RequestQueue.Options, HttpStack.Options {
+/** The four services. Each has type parameters of its own, since the compiler infers no union for a shared one. */
+interface Services<E1, R1, E2, R2, E3, R3, E4, R4> {
   /** Default: 32 MiB of memory over 256 MiB in the user's cache folder, under the application's name. */
-  readonly cache?: CacheOptions | "memory" | "none" | Layer.Layer<Cache.Cache, E> | undefined
+  readonly cache?: CacheOptions | "memory" | "none" | Layer.Layer<Cache.Cache, E1, R1> | undefined
   /** Default `HttpStack.layerUndici`. "fetch" is the global one, where mocks listen. `tls` and `proxy` need the default. */
-  readonly stack?: "fetch" | Layer.Layer<HttpStack.HttpStack, E> | undefined
+  readonly stack?: "fetch" | Layer.Layer<HttpStack.HttpStack, E2, R2> | undefined
   /** Default `Delivery.layerImmediate`. */
-  readonly delivery?: Layer.Layer<Delivery.Delivery, E> | undefined
+  readonly delivery?: Layer.Layer<Delivery.Delivery, E3, R3> | undefined
+  /** Default `Network.layer`. It is given the `stack`, so it is built anew for each queue. */
+  readonly network?: Layer.Layer<Network.Network, E4, R4 | HttpStack.HttpStack> | undefined
 }
+
+/**
+ * The options of the queue and of the default stack, and the services to use. `E` is how those may fail to start, and
+ * `R` is what they and the callbacks need.
+ */
+export interface Options<E = never, R = never>
+  extends RequestQueue.Options<R>, HttpStack.Options, Services<E, R, E, R, E, R, E, R> {}
+
+/** `Options`, as the functions below infer them. `layer<E>(…)` and `layer<E, R>(…)` set all the parameters at once. */
+interface Inferred<E, R, E2, R2, E3, R3, E4, R4, R5, R6>
+  extends InferredOptions<R5, R6>, HttpStack.Options, Services<E, R, E2, R2, E3, R3, E4, R4> {}
+
+/** A function from `Options` to a layer, which has the errors and the needs of all of them. */
+type ToLayer<Provided> = <E = never, R = never, E2 = E, R2 = R, E3 = E, R3 = R, E4 = E, R4 = R, R5 = R, R6 = R>(
+  options?: Inferred<E, R, E2, R2, E3, R3, E4, R4, R5, R6>
+) => Layer.Layer<
+  Provided,
+  E | E2 | E3 | E4 | InvalidRequestError,
+  R | R2 | R3 | Exclude<R4, HttpStack.HttpStack> | R5 | R6
+>
 
 const known = knownNames<Options>("Volley", {
   ...queueOptions.names,
   ...stackOptions.names,
   cache: 1,
   stack: 1,
+  network: 1,
   delivery: 1
 })
 const knownForCache = knownNames<CacheOptions>("cache", { directory: 1, maxBytes: 1, memoryBytes: 1 })
@@ -49,10 +81,10 @@ const knownForCache = knownNames<CacheOptions>("cache", { directory: 1, maxBytes
 const refuse = <A>(reason: string) =>
   Fx.layerUnwrap<A, never, never, InvalidRequestError, never>(Effect.fail(new InvalidRequestError({ reason })))
 
-const cacheOf = <E>({ cache = {} }: Options<E>): Layer.Layer<Cache.Cache, E | InvalidRequestError> => {
+const cacheOf = ({ cache = {} }: Options): Layer.Layer<Cache.Cache, InvalidRequestError> => {
   if (cache === "memory") return Cache.layerMemory()
   if (cache === "none") return Cache.layerNone
-  if (Layer.isLayer(cache)) return cache as Layer.Layer<Cache.Cache, E>
+  if (Layer.isLayer(cache)) return cache as Layer.Layer<Cache.Cache>
   if (typeof cache !== "object" || cache === null || Array.isArray(cache)) {
     return refuse(
       check.invalid("cache", '{ directory, maxBytes, memoryBytes }, "memory", "none" or a layer', cache).message
@@ -64,7 +96,7 @@ const cacheOf = <E>({ cache = {} }: Options<E>): Layer.Layer<Cache.Cache, E | In
   return memoryBytes === 0 ? Cache.layerDisk(disk) : Cache.layerTiered(Cache.layerDisk(disk), { memoryBytes })
 }
 
-const stackOf = <E>(options: Options<E>): Layer.Layer<HttpStack.HttpStack, E | InvalidRequestError> => {
+const stackOf = (options: Options): Layer.Layer<HttpStack.HttpStack, InvalidRequestError> => {
   if (options.stack === undefined) return HttpStack.layerUndici(stackOptions.pick(options))
   // Ignoring them could send a request past its proxy.
   const ignored = options.tls !== undefined || Boolean(options.proxy)
@@ -76,20 +108,54 @@ const stackOf = <E>(options: Options<E>): Layer.Layer<HttpStack.HttpStack, E | I
     : refuse(check.invalid("stack", '"fetch" or a layer', options.stack).message)
 }
 
-/** A RequestQueue that needs nothing: Volley's `newRequestQueue`. */
-export const layer = <E = never>(
-  options: Options<E> = {}
-): Layer.Layer<RequestQueue.RequestQueue, E | InvalidRequestError> => {
+const networkOf = (options: Options): Layer.Layer<Network.Network, InvalidRequestError> => {
+  const network = options.network ?? Network.layer
+  const isLayer: boolean = Layer.isLayer(network)
+  if (!isLayer) return refuse(check.invalid("network", "a layer", network).message)
+  // Effect builds a layer once for a whole program, so a second queue would send through the first one's stack.
+  return Layer.provide(Layer.fresh(network), stackOf(options))
+}
+
+/** A RequestQueue with everything wired: Volley's `newRequestQueue`. A program with several queues uses `make`. */
+export const layer: ToLayer<RequestQueue.RequestQueue> = (given = {}) => {
+  // The errors and needs of the options only pass through here, and `ToLayer` declares them.
+  const options = given as Options
   known.note(options)
-  return RequestQueue.layer({
-    ...queueOptions.pick(options),
-    identity: options.identity ?? identityOf(options.tls)
-  }).pipe(
-    Layer.provide(Layer.provide(Layer.fresh(Network.layer), stackOf(options))),
+  const identity = options.identity ?? identityOf(options.tls)
+  return RequestQueue.layer({ ...queueOptions.pick(options), identity }).pipe(
+    Layer.provide(networkOf(options)),
     Layer.provide(cacheOf(options)),
     Layer.provide(options.delivery ?? Delivery.layerImmediate)
   )
 }
+
+/** What `make` gives: the service, and the other functions of `RequestQueue`. Later releases may add members. */
+export interface Queue extends RequestQueue.Service {
+  readonly pages: <A, E, R>(
+    request: Request<A, E, R>,
+    options?: RequestQueue.PageOptions<NoInfer<A>, NoInfer<E>, NoInfer<R>>
+  ) => Stream.Stream<Response<A>, E | VolleyError, R>
+  readonly body: <E, R>(request: Request<unknown, E, R>) => Stream.Stream<Uint8Array, E | VolleyError, R>
+  readonly cacheEntries: Stream.Stream<RequestQueue.CacheEntry, Cache.CacheError>
+  readonly subscribe: Effect.Effect<Stream.Stream<RequestQueue.Event>, never, Scope.Scope>
+}
+
+const queueOf = (service: RequestQueue.Service): Queue => ({
+  ...service,
+  pages: (request, options) => pageStream(service, request, options),
+  body: (request) => bodyStream(service, request),
+  cacheEntries: service.cacheEntries ?? unlistable,
+  subscribe: service.subscribe ?? Effect.succeed(service.events)
+})
+
+/** A queue that lasts as long as the scope, for a program that has several, such as one for each API. */
+export const make = <E = never, R = never, E2 = E, R2 = R, E3 = E, R3 = R, E4 = E, R4 = R, R5 = R, R6 = R>(
+  options?: Inferred<E, R, E2, R2, E3, R3, E4, R4, R5, R6>
+): Effect.Effect<
+  Queue,
+  E | E2 | E3 | E4 | InvalidRequestError,
+  R | R2 | R3 | Exclude<R4, HttpStack.HttpStack> | R5 | R6 | Scope.Scope
+> => Effect.map(Layer.build(layer(options)), (context) => queueOf(Context.get(context, RequestQueue.RequestQueue)))
 
 /** The figures of Google's Volley. Spread it to change some: `Volley.layer({ ...Volley.classic, userAgent })`. */
 export const classic = {
@@ -108,12 +174,10 @@ export const classic = {
  * The platform's HttpClient, with the queue behind it. As with the platform's own, any status is a response and bodies
  * stream. It follows no redirect, and has no retry or timeout, unless it is asked to.
  */
-export const layerHttpClient = <E = never>(
-  options: Options<E> = {}
-): Layer.Layer<Fx.HttpClient | RequestQueue.RequestQueue, E | InvalidRequestError> =>
+export const layerHttpClient: ToLayer<Fx.HttpClient | RequestQueue.RequestQueue> = (options = {}) =>
   // Loaded on demand, to keep the platform's client modules out of every other program's start-up.
   Effect.promise(() => import("./internal/dropIn/httpClient.js")).pipe(
-    Effect.map((module) => module.layer(options.retry ?? RetryPolicy.none)),
+    Effect.map((module) => module.layer(policyOf(options.retry ?? RetryPolicy.none))),
     Fx.layerUnwrap,
     Layer.provideMerge(layer(options))
   )

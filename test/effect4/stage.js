@@ -19,7 +19,7 @@ const manifestOf = (ours, isForTests) => {
     "typescript",
     "@types/node",
     ...optional,
-    ...(isForTests ? ["vitest", "selfsigned", "tough-cookie"] : [])
+    ...(isForTests ? ["vitest", "selfsigned", "tough-cookie", "valibot", "zod"] : [])
   ]
   return {
     ...ours,

@@ -37,7 +37,11 @@ const options = {
 }
 const host = ts.createCompilerHost(options)
 host.readFile = (path) => sources.get(resolve(path)) ?? ts.sys.readFile(path)
-const program = ts.createProgram([...sources.keys(), "test/package/types.ts"], options, host)
+const program = ts.createProgram(
+  [...sources.keys(), "test/package/types.ts", "test/package/releasedTypes.ts"],
+  options,
+  host
+)
 
 for (const file of program.getSourceFiles().filter(({ fileName }) => !fileName.includes("node_modules"))) {
   const found = [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)]

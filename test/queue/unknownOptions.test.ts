@@ -16,7 +16,8 @@ it.scoped.each([
   ["directroy", "directory", (directory) => ({ cache: { directory, directroy: "c" } }), plain],
   ["maxbytes", "maxBytes", () => ({ cache: Cache.layerMemory({ maxbytes: 1 }) }), plain],
   ["maxRetry", "maxRetries", () => ({ retry: RetryPolicy.make({ maxRetry: 1 }) }), plain],
-  ["timout", "retry, a RetryPolicy", () => ({}), () => get("/x", { timout: 5 })],
+  ["timout", "timeout", () => ({}), () => get("/x", { timout: 5 })],
+  ["timeout", "retry, a RetryPolicy", () => ({ timeout: 5 }), plain],
   ["searchParams", "urlParams", () => ({}), () => get("/x", { searchParams: {} })],
   ["hrad", "hard", () => ({}), () => get("/x", { freshness: { soft: 1, hrad: 2 } })],
   ["charSet", "charset", () => ({}), () => Request.make(A, Parser.withOptions(Parser.text, { charSet: "utf-8" }))]

@@ -13,6 +13,8 @@ import type { Enclosing, LendableSlot } from "./nesting.js"
 /** What every error of a caller starts from. */
 export interface Facts {
   readonly request: Request.Any
+  /** Lets the message name the whole URL. */
+  readonly baseUrl: URL | undefined
   readonly networkTime: Duration.Duration
 }
 
@@ -26,6 +28,7 @@ export interface Waiting {
 export interface Caller {
   readonly id: number
   readonly request: Request.Any
+  readonly baseUrl: URL | undefined
   readonly context: CallerContext
   /** The callbacks of this queue that wait for it. Empty unless it is a nested request. */
   readonly nestedIn: Enclosing
@@ -75,10 +78,11 @@ export const UNAWAITED = 4
 export const rankOf = (urgency: number, id: number): number => urgency * RANKS_PER_URGENCY + id
 
 export const makeCaller = (
-  given: Pick<Caller, "id" | "request" | "context" | "nestedIn" | "rank" | "startedAt">
+  given: Pick<Caller, "id" | "request" | "baseUrl" | "context" | "nestedIn" | "rank" | "startedAt">
 ): Caller => ({
   id: given.id,
   request: given.request,
+  baseUrl: given.baseUrl,
   context: given.context,
   nestedIn: given.nestedIn,
   startedAt: given.startedAt,
@@ -101,9 +105,10 @@ export const makeCaller = (
   waiting: undefined
 })
 
-export const factsOf = ({ networkMillis, request }: Pick<Caller, "networkMillis" | "request">): Facts => ({
-  request,
-  networkTime: Duration.millis(networkMillis)
+export const factsOf = (caller: Pick<Caller, "baseUrl" | "networkMillis" | "request">): Facts => ({
+  request: caller.request,
+  baseUrl: caller.baseUrl,
+  networkTime: Duration.millis(caller.networkMillis)
 })
 
 /** An answer with the attempts and the time that it has cost its caller so far. */

@@ -58,11 +58,12 @@ export const makeCallers = (maxPending: number, timers: Timers, userCode: UserCo
   }
 
   /** A caller that cannot be admitted is aborted from the start. */
-  const admit = ({ request, rules, urgency }: Plan, context: CallerContext): Caller => {
+  const admit = ({ request, rules, settings, urgency }: Plan, context: CallerContext): Caller => {
     lastId++
     const nestedIn = callbacksOf(userCode.queue, context.enclosing)
     const rank = rankOf(nestedIn.some(blocksSlots) ? NESTED : urgency, lastId)
-    const caller = makeCaller({ id: lastId, request, context, nestedIn, rank, startedAt: timers.now() })
+    const { baseUrl } = settings
+    const caller = makeCaller({ id: lastId, request, baseUrl, context, nestedIn, rank, startedAt: timers.now() })
 
     if (isClosed) {
       abort(caller, (facts) => new CancelledError({ ...facts, reason: SHUT_DOWN }))

@@ -3,7 +3,9 @@ import { STATUS_CODES } from "node:http"
 import * as E from "../../VolleyError.js"
 import { type Answer, toRawResponse } from "../description/answer.js"
 import { type Head, isIdempotent } from "../http/message.js"
+import { problemTitle } from "../http/problem.js"
 import { isRateLimited } from "../http/rateLimit.js"
+import { redactUrl } from "../http/url.js"
 import type { TransportError } from "../stack/exchange.js"
 import type { Facts } from "./caller.js"
 
@@ -29,9 +31,17 @@ const adviceFor = (head: Head, { request }: Facts): string => {
   return status >= 400 ? "check the request, and this error's response" : "it makes no sense for this request"
 }
 
+/** The status, what the body calls the problem, and where it came from if that is not where the request went. */
+const describeAnswer = ({ message, redirects, url }: Answer): string => {
+  const status = `${message.status} ${STATUS_CODES[message.status] ?? ""}`.trim()
+  const title = problemTitle(message)
+  const titled = title === undefined ? status : `${status} ("${title}")`
+  return redirects === 0 ? titled : `${titled} after a redirect to ${redactUrl(url)}`
+}
+
 export const statusError = (answer: Answer, facts: Facts): E.StatusError => {
   const { status } = answer.message
-  const reason = `the server answered ${`${status} ${STATUS_CODES[status] ?? ""}`.trim()}; ${adviceFor(answer.message, facts)}`
+  const reason = `the server answered ${describeAnswer(answer)}; ${adviceFor(answer.message, facts)}`
   const explained = { ...facts, reason, response: toRawResponse(answer) }
   if (status === 401 || status === 403) return new E.AuthFailureError(explained)
   return status >= 400 && status < 500 ? new E.ClientError(explained) : new E.ServerError(explained)

@@ -61,9 +61,12 @@ export const checked = <A>(checks: () => A): Effect.Effect<A, InvalidRequestErro
       : Effect.succeed(result)
   })
 
-/** Query or form parameters as pairs of text. */
-export const params = (what: string, input: unknown): ReadonlyArray<readonly [string, string]> => {
-  const pairs = flattenParams(input, (value) => (Redacted.isRedacted(value) ? Redacted.value(value) : value))
+/** What a `Redacted` holds. Any other value is given back as it is. */
+export const reveal = (value: unknown): unknown => (Redacted.isRedacted(value) ? Redacted.value(value) : value)
+
+/** Query or form parameters as pairs of text. `names` collects their names, also of those that have no value. */
+export const params = (what: string, input: unknown, names?: Set<string>): ReadonlyArray<readonly [string, string]> => {
+  const pairs = flattenParams(input, reveal, names)
   if (Array.isArray(pairs)) return pairs
   if (pairs.refused === "") throw new Invalid(`${what} must be a record, or a list of names and values`)
   throw new Invalid(

@@ -6,6 +6,7 @@ export const requestOptions = knownNames<Options>("a request", {
   headers: 1,
   urlParams: 1,
   body: 1,
+  json: 1,
   priority: 1,
   tag: 1,
   cache: 1,
@@ -14,6 +15,7 @@ export const requestOptions = knownNames<Options>("a request", {
   staleIfError: 1,
   merge: 1,
   retry: 1,
+  timeout: 1,
   idempotent: 1,
   redirect: 1,
   maxBodyBytes: 1

@@ -8,10 +8,11 @@ import * as Predicate from "effect/Predicate"
 import type * as Schedule from "effect/Schedule"
 import type * as Types from "effect/Types"
 import type { RawResponse } from "../../Response.js"
-import type { DurationInput, Headers, HttpBody, UrlParams } from "../effect/index.js"
+import { type DurationInput, type Headers, type HttpBody, toPairs, type UrlParams } from "../effect/index.js"
 import type { CacheMode } from "../http/freshness.js"
-import { redactUrl } from "../http/url.js"
+import { redactUrl, underBase } from "../http/url.js"
 import type { Answer } from "./answer.js"
+import type { HeadersInput, ParamsInput } from "./inputTypes.js"
 import type { Options as ParserOptions } from "./parserOptions.js"
 
 /** Requests go out in this order, first in first out within each. */
@@ -29,11 +30,13 @@ export interface Freshness {
 export interface Options {
   /** Any method token. Default GET. */
   readonly method?: string | undefined
-  /** Merged over the headers that are already there. */
-  readonly headers?: Headers.Input | undefined
+  /** Merged over the headers that are already there. A `Redacted` value is a credential, whatever its name. */
+  readonly headers?: HeadersInput | undefined
   /** Appended to the query. Null and undefined values are left out. */
-  readonly urlParams?: UrlParams.Input | undefined
+  readonly urlParams?: ParamsInput | undefined
   readonly body?: HttpBody.HttpBody | undefined
+  /** A value to send as JSON, in place of `body`. It does not change the method. */
+  readonly json?: unknown
   /** Default "normal". */
   readonly priority?: Priority | undefined
   /** Any value; `RequestQueue.cancel` matches it with `Equal.equals`. */
@@ -48,8 +51,10 @@ export interface Options {
   readonly staleIfError?: DurationInput | undefined
   /** Shares a flight with equal requests. Default true for GET and HEAD. */
   readonly merge?: boolean | undefined
-  /** Default: the queue's. */
-  readonly retry?: RetryPolicy | undefined
+  /** A policy, or a Schedule that stands for `RetryPolicy.make({ schedule })`. Default: the queue's. */
+  readonly retry?: Retry | undefined
+  /** The longest silence in the first attempt. Default: the retry policy's. */
+  readonly timeout?: DurationInput | undefined
   /** Allows resending. Default: by method, as RFC 9110 defines it. */
   readonly idempotent?: boolean | undefined
   /** "manual" hands a redirect to the parser, and "error" fails on one. Default "follow". */
@@ -59,15 +64,17 @@ export interface Options {
 }
 
 /** A request whose answer is an `A`. Its parser may fail with an `E` and need an `R`. */
-export interface Request<out A, out E = never, out R = never> extends Options, Pipeable.Pipeable {
+export interface Request<out A, out E = never, out R = never> extends Omit<Options, "json">, Pipeable.Pipeable {
   /** As it was given, without `urlParams`. */
   readonly url: string
   readonly method: string
+  /** A value that was given as a `Redacted` is still one here. */
   readonly headers: Headers.Headers
   readonly urlParams: UrlParams.UrlParams
   readonly priority: Priority
+  readonly retry?: RetryPolicy | undefined
   readonly parser: Parser<A, E, R>
-  /** @internal What is wrong with its parameters, which fails it when it is run. */
+  /** @internal What is wrong with its parameters or its JSON, which fails it when it is run. */
   readonly problem?: Error | undefined
   /** @internal For a later page, the URL of the first. Its credentials go to no other origin than that one's. */
   readonly home?: string | undefined
@@ -96,13 +103,14 @@ export interface Parser<out A, out E = never, out R = never> extends Pipeable.Pi
 /** What a parser works on. Built-in parsers read the shared bytes in place, and must not hand them out. */
 export interface Input {
   readonly request: Any
+  readonly baseUrl: URL | undefined
   readonly answer: Answer
   readonly options: ParserOptions
 }
 
 export type Parse<A, E = never, R = never> = (input: Input) => Effect.Effect<A, E | VolleyError, R>
 
-export type OnStatusError<E, R> = (error: StatusError) => Effect.Effect<never, E | VolleyError, R>
+export type OnStatusError<E, R> = (error: StatusError, input: Input) => Effect.Effect<never, E | VolleyError, R>
 
 export const PolicyTypeId: unique symbol = Symbol.for("effect-volley/RetryPolicy")
 
@@ -114,6 +122,9 @@ export interface RetryPolicy {
   /** @internal The checked options, or what is wrong with them. */
   readonly rules: Rules | Error
 }
+
+/** What the `retry` options take. */
+export type Retry = RetryPolicy | Schedule.Schedule<unknown, VolleyError>
 
 /** @internal */
 export interface Rules {
@@ -155,17 +166,32 @@ type ErrorClass<Tag> = new <Facts>(
   facts: Facts & Partial<Timed>
 ) => Cause.YieldableError & { readonly _tag: Tag } & Readonly<Facts> & Timed
 
+/** What only the queue knows about a request's URL. It goes into the message, and is not kept. */
+interface Based {
+  readonly baseUrl: URL | undefined
+}
+
+/** The whole URL, without its secrets. */
+const shownUrl = ({ url, urlParams }: Any, baseUrl: URL | undefined): string => {
+  const address = redactUrl(underBase(url, baseUrl))
+  // A user's own error may carry a request that was put together by hand.
+  const params = urlParams ? toPairs(urlParams).map(([name]) => `${encodeURIComponent(name)}=REDACTED`) : []
+  if (params.length === 0) return address
+  return `${address}${address.includes("?") ? "&" : "?"}${params.join("&")}`
+}
+
 const Base = <Tag extends string>(tag: Tag): ErrorClass<Tag> =>
   class extends Data.TaggedError<string>(tag)<{ message: string; reason: string; networkTime: Duration.Duration }> {
     constructor({
+      baseUrl,
       cause,
       networkTime = Duration.zero,
       reason,
       request,
       response,
       ...rest
-    }: Partial<OfResponse & Timed>) {
-      const message = request === undefined ? `${reason}` : `${request.method} ${redactUrl(request.url)}: ${reason}`
+    }: Partial<OfResponse & Timed & Based>) {
+      const message = request === undefined ? `${reason}` : `${request.method} ${shownUrl(request, baseUrl)}: ${reason}`
       super({ ...rest, message, reason: `${reason}`, networkTime })
       // Not enumerable, so that loggers and serialisers pass over the secrets in them.
       Object.defineProperties(this, { [ErrorTypeId]: {}, request: { value: request } })

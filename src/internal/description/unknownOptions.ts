@@ -13,7 +13,6 @@ const ELSEWHERE: Readonly<Record<string, string>> = {
   searchParams: "urlParams",
   params: "urlParams",
   query: "urlParams",
-  json: "body",
   data: "body",
   timeout: "retry",
   retries: "retry",
@@ -25,7 +24,7 @@ const noted = new Set<string>()
 /** Gives what checks an `O`. Its names are a record's keys, so that the compiler finds one that is missing. */
 export const knownNames = <O>(what: string, names: Readonly<Record<keyof O, 1>>) => {
   const known = new Set(Object.keys(names))
-  const hints = Object.entries(ELSEWHERE).filter(([, ours]) => known.has(ours))
+  const hints = Object.entries(ELSEWHERE).filter(([theirs, ours]) => known.has(ours) && !known.has(theirs))
   const meanings = new Map([...[...known].map((name) => [name, name] as const), ...hints])
   const nearest = (name: string) => {
     const match = closestMatch(name, [...meanings.keys()]) ?? ""

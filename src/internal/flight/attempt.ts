@@ -58,7 +58,7 @@ const lastSendOf = ({ plan }: Hop, head: Head | undefined): LastSend =>
   plan.rules.resendRefused && head !== undefined && isRefusal(head) ? "not-carried-out" : "maybe-carried-out"
 
 const retryableErrorOf = ({ hop, networkMillis }: Flight, outcome: Outcome): VolleyError | undefined => {
-  const facts = () => factsOf({ request: hop.plan.request, networkMillis })
+  const facts = () => factsOf({ request: hop.plan.request, baseUrl: hop.plan.settings.baseUrl, networkMillis })
   if (Exit.isFailure(outcome)) {
     const error = Cause.squash(outcome.cause)
     return error instanceof TransportError ? transportError(error, facts()) : undefined

@@ -29,6 +29,7 @@ export const makeRefreshes = (fork: Fork, work: Work, timers: Timers, telemetry:
     const background = makeCaller({
       id: cause.id,
       request: cause.request,
+      baseUrl: cause.baseUrl,
       context: wantsRefresh ? cause.context : unawaited(cause.context),
       nestedIn: wantsRefresh ? cause.nestedIn : [],
       rank: wantsRefresh ? cause.rank : rankOf(UNAWAITED, cause.id),

@@ -20,9 +20,10 @@ const MAX_DEPTH = 32
 /** Parameters as pairs of text, or the name of the first whose value has no such form. docs/requests.md has the rules. */
 export const flattenParams = (
   input: unknown,
-  reveal: (value: unknown) => unknown
+  reveal: (value: unknown) => unknown,
+  names?: Set<string>
 ): Array<Pair> | { readonly refused: string } => {
-  if (typeof input === "string") return [...new URLSearchParams(input)]
+  if (typeof input === "string") return flattenParams(new URLSearchParams(input), reveal, names)
   const pairs: Array<Pair> = []
   let refused: string | undefined
   const addAll = (outer: string | undefined, record: object, depth: number) => {
@@ -32,6 +33,7 @@ export const flattenParams = (
     }
   }
   const add = (name: string, given: unknown, depth: number, inList = false) => {
+    names?.add(name)
     const value = reveal(given)
     if (value === undefined || value === null || refused !== undefined) return
     const text = textOf(value)

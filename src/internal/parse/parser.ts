@@ -17,10 +17,12 @@ class ParserImpl<A, E, R> extends Fx.Pipeable {
   }
 }
 
+const keepStatusError: OnStatusError<never, never> = (error) => Exit.fail(error)
+
 export const makeParser = <A, E = never, R = never>(
   parse: Parse<A, E, R>,
   {
-    onStatusError = Exit.fail,
+    onStatusError = keepStatusError,
     problem
   }: { readonly onStatusError?: OnStatusError<E, R>; readonly problem?: Error | undefined } = {}
 ): Parser<A, E, R> =>
@@ -29,25 +31,17 @@ export const makeParser = <A, E = never, R = never>(
 
 export const isParser = (value: unknown): boolean => value instanceof ParserImpl
 
-export const refuse = ({ answer, request }: Input, reason: string, cause?: unknown): Exit.Exit<never, ParseError> =>
-  Exit.fail(
-    new ParseError({
-      request,
-      response: toRawResponse(answer),
-      reason,
-      cause,
-      networkTime: Duration.millis(answer.networkMillis)
-    })
-  )
+const factsOf = ({ answer, baseUrl, request }: Input) => ({
+  request,
+  baseUrl,
+  networkTime: Duration.millis(answer.networkMillis)
+})
+
+export const refuse = (input: Input, reason: string, cause?: unknown): Exit.Exit<never, ParseError> =>
+  Exit.fail(new ParseError({ ...factsOf(input), response: toRawResponse(input.answer), reason, cause }))
 
 /** `what` ends where the limit follows: "the document nests deeper than". */
-export const overLimit = ({ answer, request }: Input, what: string, limit: string, max: number, canBeRaised = true) =>
-  Exit.fail(
-    new LimitError({
-      request,
-      limit,
-      max,
-      reason: `${what} ${max}; ${canBeRaised ? `raise the ${limit} option to accept it` : "that limit is fixed"}`,
-      networkTime: Duration.millis(answer.networkMillis)
-    })
-  )
+export const overLimit = (input: Input, what: string, limit: string, max: number, canBeRaised = true) => {
+  const advice = canBeRaised ? `raise the ${limit} option to accept it` : "that limit is fixed"
+  return Exit.fail(new LimitError({ ...factsOf(input), limit, max, reason: `${what} ${max}; ${advice}` }))
+}

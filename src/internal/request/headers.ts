@@ -1,3 +1,5 @@
+/** Checks headers before they are sent. */
+import * as Redacted from "effect/Redacted"
 import * as check from "../description/check.js"
 import { isFieldValue, isToken } from "../http/message.js"
 import { isCredential } from "../http/sharing.js"
@@ -5,10 +7,11 @@ import { isCredential } from "../http/sharing.js"
 /** Gives the value as text. An error never shows a credential. */
 export const checkHeader = (name: string, value: unknown, credentialHeaders: ReadonlyArray<string>): string => {
   if (!isToken(name)) throw check.invalid("a header name", "an HTTP token", name)
-  const text = typeof value === "number" ? String(value) : value
+  const revealed = check.reveal(value)
+  const text = typeof revealed === "number" ? String(revealed) : revealed
   if (typeof text === "string" && isFieldValue(text)) return text
   const expected = "one line of Latin-1 text"
-  throw isCredential(name, credentialHeaders)
+  throw Redacted.isRedacted(value) || isCredential(name, credentialHeaders)
     ? new check.Invalid(`the header "${name}" must be ${expected}; look for a line break at its end`)
     : check.invalid(`the header "${name}"`, expected, value)
 }

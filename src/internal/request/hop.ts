@@ -116,6 +116,7 @@ export const mergeKeyOf = (hop: Hop): string => {
   let text = `${hop.method} ${hop.href} ${key.partition} ${plan.mode} ${plan.bodyMode} ${plan.redirect} `
   text += `${plan.maxBodyBytes} ${plan.ifErrorMillis} ${request.idempotent ?? isIdempotent(hop.method)} ${policy} ${request.freshness ? overrideKey(request.freshness) : ""}`
   if (target.payload?.content instanceof Uint8Array) text += `\nbody ${hash("sha256", target.payload.content)}`
+  if (plan.letsEventsIdle) text += "\nidle"
   if (target.cacheKey !== undefined) text += `\nkey ${JSON.stringify(target.cacheKey)}`
   if (headers === settings.headers) return text
   for (const name of Object.keys(headers).sort()) {

@@ -2,7 +2,9 @@
 import type * as Request from "../../Request.js"
 import type { Refresh } from "../description/answer.js"
 import * as check from "../description/check.js"
+import { secretNames } from "../description/inputs.js"
 import type { Rules } from "../description/types.js"
+import { Headers } from "../effect/index.js"
 import { CACHE_MODES, type CacheMode } from "../http/freshness.js"
 import { isParser } from "../parse/parser.js"
 import { rulesOf, type Settings } from "./settings.js"
@@ -12,6 +14,7 @@ export type BodyMode = "whole" | "stream" | "download"
 
 /** What holds for a request through all its redirects. */
 export interface Plan {
+  /** The queue's, with the request's `Redacted` headers among the credentials. */
   readonly settings: Settings
   readonly request: Request.Any
   readonly bodyMode: BodyMode
@@ -26,6 +29,8 @@ export interface Plan {
   readonly wantsRefresh: boolean
   /** Set when it comes back for that: the refreshes that it set off, and has not taken yet. */
   readonly awaitedRefreshes?: Array<Refresh> | undefined
+  /** The body of an event stream may be silent for longer than the timeout. */
+  readonly letsEventsIdle?: boolean
   /** The path of a download. */
   readonly savedAs?: string
 }
@@ -37,6 +42,21 @@ const checkType = (name: string, value: unknown, type: "boolean" | "string"): vo
   if (value !== undefined && typeof value !== type) throw check.invalid(name, `a ${type}`, value)
 }
 
+const withOwnCredentials = (settings: Settings, { headers }: Request.Any): Settings => {
+  if (headers === Headers.empty) return settings
+  const names = secretNames(headers)
+  return names.length === 0 ? settings : { ...settings, credentialHeaders: [...settings.credentialHeaders, ...names] }
+}
+
+const rulesFor = ({ retry, timeout }: Request.Any, settings: Settings): Rules => {
+  const rules = retry === undefined ? settings.rules : rulesOf(retry)
+  if (timeout === undefined) return rules
+  const timeoutMillis = check.positiveMillis("timeout", timeout)
+  if (timeoutMillis === rules.timeoutMillis) return rules
+  // Another key keeps it from merging with requests that wait longer or less long.
+  return { ...rules, timeoutMillis, key: `${rules.key} timeout ${timeoutMillis}` }
+}
+
 export const planOf = (request: Request.Any, bodyMode: BodyMode, wantsRefresh: boolean, settings: Settings): Plan => {
   if (!isParser(request.parser)) throw check.invalid("the parser", "a Parser, such as Parser.json", request.parser)
   if (request.parser.problem !== undefined) throw request.parser.problem
@@ -45,11 +65,11 @@ export const planOf = (request: Request.Any, bodyMode: BodyMode, wantsRefresh: b
   checkType("idempotent", request.idempotent, "boolean")
   checkType("cacheKey", request.cacheKey, "string")
   return {
-    settings,
+    settings: withOwnCredentials(settings, request),
     request,
     bodyMode,
     wantsRefresh,
-    rules: request.retry === undefined ? settings.rules : rulesOf(request.retry),
+    rules: rulesFor(request, settings),
     mode: check.oneOf("cache", request.cache ?? "default", CACHE_MODES),
     urgency: PRIORITIES.indexOf(check.oneOf("priority", request.priority, PRIORITIES)),
     redirect: check.oneOf("redirect", request.redirect ?? "follow", REDIRECT_MODES),

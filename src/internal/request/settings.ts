@@ -1,8 +1,11 @@
+/** Checks a queue's options, and fills in their defaults. */
 import * as Predicate from "effect/Predicate"
 import * as RetryPolicy from "../../RetryPolicy.js"
-import { Headers } from "../effect/index.js"
+import type { Headers } from "../effect/index.js"
 import { defaultUserAgent } from "../host/application.js"
 import * as check from "../description/check.js"
+import { secretNames, toHeaders } from "../description/inputs.js"
+import { policyOf } from "../description/policy.js"
 import { knownNames } from "../description/unknownOptions.js"
 import type { Rules } from "../description/types.js"
 import { type Fields, isFieldValue, isToken } from "../http/message.js"
@@ -57,7 +60,8 @@ const knownPerOrigin = knownNames<NonNullable<Options["perOrigin"]>>("perOrigin"
 const knownRate = knownNames<Exclude<Rate, number>>("perOrigin.rate", { limit: 1, interval: 1 })
 
 export const rulesOf = (policy: RetryPolicy.RetryPolicy): Rules => {
-  if (!Predicate.hasProperty(policy, "rules")) throw check.invalid("retry", "made by RetryPolicy.make", policy)
+  if (!Predicate.hasProperty(policy, "rules"))
+    throw check.invalid("retry", "a Schedule, or made by RetryPolicy.make", policy)
   if (policy.rules instanceof Error) throw policy.rules
   return policy.rules
 }
@@ -94,10 +98,10 @@ const baseOf = (given: string | URL): URL => {
   return url
 }
 
-const withOwn = (plain: Fields, own: Options["headers"], credentialHeaders: ReadonlyArray<string>): Fields => {
-  if (own === undefined) return plain
+const ownHeadersOf = (own: Options["headers"]): Headers.Headers | undefined => {
+  if (own === undefined) return undefined
   if (typeof own !== "object" || own === null) throw new check.Invalid("headers must be a record of names and values")
-  return { ...plain, ...checkHeaders(Headers.fromInput(own), credentialHeaders) }
+  return toHeaders(own)
 }
 
 const isJar = (jar: Options["cookies"]) =>
@@ -119,7 +123,10 @@ export const settingsOf = (options: Options): Settings => {
   if (cookies !== undefined && !isJar(cookies))
     throw new check.Invalid("cookies must be a jar with getCookieString and setCookie")
   const auth = options.authenticator && checkAuthenticator(options.authenticator)
-  const credentialHeaders = [...headerNames(options.credentialHeaders ?? []), ...(auth ? [auth.header] : [])]
+  const own = ownHeadersOf(options.headers)
+  const credentialHeaders = headerNames(options.credentialHeaders ?? [])
+  if (auth) credentialHeaders.push(auth.header)
+  if (own) credentialHeaders.push(...secretNames(own))
   const headers = { "user-agent": userAgent }
   return {
     concurrency: concurrencyOf("concurrency", options.concurrency, 64),
@@ -129,9 +136,9 @@ export const settingsOf = (options: Options): Settings => {
       adaptive: check.flag("perOrigin.adaptive", perOrigin.adaptive ?? true),
       shared: check.flag("perOrigin.shared", perOrigin.shared ?? false)
     },
-    rules: rulesOf(options.retry ?? defaultPolicy),
+    rules: rulesOf(policyOf(options.retry ?? defaultPolicy)),
     headers,
-    ownHeaders: withOwn(headers, options.headers, credentialHeaders),
+    ownHeaders: own === undefined ? headers : { ...headers, ...checkHeaders(own, credentialHeaders) },
     baseUrl: options.baseUrl === undefined ? undefined : baseOf(options.baseUrl),
     cookies,
     intercept,

@@ -8,6 +8,7 @@ import { codingsOf } from "../http/codings.js"
 import { isRedirect } from "../http/redirect.js"
 import { isConditional } from "../http/reuse.js"
 import { statusError, transportError } from "../caller/errors.js"
+import type { Input } from "../parse/parser.js"
 import type { Hop } from "../request/hop.js"
 import { tooLarge } from "../stack/body.js"
 
@@ -17,16 +18,35 @@ const noOptions = {}
 export const isSuccess = ({ message }: Answer, hop: Hop): boolean =>
   message.status < 300 || isRedirect(message) || (message.status === 304 && isConditional(hop.headers))
 
-const factsOf = (request: Request.Any, answer: Answer) => ({
-  request,
+const factsOf = ({ plan }: Hop, answer: Answer) => ({
+  request: plan.request,
+  baseUrl: plan.settings.baseUrl,
   networkTime: Duration.millis(answer.networkMillis)
+})
+
+const inputOf = ({ plan }: Hop, answer: Answer): Input => ({
+  request: plan.request,
+  baseUrl: plan.settings.baseUrl,
+  answer,
+  options: noOptions
 })
 
 export const failOnStatus = <E, R>(
   request: Request.Request<unknown, E, R>,
+  hop: Hop,
   answer: Answer
 ): Effect.Effect<never, E | VolleyError, R> =>
-  request.parser.onStatusError(statusError(answer, factsOf(request, answer)))
+  request.parser.onStatusError(statusError(answer, factsOf(hop, answer)), inputOf(hop, answer))
+
+/** The error for a body that is still in a content coding. */
+export const unknownCoding = (hop: Hop, answer: Answer): NetworkError | undefined => {
+  const { body, headers } = answer.message
+  const coding = headers["content-encoding"]
+  const isEmpty = body.length === 0 && answer.stream === undefined
+  if (coding === undefined || isEmpty || codingsOf(headers) !== undefined) return undefined
+  const reason = `the content encoding "${coding}" is not one that can be undone here`
+  return new NetworkError({ ...factsOf(hop, answer), reason })
+}
 
 /** What an answer means to one caller: its parser's value, or an error. It never throws. */
 export const interpret = <A, E, R>(
@@ -35,16 +55,14 @@ export const interpret = <A, E, R>(
   answer: Answer
 ): Effect.Effect<A, E | VolleyError, R> => {
   try {
-    const { body, headers } = answer.message
+    const { body } = answer.message
     const { maxBodyBytes } = hop.plan
     // Stored by a request with a higher limit.
-    if (body.length > maxBodyBytes) return Exit.fail(transportError(tooLarge(maxBodyBytes), factsOf(request, answer)))
-    if (!isSuccess(answer, hop)) return failOnStatus(request, answer)
-    if (headers["content-encoding"] !== undefined && body.length > 0 && codingsOf(headers) === undefined) {
-      const reason = `the content encoding "${headers["content-encoding"]}" is not one that can be undone here`
-      return Exit.fail(new NetworkError({ ...factsOf(request, answer), reason }))
-    }
-    return request.parser.parse({ request, answer, options: noOptions })
+    if (body.length > maxBodyBytes) return Exit.fail(transportError(tooLarge(maxBodyBytes), factsOf(hop, answer)))
+    if (!isSuccess(answer, hop)) return failOnStatus(request, hop, answer)
+    const undecoded = unknownCoding(hop, answer)
+    if (undecoded !== undefined) return Exit.fail(undecoded)
+    return request.parser.parse(inputOf(hop, answer))
   } catch (defect) {
     return Exit.die(defect)
   }

@@ -9,6 +9,7 @@ import { parseHttpUrl, targetOf, underBase } from "../http/url.js"
 import { type Core, makePipeline } from "../pipeline.js"
 import { type Given, makeParts } from "../parts.js"
 import { add } from "./add.js"
+import { openBody } from "./body.js"
 import { cacheEntries } from "./cacheEntries.js"
 import { download } from "./download/download.js"
 import { execute, open } from "./execute.js"
@@ -54,6 +55,7 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
       add: (request, listeners) => add(core, request, listeners),
       download: (request, path, options) => download(core, request, path, options),
       open: (request) => open(core, request),
+      openBody: (request) => openBody(core, request),
       cancel: (tag) => Effect.sync(() => callers.cancelTag(tag)),
       cancelWhere: (predicate) => Effect.sync(() => callers.cancelWhere(predicate)),
       invalidate: (url, options) => {
@@ -68,6 +70,7 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
       awaitIdle: core.work.awaitIdle,
       settings: core.settings,
       cacheEntries: cacheEntries(core),
+      subscribe: core.telemetry.events.subscribe,
       events: core.telemetry.events.stream
     })
   })

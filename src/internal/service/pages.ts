@@ -1,6 +1,6 @@
-/** Paging, as a function of the queue's `response`. */
+/** Paging, as a function of the queue's `response`: when it goes on, and when the pages go round in a circle. */
 import * as Effect from "effect/Effect"
-import * as Predicate from "effect/Predicate"
+import * as Stream from "effect/Stream"
 import { hash } from "node:crypto"
 import * as Request from "../../Request.js"
 import type { Response } from "../../Response.js"
@@ -8,93 +8,111 @@ import { InvalidRequestError, NetworkError, type VolleyError } from "../../Volle
 import * as check from "../description/check.js"
 import { knownNames } from "../description/unknownOptions.js"
 import * as Fx from "../effect/index.js"
-import { Headers } from "../effect/index.js"
-import { linkTo } from "../http/links.js"
-import { locate } from "../http/redirect.js"
-import { acrossOrigins } from "../http/sharing.js"
-import { hasScheme, parseHttpUrl, redactUrl, targetOf, underBase } from "../http/url.js"
+import { isRead, noBytes } from "../http/message.js"
+import { redactUrl, targetOf } from "../http/url.js"
+import { type Input, isParser, makeParser } from "../parse/parser.js"
 import { payloadOf } from "../request/payload.js"
 import { urlOf } from "../request/target.js"
+import { nextPage, type Page } from "./nextPage.js"
 import type { PageOptions, Service } from "./types.js"
 
 const known = knownNames<PageOptions<unknown>>("pages", { next: 1, maxPages: 1 })
 
+const digestOf = (content: string | Uint8Array): string => hash("sha256", content, "base64").slice(0, 16)
+
 /** Equal for requests that ask the same. A cursor may be in the URL, a header or the body. */
-const digestOf = (request: Request.Any, baseUrl: URL | undefined): string => {
+const requestDigest = (request: Request.Any, baseUrl: URL | undefined): string => {
   const content = payloadOf(request.body)?.content
-  const body = content instanceof Uint8Array ? hash("sha256", content) : content && Math.random()
-  const facts = [request.method, targetOf(urlOf(request, baseUrl)), Object.entries(request.headers), body]
-  return hash("sha256", JSON.stringify(facts), "base64").slice(0, 16)
+  const body = content instanceof Uint8Array ? digestOf(content) : content && Math.random()
+  const headers = Object.entries(request.headers).map(([name, value]) => [name, check.reveal(value)])
+  return digestOf(JSON.stringify([request.method, targetOf(urlOf(request, baseUrl)), headers, body]))
 }
 
-/** The same request at another URL. The queue leaves its credentials behind if that is at another origin. */
-const movedTo = <A, E, R>(
-  request: Request.Request<A, E, R>,
-  url: URL,
-  { settings }: Service
-): Request.Request<A, E, R> => {
-  const home = request.home ?? request.url
-  // A user's own service knows nothing of `home`.
-  const strips = settings === undefined && parseHttpUrl(home)?.origin !== url.origin
-  const headers = strips ? Headers.fromInput(acrossOrigins(request.headers, [])) : request.headers
-  return Request.withOptions(
-    { ...request, url: url.href, urlParams: Fx.fromPairs([]), cacheKey: undefined, headers, home },
-    {}
-  )
+/** Fetches a page, and gives a digest of its bytes too. Its value cannot tell, since a parser may leave things out. */
+const fetchWithDigest = <A, E, R>(queue: Service, request: Request.Request<A, E, R>) => {
+  let body = noBytes
+  const parse = (input: Input) => {
+    body = input.answer.message.body
+    return request.parser.parse(input)
+  }
+  const watched = Request.withOptions({ ...request, parser: makeParser(parse, request.parser) }, {})
+  return Effect.map(queue.response(watched), (response) => ({ response, bodyDigest: digestOf(body) }))
 }
 
-/** A path from `next` is read as the first request's was, unless it plainly comes from the origin. */
-const resolve = (given: string, from: Request.Any, page: string, base: URL | undefined): URL | undefined => {
-  const usesBase = base !== undefined && !hasScheme(from.home ?? from.url)
-  const isLink = !usesBase || given.startsWith("?") || given.startsWith(base.pathname.replace(/\/*$/, "/"))
-  return isLink ? parseHttpUrl(given, page) : parseHttpUrl(underBase(given, base))
-}
+/** A repeated request is to get a new answer, which a stored one is not. */
+const pastTheCache = <A, E, R>(request: Request.Request<A, E, R>) =>
+  request.cache === "only-if-cached" ? request : Request.withOptions(request, { cache: "no-store" })
+
+const circle = (request: Request.Any, to: Request.Any) =>
+  new NetworkError({ request, reason: `the pages go round in a circle, back to ${redactUrl(to.url)}` })
+
+type DigestedPage<A, E, R> = Page<A, E, R> & { readonly bodyDigest: string }
 
 /** Gives the effect that fetches one more page, or undefined after the last. */
 export const makePager = <A, E, R>(
   queue: Service,
   first: Request.Request<A, E, R>,
   options: PageOptions<A, E, R> = {}
-) => {
+): Effect.Effect<Response<A> | undefined, E | VolleyError, R> => {
+  type Fetch = Effect.Effect<Response<A> | undefined, E | VolleyError, R>
   const { maxPages = Infinity, next } = options
-  const base = queue.settings?.baseUrl
-  const seen = new Set<string>()
-  let [template, request, count] = [first, first, 0]
-  let last: Response<A> | undefined
+  const { settings } = queue
+  const seenRequests = new Set<string>()
+  const seenAnswers = new Set<string>()
+  let last: DigestedPage<A, E, R> | undefined
+  let count = 0
 
-  const after = (response: Response<A>): Request.Request<A, E, R> | NetworkError | undefined => {
-    const given = next ? next(response) : linkTo("next", response.headers.link)
-    if (given === undefined || given === null || (next && given === "")) return undefined
-    if (Predicate.hasProperty(given, "parser")) return (template = given)
-    if (typeof given !== "string" && !(given instanceof URL))
-      throw check.invalid("the result of next", "a URL or a Request", given)
-    const url = next ? resolve(String(given), template, response.url, base) : locate(String(given), response.url)
-    if (url !== undefined) return movedTo(template, url, queue)
-    return new NetworkError({
-      request,
-      reason: `the next page, ${redactUrl(String(given))}, is not at an http or https URL`
+  const fetchPage = (request: Request.Request<A, E, R>, repeats?: string): Fetch => {
+    const sent = repeats === undefined ? request : pastTheCache(request)
+    // Only `next` may repeat a request. What has no parser is left for the queue to refuse.
+    const fetching =
+      next !== undefined && isParser(sent.parser)
+        ? fetchWithDigest(queue, sent)
+        : Effect.map(queue.response(sent), (response) => ({ response, bodyDigest: "" }))
+    return Effect.flatMap(fetching, ({ bodyDigest, response }) => {
+      if (repeats !== undefined && seenAnswers.has(repeats + bodyDigest)) return Effect.fail(circle(request, request))
+      const isUsersOwn = request.home === undefined
+      const template = isUsersOwn || last === undefined ? request : last.template
+      last = { request, response, template, bodyDigest }
+      count++
+      return Effect.succeed(response)
     })
   }
 
-  const following = () => {
-    known.note(options)
-    if (next !== undefined && typeof next !== "function") throw check.invalid("next", "a function", next)
-    if (count >= check.count("maxPages", maxPages, 0)) return undefined
-    if (last === undefined) return first
-    seen.add(digestOf(request, base))
-    const found = after(last)
-    if (found === undefined || found instanceof NetworkError || !seen.has(digestOf(found, base))) return found
-    return new NetworkError({ request, reason: `the pages go round in a circle, back to ${redactUrl(found.url)}` })
-  }
-
-  return Effect.suspend((): Effect.Effect<Response<A> | undefined, E | VolleyError, R> => {
-    const found = check.attempt(following)
-    if (found instanceof check.Invalid) return Effect.fail(new InvalidRequestError({ request, reason: found.message }))
+  const fetchAfter = (page: DigestedPage<A, E, R>): Fetch => {
+    const { bodyDigest, request } = page
+    const lastAsked = requestDigest(request, settings?.baseUrl)
+    seenRequests.add(lastAsked)
+    if (next !== undefined) seenAnswers.add(lastAsked + bodyDigest)
+    const found = nextPage(page, next, settings)
     if (found === undefined) return Effect.succeed(undefined)
     if (found instanceof NetworkError) return Effect.fail(found)
-    return Effect.map(queue.response(found), (response) => {
-      ;[request, last, count] = [found, response, count + 1]
-      return response
-    })
+    const asked = requestDigest(found, settings?.baseUrl)
+    if (!seenRequests.has(asked)) return fetchPage(found)
+    // A scroll keeps its place on the server. A link back, or a GET of an earlier page, is a circle whatever it answers:
+    // a timestamp in the body must not make it endless.
+    const mayBeScroll = next !== undefined && (asked === lastAsked || !isRead(found.method))
+    return mayBeScroll ? fetchPage(found, asked) : Effect.fail(circle(request, found))
+  }
+
+  const fetchNext = (): Fetch => {
+    known.note(options)
+    if (next !== undefined && typeof next !== "function") throw check.invalid("next", "a function", next)
+    if (count >= check.count("maxPages", maxPages, 0)) return Effect.succeed(undefined)
+    return last === undefined ? fetchPage(first) : fetchAfter(last)
+  }
+
+  return Effect.suspend(() => {
+    const fetching = check.attempt(fetchNext)
+    if (!(fetching instanceof check.Invalid)) return fetching
+    return Effect.fail(new InvalidRequestError({ request: last?.request ?? first, reason: fetching.message }))
   })
 }
+
+/** Each run of the stream starts at the first page. */
+export const pageStream = <A, E, R>(
+  queue: Service,
+  first: Request.Request<A, E, R>,
+  options?: PageOptions<A, E, R>
+): Stream.Stream<Response<A>, E | VolleyError, R> =>
+  Stream.unwrap(Effect.sync(() => Fx.streamOf(makePager(queue, first, options))))

@@ -1,10 +1,13 @@
+/** The RequestQueue service, and what its members take and give. */
 import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { Any, Request } from "../../Request.js"
 import type { Response } from "../../Response.js"
 import type { FileError, VolleyError } from "../../VolleyError.js"
 import type { CacheError } from "../cache/store.js"
 import type { Answer } from "../description/answer.js"
+import type { ParamsInput } from "../description/inputTypes.js"
 import type { Settings } from "../request/settings.js"
 import type { Event } from "../telemetry/events.js"
 
@@ -47,10 +50,18 @@ export interface Downloaded {
   readonly bytes: number
 }
 
+/** The request for the page before, with these parameters replaced. Null or undefined removes one. */
+interface NextParams {
+  readonly urlParams: ParamsInput
+  /** Keeps a Request of the wrong type from passing for this. */
+  readonly parser?: undefined
+}
+
 /** What `pages` takes. */
 export interface PageOptions<A, E = never, R = never> {
   /** The page after this one, or nothing at the end. Default: the response's `Link: rel="next"`. */
-  readonly next?: ((response: Response<A>) => string | URL | Request<A, E, R> | null | undefined) | undefined
+  readonly next?:
+    ((response: Response<A>) => NextParams | string | URL | Request<A, E, R> | false | null | undefined) | undefined
   /** The stream ends after so many. Default none. */
   readonly maxPages?: number | undefined
 }
@@ -67,6 +78,9 @@ export interface CacheEntry {
   /** When it came or was last confirmed, in epoch milliseconds. */
   readonly receivedAt: number
 }
+
+/** @internal Reads the next bytes of a body, or undefined at its end. */
+export type NextChunk = Effect.Effect<Uint8Array | undefined, VolleyError>
 
 /** What a RequestQueue layer provides. The functions of the same names describe its members. */
 export interface Service {
@@ -97,4 +111,10 @@ export interface Service {
   readonly settings?: Settings
   /** @internal */
   readonly cacheEntries?: Stream.Stream<CacheEntry, CacheError>
+  /** @internal */
+  readonly subscribe?: Effect.Effect<Stream.Stream<Event>, never, Scope.Scope>
+  /** @internal */
+  readonly openBody?: <E, R>(
+    request: Request<unknown, E, R>
+  ) => Effect.Effect<NextChunk, E | VolleyError, R | Scope.Scope>
 }

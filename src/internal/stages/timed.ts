@@ -1,7 +1,9 @@
 /** Ends an attempt whose origin has been silent for its timeout. A body is timed only while somebody waits for it. */
 import * as Effect from "effect/Effect"
 import type { Timer, Timers } from "../concurrency/timers.js"
-import type { BodyReader } from "../description/answer.js"
+import type { Answer, BodyReader } from "../description/answer.js"
+import { mediaType } from "../http/message.js"
+import type { Plan } from "../request/plan.js"
 import { TransportError } from "../stack/exchange.js"
 import type { ExchangeStage } from "./stage.js"
 
@@ -41,7 +43,7 @@ const makeSilenceTimer = (timers: Timers, timeoutMillis: number) => {
         return checkAt(now + Math.min(lateMillis, timeoutMillis), onSilence)
       }
 
-      const message = `nothing came for ${timeoutMillis} ms; check the server, or raise the retry policy's timeout`
+      const message = `nothing came for ${timeoutMillis} ms; check the server, or raise the timeout of the request or its retry policy`
       onSilence(new TransportError({ kind: "Timeout", message }))
     })
   }
@@ -53,6 +55,10 @@ const makeSilenceTimer = (timers: Timers, timeoutMillis: number) => {
 
   return { noteActivity, start, stop: () => timers.cancel(timer) }
 }
+
+/** Server-sent events come when there is news, so their silence is no sign of trouble. */
+const mayIdle = ({ letsEventsIdle }: Plan, { message }: Answer): boolean =>
+  letsEventsIdle === true && message.status < 300 && mediaType(message.headers) === "text/event-stream"
 
 export const timed =
   (timers: Timers): ExchangeStage =>
@@ -80,6 +86,7 @@ export const timed =
     controls.defer(silence.stop)
     return Effect.map(next({ ...attempt, onActivity }), (answer) => {
       silence.stop()
-      return answer.stream === undefined ? answer : { ...answer, stream: timedBody(answer.stream) }
+      if (answer.stream === undefined || mayIdle(attempt.hop.plan, answer)) return answer
+      return { ...answer, stream: timedBody(answer.stream) }
     })
   }

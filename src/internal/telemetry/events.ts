@@ -1,3 +1,4 @@
+/** The steps of requests as events, and those who listen to them. */
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Request from "../../Request.js"
@@ -54,15 +55,19 @@ export const makeEvents = () => {
   const mailboxes = new Set<{ readonly post: (event: Event) => void; readonly end: Effect.Effect<void> }>()
   let closed = false
 
-  const subscribe = Effect.acquireRelease(
-    Effect.tap(Fx.makeMailbox<Event>(MAX_BACKLOG), (mailbox) =>
-      closed ? mailbox.end : Effect.sync(() => void mailboxes.add(mailbox))
-    ),
-    (mailbox) => Effect.sync(() => mailboxes.delete(mailbox))
+  const openMailbox = Effect.tap(Fx.makeMailbox<Event>(MAX_BACKLOG), (mailbox) =>
+    closed ? mailbox.end : Effect.sync(() => mailboxes.add(mailbox))
   )
 
+  /** Collects events until its scope closes. The stream then gives those that are left, and ends. */
+  const subscribe = Effect.acquireRelease(openMailbox, (mailbox) => {
+    mailboxes.delete(mailbox)
+    return mailbox.end
+  }).pipe(Effect.map(({ stream }) => stream))
+
   return {
-    stream: Fx.streamUnwrap(Effect.map(subscribe, ({ stream }) => stream)),
+    subscribe,
+    stream: Fx.streamUnwrap(subscribe),
     isHeard: (): boolean => mailboxes.size > 0,
     publish: (event: Event): void => mailboxes.forEach((mailbox) => mailbox.post(event)),
     close: Effect.suspend(() => {

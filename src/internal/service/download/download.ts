@@ -99,7 +99,7 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       if (!mayResend(hop, "maybe-carried-out")) hop = caller.lastHop ?? hop
       const { status } = answer.message
       if (status === 304 && isConditional(hop.headers)) return answer
-      if (status >= 300 && !(range && status === 416)) return yield* failOnStatus(request, answer)
+      if (status >= 300 && !(range && status === 416)) return yield* failOnStatus(request, hop, answer)
       file.noteRanges(status === 206 || answer.message.headers["accept-ranges"] === "bytes")
       const piece = status === 416 ? undefined : isAsIs ? unknownPiece : pieceOf(answer.message)
       if (piece && range && version && continues(version, file.size(), answer, piece)) {

@@ -1,0 +1,85 @@
+import { expect, it } from "@effect/vitest"
+import { Effect, Fiber, Logger, LogLevel, Redacted, Stream, TestClock } from "effect"
+import { Request, RequestQueue, RetryPolicy } from "effect-volley"
+import { inspect } from "node:util"
+import { A, atOnce, B, cached, get, recordEvents, scripted, settle, start } from "../support/queue.js"
+
+// Nothing in this name says that it is a credential.
+const as = (value) => ({ headers: { "X-Colour": Redacted.make(value) } })
+const echo = ({ headers }) => cached(headers["x-colour"] ?? "nobody")
+
+it.scoped.each([
+  [{ "X-Colour": Redacted.make("red"), "x-b": "1", "x-c": undefined }, "red"],
+  [new Map([["X-Colour", Redacted.make("red")]]), "red"],
+  [{ "x-colour": ["green", Redacted.make("red")] }, "green, red"]
+])("a Redacted header is sent as its value, from a request and from the queue (%#)", ([headers, value]) =>
+  Effect.gen(function* () {
+    const plain = yield* scripted({ "*": echo })
+    expect(yield* plain.queue.execute(Request.withOptions(get("/x", { headers }), { headers: { a: "1" } }))).toBe(value)
+    const own = yield* scripted({ "*": echo }, { headers })
+    expect(yield* own.queue.execute(get("/x"))).toBe(value)
+  })
+)
+
+it.scoped("it partitions the cache and the flights", () =>
+  Effect.gen(function* () {
+    const { queue, sent } = yield* scripted({ "*": (request) => ({ ...echo(request), delay: 1 }) })
+    const askAll = atOnce([as("red"), as("red"), as("blue"), {}].map((options) => queue.execute(get("/x", options))))
+    const fiber = yield* start(askAll)
+    yield* TestClock.adjust(1)
+    expect(yield* Fiber.join(fiber)).toEqual(["red", "red", "blue", "nobody"])
+    expect(yield* askAll).toEqual(["red", "red", "blue", "nobody"])
+    expect(sent).toHaveLength(3)
+  })
+)
+
+const onRequestOrQueue = [
+  [as("red"), {}],
+  [{}, as("red")]
+]
+
+it.scoped.each(onRequestOrQueue)("it follows a redirect within its origin only (%#)", ([own, queues]) =>
+  Effect.gen(function* () {
+    const to = (location) => ({ status: 302, headers: { location } })
+    const { queue, sent } = yield* scripted({ "/1": to("/2"), "/2": to(`${B}/3`), "/3": {} }, queues)
+    yield* queue.execute(get("/1", own))
+    expect(sent.map(({ headers }) => headers["x-colour"])).toEqual(["red", "red", undefined])
+  })
+)
+
+it.scoped.each([...onRequestOrQueue, [as("red"), {}, ({ response }) => ({ response })]])(
+  "it goes to later pages at its origin only (%#)",
+  ([own, queues, serviceOf = (queue) => queue]) =>
+    Effect.gen(function* () {
+      const to = (url) => ({ headers: { link: `<${url}>; rel=next` } })
+      const { queue, sent } = yield* scripted({ "/1": to(`${B}/2`), "/2": to(`${A}/3`), "/3": {} }, queues)
+      const pages = Stream.runDrain(RequestQueue.pages(get("/1", own)))
+      yield* Effect.provideService(pages, RequestQueue.RequestQueue, serviceOf(queue))
+      expect(sent.map(({ headers }) => headers["x-colour"])).toEqual(["red", undefined, "red"])
+    })
+)
+
+it.scoped("it shows in no error, log or event, nor in the request that they carry", () =>
+  Effect.gen(function* () {
+    const script = { "/status": { status: 500 }, "/reset": { fail: "reset" } }
+    const { logging, logs, queue } = yield* scripted(script, { retry: RetryPolicy.none })
+    const events = yield* recordEvents(queue)
+    const requests = [get("/status", as("SECRET")), get("/reset", as("SECRET")), get("/x", as("SECRET\n"))]
+    const errors = yield* Effect.forEach(requests, (request) => Effect.flip(queue.execute(request))).pipe(
+      Logger.withMinimumLogLevel(LogLevel.Debug),
+      Effect.provide(logging)
+    )
+    yield* settle
+    expect(errors.map(({ _tag }) => _tag)).toEqual(["ServerError", "NetworkError", "InvalidRequestError"])
+    expect([logs.length > 0, events.length > 0]).toEqual([true, true])
+    const all = [errors, events, logs, [...errors, ...events].map(({ request }) => ({ ...request.headers }))]
+    expect(inspect(all, { depth: 6 }) + JSON.stringify(all)).not.toContain("SECRET")
+  })
+)
+
+it.scoped("a bad one fails the layer without being shown", () =>
+  Effect.gen(function* () {
+    const error = yield* Effect.flip(scripted({}, as("SECRET\n")))
+    expect(error.message).toMatch(/^(?!.*SECRET).*"x-colour"/s)
+  })
+)
