@@ -18,6 +18,7 @@ it.scopedLive.each([
   ["login-and-sync", /^(note \d \(network\)\n){3}(note \d \(stale\)\n){3}$/],
   ["custom-parser", /2 rows.*line 2 is ragged.*no such table/s],
   ["test-layers", /10, 10, 12/],
+  ["two-apis", /^Ann has order 1\nNo more tea\n$/],
   ["plain-script", /4 answers from 1 request/],
   ["progress-bar", /100%\nSaved 4000000 bytes in 2 attempts/]
 ])("an example tells its story (%#)", ([name, story]) =>

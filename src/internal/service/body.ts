@@ -27,11 +27,13 @@ const singleChunk = (bytes: Uint8Array): NextChunk => {
   return Effect.sync(() => left.pop())
 }
 
+const chunksOfAnswer = ({ message, stream }: Answer): NextChunk =>
+  stream === undefined ? singleChunk(message.body) : chunksOf(stream)
+
 /** An error response with all of its body, for the status error and for `Parser.errorSchema`. */
 const withWholeBody = (answer: Answer, caller: Caller, maxBodyBytes: number): Effect.Effect<Answer, VolleyError> =>
   Effect.gen(function* () {
-    if (answer.stream === undefined) return answer
-    const nextChunk = chunksOf(answer.stream)
+    const nextChunk = chunksOfAnswer(answer)
     const chunks: Array<Uint8Array> = []
     let size = 0
     for (let chunk = yield* nextChunk; chunk !== undefined; chunk = yield* nextChunk) {
@@ -64,7 +66,7 @@ export const openBody = <E, R>(
       }
       const undecoded = unknownCoding(hop, answer)
       if (undecoded !== undefined) return yield* undecoded
-      return answer.stream === undefined ? singleChunk(answer.message.body) : chunksOf(answer.stream)
+      return chunksOfAnswer(answer)
     }).pipe(Fx.catchCause((cause) => Effect.failCause(explained(cause, caller))))
 
     // The consumer may take its time over the body, and the queue is idle meanwhile.
