@@ -182,7 +182,9 @@ describe("pacing does no harm", () => {
   it.live("when an origin stops accepting in mid-batch", () =>
     Effect.map(simulate({ count: 500, limit: (now) => now < 30 }), ({ lost, millis }) => {
       expect([lost.length, kinds(lost)]).toEqual([404, ["ClientError"]])
-      expect(millis).toBeLessThan(20_000)
+      // A quota by the minute would be back within 75 seconds. After that the retries are used up.
+      expect(millis).toBeGreaterThan(75_000)
+      expect(millis).toBeLessThan(105_000)
     })
   )
 

@@ -2,7 +2,6 @@
 import { STATUS_CODES } from "node:http"
 import * as E from "../../VolleyError.js"
 import { type Answer, toRawResponse } from "../description/answer.js"
-import { type Head, isIdempotent } from "../http/message.js"
 import { problemTitle } from "../http/problem.js"
 import { isRateLimited } from "../http/rateLimit.js"
 import { redactUrl } from "../http/url.js"
@@ -17,14 +16,10 @@ export const transportError = ({ cause, kind, message }: TransportError, facts: 
   return kind === "Invalid" ? new E.InvalidRequestError(explained) : new E.NetworkError(explained)
 }
 
-const limitAdvice = ({ idempotent, method }: Facts["request"]): string =>
-  (idempotent ?? isIdempotent(method))
-    ? "try again later, or allow more with the retry policy's maxRetries and maxRetryAfter"
-    : `a ${method} is resent only under a retry policy with resendRefused, such as RetryPolicy.patient, or if it has the option idempotent: true`
-
-const adviceFor = (head: Head, { request }: Facts): string => {
-  const { status } = head
-  if (isRateLimited(head)) return `its rate limit is reached; ${limitAdvice(request)}`
+const adviceFor = ({ advice, message }: Answer): string => {
+  const { status } = message
+  if (isRateLimited(message)) return `its rate limit is reached; ${advice ?? "try again later"}`
+  if (advice !== undefined) return advice
   if (status === 401 || status === 403) return "check the credentials"
   if (status === 407) return "check the proxy's user and password"
   if (status >= 500) return "try again later"
@@ -41,7 +36,7 @@ const describeAnswer = ({ message, redirects, url }: Answer): string => {
 
 export const statusError = (answer: Answer, facts: Facts): E.StatusError => {
   const { status } = answer.message
-  const reason = `the server answered ${describeAnswer(answer)}; ${adviceFor(answer.message, facts)}`
+  const reason = `the server answered ${describeAnswer(answer)}; ${adviceFor(answer)}`
   const explained = { ...facts, reason, response: toRawResponse(answer) }
   if (status === 401 || status === 403) return new E.AuthFailureError(explained)
   return status >= 400 && status < 500 ? new E.ClientError(explained) : new E.ServerError(explained)

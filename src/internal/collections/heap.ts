@@ -29,6 +29,10 @@ export class Heap<T extends Ranked> {
     return [...this.items]
   }
 
+  some(predicate: (item: T) => boolean): boolean {
+    return this.items.some(predicate)
+  }
+
   add(item: T): void {
     this.items.push(item)
     this.settle(item, this.items.length - 1)

@@ -44,6 +44,8 @@ export interface Answer {
   readonly redirects: number
   readonly attempts: number
   readonly networkMillis: number
+  /** For a refusal: why the request did not wait or try again, and what to change. */
+  readonly advice?: string
 }
 
 type Asked = Pick<Answer, "key"> & { readonly href: string }

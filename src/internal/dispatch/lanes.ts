@@ -55,3 +55,5 @@ export const makeLanes = <T extends Ranked>(timers: Timers, onOpen: () => void) 
 
   return { update, first }
 }
+
+export type Lanes<T extends Ranked> = ReturnType<typeof makeLanes<T>>

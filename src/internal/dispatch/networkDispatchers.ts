@@ -92,6 +92,8 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
       scheduler.add(job)
       dispatch()
     },
+    /** The elapsed time at which the earliest hold by an origin ends, among those that keep a wanted job waiting. */
+    heldUntil: scheduler.heldUntil,
     outdate: runs.outdate,
     /** Lets a job that is a microtask away get in line before the next is chosen, even if the stack never waits. */
     giveWay: (): void => {

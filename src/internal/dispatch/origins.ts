@@ -1,13 +1,19 @@
 /** What the scheduler keeps for each origin: its lane, its load, the user's rate, and its learned rate limits. */
 import type { Timers } from "../concurrency/timers.js"
+import * as Limiter from "../rateLimit/limiter.js"
+import type { Route } from "../rateLimit/route.js"
 import type { OriginLimits } from "../request/settings.js"
+import { routeOfJob } from "./holds.js"
+import * as Identities from "./identities.js"
 import type { Job } from "./job.js"
 import { type Lane, makeLane } from "./lanes.js"
-import * as RateLimits from "./rateLimits.js"
+import { isInUse, isWorthKeeping, makeRateLimit, type RateLimit } from "./rateLimits.js"
 import { type Load, makeLoad, type Slots } from "./slots.js"
 
 /** The most rate limits that are remembered while they are not in use. */
 const MAX_IDLE_RATE_LIMITS = 10_000
+
+const MAX_SPLIT_ROUTES = 1024
 
 const MIN_SWEEP_SIZE = 64
 
@@ -16,8 +22,10 @@ export interface Origin {
   readonly load: Load
   /** When the jobs started that the user's rate still counts, oldest first. */
   readonly starts: Array<number>
-  /** By identity. */
-  readonly rateLimits: Map<string, RateLimits.Track>
+  /** One for each identity, and one for each route that has been split off. */
+  readonly rateLimits: Map<string, RateLimit>
+  splitRoutes: number
+  readonly credentials: Identities.Histories
   /** Until then the fleet has used up the user's rate. */
   fleetSpentUntil: number
 }
@@ -41,12 +49,12 @@ export const makeOrigins = ({ adaptive, rate }: OriginLimits, root: Lane<Job>, s
     const rateCountsFrom = now - (rate?.intervalMillis ?? 0)
     let idleRateLimits = 0
     size = 0
-    for (const [name, { lane, load, rateLimits, starts }] of [...origins].reverse()) {
-      for (const [identity, rateLimit] of [...rateLimits].reverse()) {
-        const worth = RateLimits.worthOf(rateLimit, now)
-        if (worth === "learned") idleRateLimits++
-        const isSurplus = worth === "learned" && idleRateLimits > MAX_IDLE_RATE_LIMITS
-        if (worth === "none" || isSurplus) rateLimits.delete(identity)
+    for (const [name, origin] of [...origins].reverse()) {
+      const { lane, load, rateLimits, starts } = origin
+      for (const rateLimit of [...rateLimits.values()].reverse()) {
+        if (isInUse(rateLimit)) continue
+        if (isWorthKeeping(rateLimit, now) && idleRateLimits < MAX_IDLE_RATE_LIMITS) idleRateLimits++
+        else dropRateLimit(origin, rateLimit)
       }
       const isIdle = load.active === 0 && lane.waiting.size === 0 && rateLimits.size === 0
       const isCounted = (starts.at(-1) ?? -Infinity) > rateCountsFrom
@@ -64,22 +72,63 @@ export const makeOrigins = ({ adaptive, rate }: OriginLimits, root: Lane<Job>, s
       (rank) => opensAt(origin, rank),
       (rank) => slots.penaltyOf(origin.load, rank)
     )
-    const origin: Origin = { lane, load: makeLoad(), starts: [], rateLimits: new Map(), fleetSpentUntil: 0 }
+    const origin: Origin = {
+      lane,
+      load: makeLoad(),
+      starts: [],
+      rateLimits: new Map(),
+      splitRoutes: 0,
+      credentials: new Map(),
+      fleetSpentUntil: 0
+    }
     origins.set(hop.origin, origin)
     size++
     return origin
   }
 
-  const rateLimitOf = ({ lane, rateLimits }: Origin, job: Job): RateLimits.Track | undefined => {
-    if (!adaptive) return undefined
-    const identity = RateLimits.identityOf(job.hop)
-    const known = rateLimits.get(identity)
-    if (known !== undefined) return known
-    const rateLimit = RateLimits.makeTrack(lane, timers.now())
-    rateLimits.set(identity, rateLimit)
+  const identify = ({ credentials }: Origin, job: Job, isNewRequest: boolean): void => {
+    if (!adaptive) return
+    job.identity = Identities.identify(credentials, job.hop, isNewRequest)
+    job.route = undefined
+  }
+
+  const addRateLimit = (origin: Origin, key: string, isForOneRoute: boolean, limiter: Limiter.Limiter): RateLimit => {
+    const rateLimit = makeRateLimit(key, isForOneRoute, origin.lane, limiter)
+    origin.rateLimits.set(key, rateLimit)
+    if (isForOneRoute) origin.splitRoutes++
     size++
     return rateLimit
   }
+
+  const dropRateLimit = (origin: Origin, { isForOneRoute, key }: RateLimit): void => {
+    origin.rateLimits.delete(key)
+    if (isForOneRoute) origin.splitRoutes--
+  }
+
+  /** A route that has been idle for long goes back to sharing its identity's rate limit. */
+  const ownRateLimitOf = (origin: Origin, job: Job, level: keyof Route): RateLimit | undefined => {
+    const own = origin.rateLimits.get(job.identity.key + routeOfJob(job)[level])
+    if (own === undefined || isInUse(own) || !Limiter.isExpired(own.limiter, timers.now())) return own
+    dropRateLimit(origin, own)
+    return undefined
+  }
+
+  /** That of the job's route if it has been split off, and otherwise that of its identity. */
+  const rateLimitOf = (origin: Origin, job: Job): RateLimit | undefined => {
+    if (!adaptive) return undefined
+    const { key } = job.identity
+    const own =
+      origin.splitRoutes === 0
+        ? undefined
+        : (ownRateLimitOf(origin, job, "resource") ?? ownRateLimitOf(origin, job, "pattern"))
+    return own ?? origin.rateLimits.get(key) ?? addRateLimit(origin, key, false, Limiter.initial(timers.now()))
+  }
+
+  /** Gives a route a rate limit of its own, unless it has one. */
+  const splitOff = (origin: Origin, { key }: Identities.Identity, route: string, limiter: Limiter.Limiter) =>
+    origin.rateLimits.has(key + route) ? undefined : addRateLimit(origin, key + route, true, limiter)
+
+  const canSplit = ({ splitRoutes }: Origin): boolean => splitRoutes < MAX_SPLIT_ROUTES
 
   /** Counts a job against the user's rate. */
   const countStart = ({ starts }: Origin, startedAt: number): void => {
@@ -98,5 +147,7 @@ export const makeOrigins = ({ adaptive, rate }: OriginLimits, root: Lane<Job>, s
     if (size >= sweepAtSize) sweep()
   }
 
-  return { originOf, rateLimitOf, countStart, uncountStart, sweepIfDue }
+  return { originOf, identify, rateLimitOf, canSplit, splitOff, countStart, uncountStart, sweepIfDue }
 }
+
+export type Origins = ReturnType<typeof makeOrigins>

@@ -5,6 +5,7 @@ import type { Wait } from "../cache/store.js"
 import { Heap, type Ranked } from "../collections/heap.js"
 import { type Finalisers, makeFinalisers } from "../concurrency/finalisers.js"
 import type * as Fx from "../effect/index.js"
+import { counts } from "../rateLimit/blame.js"
 import type { Hop } from "../request/hop.js"
 import type { JobControls, Outcome } from "./job.js"
 import type { Scheduled, Scheduler } from "./scheduler.js"
@@ -43,7 +44,8 @@ export const makeRuns = (scheduler: Scheduler, { dispatch, interruptDispatcher }
   const report = (run: Run, outcome: Outcome | undefined): void => {
     const { skipped, verdict } = scheduler.learn(run.scheduled, outcome)
     if (outcome === undefined) return
-    for (const job of skipped) job.done({ outcome, verdict: "counts", skippedByProbe: true })
+    for (const job of skipped)
+      job.done({ outcome, verdict: { ...counts, isHeld: verdict.isHeld }, skippedByProbe: true })
     run.scheduled.job.done({ outcome, verdict, skippedByProbe: false })
   }
 
@@ -70,6 +72,7 @@ export const makeRuns = (scheduler: Scheduler, { dispatch, interruptDispatcher }
   const exchange = (run: Run): Effect.Effect<Outcome> => {
     const controls: JobControls = {
       slot: scheduler.lendable(run.scheduled),
+      rateLimitKey: run.scheduled.counted?.rateLimit.key ?? "",
       defer: run.finalisers.add,
       abort: (error) => stop(run, Exit.fail(error)),
       postpone: (wait) => postpone(run, wait)

@@ -6,18 +6,20 @@ import type { VolleyError } from "../../VolleyError.js"
 import { factsOf } from "../caller/caller.js"
 import type { CallerContext } from "../caller/context.js"
 import { statusError, transportError } from "../caller/errors.js"
+import { refusalAdvice } from "../caller/refusalAdvice.js"
 import type { Timers } from "../concurrency/timers.js"
 import type { Answer } from "../description/answer.js"
+import { anonymous } from "../dispatch/identities.js"
 import type { Job, JobControls, JobResult, Outcome } from "../dispatch/job.js"
 import type { Dispatchers } from "../dispatch/networkDispatchers.js"
 import { type Fields, type Head, withFields } from "../http/message.js"
-import { isRefusal } from "../http/rateLimit.js"
+import { askedWaitMillis, isRefusal } from "../http/rateLimit.js"
 import type { Hop } from "../request/hop.js"
 import { type LastSend, mayResend } from "../request/resend.js"
 import { TransportError } from "../stack/exchange.js"
 import type { Step } from "../telemetry/events.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
-import { complete, firstCallerOf, type Flight } from "./flight.js"
+import { complete, deadlineOf, firstCallerOf, type Flight } from "./flight.js"
 
 /** One try at one hop, as the stages on a dispatcher see it. */
 export interface Attempt {
@@ -135,8 +137,23 @@ export const makeAttempts = ({ dispatchers, telemetry, timers }: Parts, exchange
     }
     const error = mayRetry ? retryableErrorOf(flight, outcome) : undefined
     if (error === undefined) return undefined
-    if (!skippedByProbe) flight.lastFailure = { outcome, at: verdict === "swept up" ? undefined : timers.now() }
+    if (!skippedByProbe) flight.lastFailure = outcome
+    flight.refusals = verdict.refusals ?? flight.refusals
     return { ...result, error }
+  }
+
+  /** Completes a flight. If it ends with a refusal, the answer says why it did not wait or try again. */
+  const finish = (flight: Flight, outcome: Outcome, heldUntil?: number): void => {
+    if (Exit.isFailure(outcome) || !isRefusal(outcome.value.message)) return complete(flight, outcome)
+    const now = timers.now()
+    const wallTime = timers.wallTime()
+    const advice = refusalAdvice(flight.hop, {
+      wasSent: flight.attempts > 0,
+      waitMillis: heldUntil === undefined ? askedWaitMillis(outcome.value.message, wallTime) : heldUntil - now,
+      millisToDeadline: deadlineOf(flight) - now,
+      wallTime
+    })
+    complete(flight, Exit.succeed({ ...outcome.value, advice }))
   }
 
   const submit = (flight: Flight, timeoutMillis: number, isPaced: boolean, done: Job["done"]): void => {
@@ -147,7 +164,12 @@ export const makeAttempts = ({ dispatchers, telemetry, timers }: Parts, exchange
       rank: flight.rank,
       heapIndex: -1,
       isPaced,
-      failedAt: flight.lastFailure?.at,
+      isNewRequest: flight.retrying === undefined && flight.lastFailure === undefined,
+      refusals: flight.refusals,
+      deadline: () => deadlineOf(flight),
+      identity: anonymous,
+      route: undefined,
+      lane: undefined,
       run: (controls) => run(flight, timeoutMillis, controls),
       done,
       notify: (notice) => telemetry.notify(firstCallerOf(flight), notice),
@@ -163,15 +185,15 @@ export const makeAttempts = ({ dispatchers, telemetry, timers }: Parts, exchange
       const failure = noteResult(flight, result)
       if (failure !== undefined) onFailure(failure)
       else if (result.skippedByProbe) giveUp(flight, timeoutMillis)
-      else complete(flight, result.outcome)
+      else finish(flight, result.outcome, result.heldUntil)
     })
 
   /** Completes a flight with its last failure. One that was never sent is owed an answer of its own, so it goes now. */
   const giveUp = (flight: Flight, timeoutMillis: number): void => {
-    if (flight.lastFailure !== undefined) return complete(flight, flight.lastFailure.outcome)
+    if (flight.lastFailure !== undefined) return finish(flight, flight.lastFailure)
     submit(flight, timeoutMillis, false, (result) => {
       noteResult(flight, result)
-      complete(flight, result.outcome)
+      finish(flight, result.outcome)
     })
   }
 

@@ -8,6 +8,7 @@ import type { Answer } from "../description/answer.js"
 import type { Job, Outcome } from "../dispatch/job.js"
 import * as Fx from "../effect/index.js"
 import { type InFlight, isShareable } from "../http/sharing.js"
+import type { Refusals } from "../rateLimit/blame.js"
 import type { Hop } from "../request/hop.js"
 import { TransportError } from "../stack/exchange.js"
 import { isBounded, relay } from "./relay.js"
@@ -32,8 +33,9 @@ export interface Flight {
   sentAt: number | undefined
   /** When the present attempt began, or last moved any bytes. */
   lastActivityAt: number | undefined
-  /** The last attempt that failed. It has no time if the origin refused everything at that moment. */
-  lastFailure: { readonly outcome: Outcome; readonly at: number | undefined } | undefined
+  /** The outcome of the last attempt that failed. */
+  lastFailure: Outcome | undefined
+  refusals: Refusals | undefined
   /** The fiber of the retry loop, once the first attempt has failed. */
   retrying: Fx.Fiber<void> | undefined
   isOver: boolean
@@ -50,12 +52,20 @@ export const makeFlight = (hop: Hop, onEnd: () => void): Flight => ({
   sentAt: undefined,
   lastActivityAt: undefined,
   lastFailure: undefined,
+  refusals: undefined,
   retrying: undefined,
   isOver: false
 })
 
 /** The caller who has waited longest. User code that runs for the flight runs in this one's context. */
 export const firstCallerOf = (flight: Flight): Caller | undefined => flight.callers.keys().next().value
+
+/** The elapsed time after which none of its callers waits for it. */
+export const deadlineOf = (flight: Flight): number => {
+  let latest = 0
+  for (const { deadline } of flight.callers.keys()) latest = Math.max(latest, deadline?.rank ?? Infinity)
+  return latest
+}
 
 /** Undefined while the flight is queued or pausing. */
 export const inFlightOf = ({ job, lastActivityAt }: Flight): InFlight | undefined =>

@@ -65,6 +65,11 @@ export const makeFlights = (parts: Parts, exchange: Exchange) => {
   const stopRetrying = (): void => {
     attempts.stopRetrying()
     for (const flight of retrying) {
+      // One that spends its pause in line has not begun its next attempt either.
+      if (flight.job?.lane !== undefined && flight.lastFailure !== undefined) {
+        dispatchers.withdraw(flight.job)
+        flight.job = undefined
+      }
       if (flight.job === undefined) attempts.giveUp(flight, flight.hop.plan.rules.timeoutMillis)
     }
   }

@@ -5,9 +5,10 @@ import * as Exit from "effect/Exit"
 import type { UserCode } from "../caller/userCode.js"
 import type { Timers } from "../concurrency/timers.js"
 import * as Fx from "../effect/index.js"
+import { askedWaitMillis } from "../http/rateLimit.js"
 import * as metrics from "../telemetry/metrics.js"
 import type { Attempts, Failure } from "./attempt.js"
-import { complete, firstCallerOf, type Flight } from "./flight.js"
+import { complete, deadlineOf, firstCallerOf, type Flight } from "./flight.js"
 import { firstRetryState, nextRetryState, type RetryState } from "./retryState.js"
 
 export const makeRetry = (attempts: Attempts, userCode: UserCode, timers: Timers) => {
@@ -16,6 +17,12 @@ export const makeRetry = (attempts: Attempts, userCode: UserCode, timers: Timers
     const caller = firstCallerOf(flight)
     if (caller === undefined) return Effect.interrupt
     return userCode.run(caller.context, () => nextRetryState(flight.hop.plan.rules, state, error, timers, verdict))
+  }
+
+  /** A refusal says more than the timeout that would end this wait. */
+  const outlastsDeadline = (flight: Flight, next: RetryState, { error }: Failure): boolean => {
+    const isAsked = "response" in error && askedWaitMillis(error.response, timers.wallTime()) !== undefined
+    return isAsked && timers.now() + next.pauseMillis > deadlineOf(flight)
   }
 
   const announce = (flight: Flight, next: RetryState, { error, skippedByProbe }: Failure): void => {
@@ -35,10 +42,12 @@ export const makeRetry = (attempts: Attempts, userCode: UserCode, timers: Timers
   const retry = (flight: Flight, state: RetryState, failure: Failure): Effect.Effect<void> =>
     Effect.gen(function* () {
       const next = yield* askPolicy(flight, state, failure)
-      if (next === undefined) return attempts.giveUp(flight, state.timeoutMillis)
+      if (next === undefined || outlastsDeadline(flight, next, failure))
+        return attempts.giveUp(flight, state.timeoutMillis)
 
       announce(flight, next, failure)
-      yield* timers.sleep(next.pauseMillis)
+      // A wait that holds the other requests too is spent in line, where the request keeps its place.
+      if (!failure.verdict.isHeld) yield* timers.sleep(next.pauseMillis)
 
       const nextFailure = yield* attempt(flight, next.timeoutMillis)
       return yield* retry(flight, next, nextFailure)

@@ -4,7 +4,7 @@ import type { Timers } from "../concurrency/timers.js"
 import type { Rules, VolleyError } from "../description/types.js"
 import * as Fx from "../effect/index.js"
 import { askedWaitMillis } from "../http/rateLimit.js"
-import type { Verdict } from "../dispatch/job.js"
+import { counts, type Verdict } from "../rateLimit/blame.js"
 
 /** How far a request has come through its policy, and what that means for its next attempt. */
 export interface RetryState {
@@ -14,24 +14,8 @@ export interface RetryState {
   readonly scheduleState: unknown
   /** The Schedule's clock is this plus the elapsed time. It starts at the wall time, and never jumps. */
   readonly epoch: number | undefined
-  /** What its refusals for pace have cost it so far. */
-  readonly excused: number
   /** The origin, and not the policy, is the reason for the pause. */
   readonly isHeld: boolean
-}
-
-/** A request may be refused for pace at no cost to its retries, until these prices add up to the budget. */
-const PRICES = { "swept up": 0.25, crowded: 1, alone: 2, "singled out": 2, counts: Infinity }
-const BUDGET = 8
-
-const STEP_ASIDE_MILLIS = 50
-
-const pauseAfter = (verdict: Verdict, asked: number | undefined, excused: number): number => {
-  if (asked && verdict === "alone") return asked
-  // The one that brought on a hold is back in line before it ends, and so has the best chance.
-  if (asked && verdict === "crowded") return asked - 1
-  // It lets the others go first, which shows whether they are refused too.
-  return (asked ?? 0) + STEP_ASIDE_MILLIS * 2 ** Math.min(Math.ceil(excused), 4)
 }
 
 export const firstRetryState = ({ timeoutMillis }: Rules): RetryState => ({
@@ -39,7 +23,6 @@ export const firstRetryState = ({ timeoutMillis }: Rules): RetryState => ({
   timeoutMillis,
   scheduleState: undefined,
   epoch: undefined,
-  excused: 0,
   isHeld: false
 })
 
@@ -49,15 +32,12 @@ export const nextRetryState = (
   state: RetryState,
   error: VolleyError,
   timers: Timers,
-  verdict: Verdict = "counts"
+  verdict: Verdict = counts
 ): Effect.Effect<RetryState | undefined> =>
   Effect.suspend((): Effect.Effect<RetryState | undefined> => {
     const asked = "response" in error ? askedWaitMillis(error.response, timers.wallTime()) : undefined
     if (!rules.retryOn(error) || (asked ?? 0) > rules.maxRetryAfterMillis) return Effect.succeed(undefined)
-    const excused = state.excused + PRICES[verdict]
-    if (excused <= BUDGET) {
-      return Effect.succeed({ ...state, excused, isHeld: true, pauseMillis: pauseAfter(verdict, asked, excused) })
-    }
+    if (verdict.isFree) return Effect.succeed({ ...state, isHeld: true, pauseMillis: verdict.pauseMillis })
     const epoch = state.epoch ?? timers.wallTime() - timers.now()
     return Effect.map(Fx.step(rules.schedule, state.scheduleState, epoch + timers.now(), error), (next) => {
       if (next === undefined) return undefined

@@ -1,14 +1,23 @@
+/** Makes the user's rate and the origin's holds count for all the processes that share a store. */
 import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
 import { hash } from "node:crypto"
 import type { GuardedCache } from "../cache/guardedCache.js"
-import { reportOf } from "../rateLimit/report.js"
-import { identityOf } from "../dispatch/rateLimits.js"
+import { type Signal, signalOf } from "../rateLimit/signal.js"
 import type { OriginLimits } from "../request/settings.js"
 import type { Timers } from "../concurrency/timers.js"
 import type { ExchangeStage } from "./stage.js"
 
-/** Makes the user's rate and the origin's holds count for all processes. Without the store, each goes on alone. */
+/** A hold in the store stops every route, so a longer one is left for each process to meet and to scout. */
+const MAX_SHARED_HOLD_MILLIS = 60_000
+
+const holdMillisOf = (signal: Signal): number => {
+  if (signal._tag === "Refused") return signal.waitMillis
+  if (signal._tag !== "Accepted" || signal.quota?.remaining !== 0) return 0
+  return Math.min(signal.quota.resetMillis ?? 0, signal.quota.refillMillis)
+}
+
+/** While the store cannot be reached, each process goes on alone. */
 export const coordinated = (
   { adaptive, rate, shared }: OriginLimits,
   cache: GuardedCache,
@@ -20,7 +29,10 @@ export const coordinated = (
     Effect.gen(function* () {
       const { hop, isPaced } = attempt
       const { rules, settings } = hop.plan
-      const who = { origin: hop.origin, identity: hash("sha256", `${settings.identity}\n${identityOf(hop)}`) }
+      const who = {
+        origin: hop.origin,
+        identity: hash("sha256", `${settings.identity}\n${attempt.controls.rateLimitKey}`)
+      }
       const entered = yield* cache.guard.run(() => fleet.enter(who, rate, isPaced ? rules.maxRetryAfterMillis : 0))
       if (typeof entered !== "string" && entered.value.rateMillis + entered.value.holdMillis > 0) {
         attempt.controls.postpone(entered.value)
@@ -29,9 +41,9 @@ export const coordinated = (
 
       const answer = yield* next(attempt)
       if (!adaptive || answer.wire === undefined) return answer
-      const { quota, waitMillis } = reportOf(answer.wire, rules.maxRetryAfterMillis, timers.wallTime())
-      const holdMillis = waitMillis ?? (quota?.remaining === 0 ? quota.resetMillis : 0)
-      if (holdMillis > 0 && attempt.isFirst) yield* cache.guard.run(() => fleet.hold(who, holdMillis))
+      const holdMillis = holdMillisOf(signalOf(answer.wire, rules.maxRetryAfterMillis, timers.wallTime()))
+      const isShared = holdMillis > 0 && holdMillis <= Math.min(rules.maxRetryAfterMillis, MAX_SHARED_HOLD_MILLIS)
+      if (isShared && attempt.isFirst) yield* cache.guard.run(() => fleet.hold(who, holdMillis))
       return answer
     })
 }

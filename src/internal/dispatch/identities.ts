@@ -1,0 +1,83 @@
+/**
+ * Tells whose rate limit a request counts against at one origin: that of its credentials, in headers or in the query.
+ *
+ * A signature or a request key looks like a credential, but is new on every request. Such values are left out, or every
+ * request would have a rate limit of its own and nothing would be learned.
+ */
+import { credentialsOf, isCredential } from "../http/sharing.js"
+import type { Hop } from "../request/hop.js"
+
+export interface Identity {
+  /** The credentials that name somebody, as text. */
+  readonly key: string
+  /** Those that were left out. */
+  readonly oneOffs: string
+}
+
+/** What has been seen of one header or parameter. */
+interface History {
+  /** Its latest values, each with whether a second request has had it. */
+  readonly isRepeated: Map<string, boolean>
+  newInARow: number
+}
+
+export type Histories = Map<string, History>
+
+/** After this many new values in a row, a value is no identity until a second request has it. */
+const NEW_IN_A_ROW = 8
+
+const MAX_VALUES = 1024
+const MAX_NAMES = 16
+
+/** Parameters such as `pageToken` name a place in a list. */
+const CURSOR = /page|cursor|next|continu|sync/
+
+export const anonymous: Identity = { key: "", oneOffs: "" }
+
+/** One line of `name:value` for each credential. */
+const credentialsIn = ({ plan: { settings }, target, url }: Hop): string => {
+  let text = target.headers === settings.headers ? "" : credentialsOf(target.headers, settings.credentialHeaders)
+  if (url.search === "") return text
+  for (const parameter of url.search.slice(1).split("&")) {
+    const name = parameter.split("=", 1)[0]?.toLowerCase() ?? ""
+    if (isCredential(name, []) && !CURSOR.test(name)) text += `?${name}:${parameter.slice(name.length)}\n`
+  }
+  return text
+}
+
+const dropOldest = (map: Map<string, unknown>): void => {
+  const [oldest = ""] = map.keys()
+  map.delete(oldest)
+}
+
+const historyOf = (histories: Histories, line: string): History => {
+  const name = line.slice(0, line.indexOf(":"))
+  const known = histories.get(name)
+  if (known !== undefined) return known
+  if (histories.size >= MAX_NAMES) dropOldest(histories)
+  const history = { isRepeated: new Map(), newInARow: 0 }
+  histories.set(name, history)
+  return history
+}
+
+const record = (history: History, line: string): void => {
+  const isRepeated = history.isRepeated.has(line)
+  history.newInARow = isRepeated ? 0 : history.newInARow + 1
+  history.isRepeated.set(line, isRepeated)
+  if (history.isRepeated.size > MAX_VALUES) dropOldest(history.isRepeated)
+}
+
+/** `isNewRequest` is false for a request that has been here before, since its values only repeat its own. */
+export const identify = (histories: Histories, hop: Hop, isNewRequest: boolean): Identity => {
+  const credentials = credentialsIn(hop)
+  if (credentials === "") return anonymous
+  let key = ""
+  let oneOffs = ""
+  for (const line of credentials.slice(0, -1).split("\n")) {
+    const history = historyOf(histories, line)
+    if (isNewRequest) record(history, line)
+    if (history.newInARow > NEW_IN_A_ROW && history.isRepeated.get(line) !== true) oneOffs += `${line}\n`
+    else key += `${line}\n`
+  }
+  return { key, oneOffs }
+}

@@ -1,0 +1,179 @@
+/** Tells a rate limit how each of its attempts ended, and acts on what follows: a hold, a split route, or skipped jobs. */
+import * as Exit from "effect/Exit"
+import type { Timers } from "../concurrency/timers.js"
+import * as Fx from "../effect/index.js"
+import type { Message } from "../http/message.js"
+import * as Blame from "../rateLimit/blame.js"
+import * as Limiter from "../rateLimit/limiter.js"
+import { noConnection, type Signal, signalOf, unknown } from "../rateLimit/signal.js"
+import { TransportError } from "../stack/exchange.js"
+import * as Holds from "./holds.js"
+import type { Job, Outcome } from "./job.js"
+import type { Lanes } from "./lanes.js"
+import type { Origin, Origins } from "./origins.js"
+import { announceRate, jobsOf, type RateLimit } from "./rateLimits.js"
+import type { WaitingJobs } from "./waitingJobs.js"
+
+/** An attempt, with the rate limit that has counted it. */
+export interface Counted extends Limiter.Attempt {
+  readonly job: Job
+  readonly origin: Origin
+  readonly rateLimit: RateLimit
+}
+
+export interface Lesson {
+  readonly verdict: Blame.Verdict
+  /** The jobs that need not be sent, since the probe ahead of them has failed. They have left their lane. */
+  readonly skipped: ReadonlyArray<Job>
+}
+
+/** A route is split off after causing this many slowdowns in a row, while other routes got through. */
+const SLOWDOWNS_TO_SPLIT = 4
+
+const signalFrom = ({ hop }: Job, outcome: Outcome | undefined, wallTime: number): Signal => {
+  if (outcome === undefined) return unknown
+  if (Exit.isSuccess(outcome)) {
+    const { wire } = outcome.value
+    return wire === undefined ? unknown : signalOf(wire, hop.plan.rules.maxRetryAfterMillis, wallTime)
+  }
+  const error = Fx.failureOf(outcome.cause)
+  return error instanceof TransportError && error.kind === "NoConnection" ? noConnection : unknown
+}
+
+const messageOf = (outcome: Outcome | undefined): Message | undefined =>
+  outcome !== undefined && Exit.isSuccess(outcome) ? outcome.value.message : undefined
+
+const tellsOfHold = (signal: Signal): boolean =>
+  signal._tag === "Refused" ? signal.waitMillis > 0 : signal._tag === "Accepted" && signal.quota?.remaining === 0
+
+/** Keeps the hold up to date. Gives whether the waiting jobs have to be looked at again. */
+const updateHold = (
+  { job, rateLimit }: Counted,
+  signal: Signal,
+  message: Message | undefined,
+  now: number
+): boolean => {
+  const wasScout = rateLimit.hold?.scout === job
+  if (rateLimit.hold !== undefined && wasScout) {
+    rateLimit.hold.scout = undefined
+    if (signal._tag === "Refused") rateLimit.hold.coversAllRoutes = true
+  }
+  if (Limiter.closedUntil(rateLimit.limiter) <= now) {
+    rateLimit.hold = undefined
+    return false
+  }
+  if (!tellsOfHold(signal) && !(wasScout && signal._tag === "Refused")) return wasScout
+  rateLimit.hold ??= Holds.makeHold()
+  return Holds.include(rateLimit.hold, job, signal._tag === "Refused" ? message : undefined, now) || wasScout
+}
+
+/** Gives whether one route has now caused so many slowdowns that the limit must be its own. */
+const updateSuspect = ({ job, rateLimit }: Counted, before: Limiter.Limiter, signal: Signal): boolean => {
+  const { isForOneRoute, limiter, suspect } = rateLimit
+  const isSlowdown = before.state._tag === "Sending" && limiter.state._tag === "Limited"
+  if (isForOneRoute || (suspect === undefined && !isSlowdown)) return false
+  const { pattern } = Holds.routeOfJob(job)
+  if (pattern !== suspect?.pattern) {
+    if (isSlowdown) rateLimit.suspect = { pattern, slowdowns: 1, othersGotThrough: false }
+    else if (signal._tag === "Refused") rateLimit.suspect = undefined
+    else if (signal._tag === "Accepted" && suspect !== undefined) suspect.othersGotThrough = true
+    return false
+  }
+  if (!isSlowdown || !suspect.othersGotThrough) return false
+  suspect.othersGotThrough = false
+  suspect.slowdowns++
+  return suspect.slowdowns >= SLOWDOWNS_TO_SPLIT
+}
+
+export const makeLearning = (origins: Origins, waiting: WaitingJobs, lanes: Lanes<Job>, timers: Timers) => {
+  /** Gives these routes what has been learned so far, and starts afresh for the others. */
+  const splitOff = ({ job, origin, rateLimit }: Counted, routes: Iterable<string>, now: number): void => {
+    const { hold, limiter } = rateLimit
+    if (!origins.canSplit(origin)) return
+    for (const route of routes) {
+      const own = origins.splitOff(origin, job.identity, route, { ...limiter, inFlight: 0 })
+      if (own === undefined) continue
+      own.hold = hold && { ...Holds.makeHold(), routes: hold.routes, refusal: hold.refusal }
+      own.announced.until = rateLimit.announced.until
+    }
+    rateLimit.limiter = Limiter.forget(limiter, now)
+    rateLimit.hold = undefined
+    rateLimit.suspect = undefined
+    rateLimit.announced.until = 0
+    for (const other of jobsOf(rateLimit)) {
+      waiting.leave(other)
+      waiting.add(other)
+    }
+  }
+
+  /** A scout that is accepted shows that the hold is only for the routes that told of it, or that it is over. */
+  const onScoutAccepted = (counted: Counted, hold: Holds.Hold, now: number): void => {
+    const level = Holds.differenceOf(hold, counted.job)
+    splitOff(counted, level === undefined ? [] : hold.routes[level], now)
+  }
+
+  /** Takes the jobs out of the lane that are not to wait any longer at no cost to their retries. */
+  const skipHopeless = (rateLimit: RateLimit): ReadonlyArray<Job> => {
+    const { leastMaxWaitMillis, limiter } = rateLimit
+    if (Blame.isWorthWaiting(limiter, leastMaxWaitMillis)) return []
+    const isHopeless = ({ hop }: Job) => !Blame.isWorthWaiting(limiter, hop.plan.rules.maxRetryAfterMillis)
+    return jobsOf(rateLimit).filter(isHopeless).filter(waiting.leave)
+  }
+
+  /** For a job that has been given another rate limit since it was sent, so that the old one has nothing to learn. */
+  const learnNothing = (counted: Counted, signal: Signal, now: number): Lesson => {
+    const { rateLimit } = counted
+    rateLimit.limiter = Limiter.onEnded(rateLimit.limiter, counted, unknown, now)
+    if (updateHold(counted, unknown, undefined, now)) waiting.review(rateLimit, now)
+    lanes.update(rateLimit.lane)
+    const verdict =
+      signal._tag === "Refused" ? { ...Blame.counts, isFree: true, pauseMillis: signal.waitMillis } : Blame.counts
+    return { verdict, skipped: [] }
+  }
+
+  const learn = (counted: Counted, outcome: Outcome | undefined): Lesson => {
+    const { job, origin, rateLimit } = counted
+    const now = timers.now()
+    const signal = signalFrom(job, outcome, timers.wallTime())
+    if (signal._tag === "Refused") origins.identify(origin, job, false)
+    if (origins.rateLimitOf(origin, job) !== rateLimit) return learnNothing(counted, signal, now)
+
+    const { hold } = rateLimit
+    const isScout = hold?.scout === job
+    if (isScout && signal._tag === "Accepted") onScoutAccepted(counted, hold, now)
+    else if (hold !== undefined && Limiter.closedUntil(rateLimit.limiter) <= now) rateLimit.hold = undefined
+
+    const before = rateLimit.limiter
+    const sender = {
+      refusals: job.refusals,
+      maxWaitMillis: job.hop.plan.rules.maxRetryAfterMillis,
+      hasCompany: before.inFlight > 1 || rateLimit.lane.waiting.size > 0
+    }
+    // A scout is expected to be refused, so it does not count as a probe that failed.
+    const attempt = isScout && signal._tag !== "Accepted" ? { ...counted, number: 0 } : counted
+    const { limiter, verdict } = Blame.settle(before, attempt, signal, sender, now)
+    rateLimit.limiter = limiter
+    announceRate(rateLimit, before, job)
+
+    const needsReview = updateHold(counted, signal, messageOf(outcome), now)
+    if (updateSuspect(counted, before, signal)) splitOff(counted, [Holds.routeOfJob(job).pattern], now)
+    else if (needsReview) waiting.review(rateLimit, now)
+    if (rateLimit.lane.waiting.size > 0) waiting.noteWait(rateLimit, job, now)
+
+    const isFailedProbe = before.state._tag !== "Sending" && limiter.staleUpTo > before.staleUpTo
+    const skipped = isFailedProbe ? skipHopeless(rateLimit) : []
+    lanes.update(rateLimit.lane)
+    return { verdict, skipped }
+  }
+
+  /** Another process has met a hold. */
+  const learnOfHold = (rateLimit: RateLimit, holdMillis: number): void => {
+    const now = timers.now()
+    rateLimit.limiter = Limiter.hold(rateLimit.limiter, now + holdMillis)
+    rateLimit.hold ??= Holds.makeHold()
+    waiting.review(rateLimit, now)
+    lanes.update(rateLimit.lane)
+  }
+
+  return { learn, learnOfHold }
+}

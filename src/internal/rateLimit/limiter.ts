@@ -1,0 +1,244 @@
+/**
+ * Decides when the next request may go to one origin. It is a pure state machine, drawn in docs/rate-limits.md:
+ *
+ *   Sending --refusals--> Limited --a probe is accepted--> Sending, at a newly measured rate
+ *   Sending --failures--> Down    --a probe is accepted--> Sending, at the same rate
+ *
+ * In every state it also keeps to what the origin has said: a wait that it asked for, and what is left of its quota.
+ */
+import type { Quota } from "../http/quotas.js"
+import * as Budget from "./budget.js"
+import * as Load from "./load.js"
+import * as Rate from "./rate.js"
+import { bareRefusal, type Refused, type Signal } from "./signal.js"
+
+export type State = { readonly _tag: "Sending" } | Probing
+
+/** Only probes are sent, each twice as long after the one before. */
+interface Probing {
+  readonly _tag: "Limited" | "Down"
+  readonly since: number
+  readonly gapMillis: number
+  /** How long probes have been failing. A long wait that the origin asked for counts only in part. */
+  readonly failingMillis: number
+  /** The origin said that its quota was spent. */
+  readonly isQuotaSpent: boolean
+}
+
+export interface Limiter {
+  readonly state: State
+  readonly rate: Rate.Rate
+  readonly budget: Budget.Budget | undefined
+  readonly load: Load.Load
+  /** The attempts so far. Each one's number is this count once it has been sent. */
+  readonly sent: number
+  readonly inFlight: number
+  /** The attempts up to this number were sent before the last slowdown, so their failures are old news. */
+  readonly staleUpTo: number
+  /** The attempts of this cycle that were not turned away, and the time that it took to send them. */
+  readonly accepted: number
+  readonly sendingMillis: number
+  /** Rises with each refusal or failure and falls with each acceptance, which tells a limit from bad luck. */
+  readonly errorScore: number
+  /** The earliest time for the next attempt, by the rate or the gap between probes. */
+  readonly nextAt: number
+  /** The end of the wait that the origin has asked for. */
+  readonly heldUntil: number
+  readonly lastSentAt: number
+  /** When the newest of the accepted attempts was sent. */
+  readonly acceptedSentAt: number
+  readonly outageEndedAt: number
+  /** This origin's bare 503s are refusals. */
+  readonly refusesWith503: boolean
+}
+
+/** What the limiter needs to know of an attempt when it ends. */
+export interface Attempt extends Load.Sample {
+  readonly number: number
+}
+
+const FIRST_GAP_MILLIS = 25
+const MAX_GAP_MILLIS = { Limited: 5000, Down: 1000 }
+
+/** The most that one failed probe adds to `failingMillis`. */
+const MAX_COUNTED_WAIT_MILLIS = 20_000
+
+/** The error scores at which refusals are a limit and failures an outage, and what an acceptance takes off. */
+const LIMIT_SCORE = 2.5
+const OUTAGE_SCORE = 7.5
+const ACCEPTANCE_SCORE = 0.25
+
+/** Where slowing down has not helped, this many times as much bad luck is put up with. */
+const TOLERANCE = 3
+
+/** A refusal after this many acceptances at a measured rate is the limit, and not bad luck. */
+const CLEAN_RUN = 8
+
+/** A 503 this soon after an outage came back with the requests, so it is a rate limit. nginx's is, by default. */
+const RELAPSE_MILLIS = 1000
+
+/** A late timer may be made up for by this much. */
+const TIMER_SLACK_MILLIS = 4
+
+/** What has been learned is forgotten after this long with nothing to send. */
+const MEMORY_MILLIS = 60_000
+
+const sending: State = { _tag: "Sending" }
+
+export const initial = (now: number): Limiter => ({
+  state: sending,
+  rate: Rate.unlimited,
+  budget: undefined,
+  load: Load.initial,
+  sent: 0,
+  inFlight: 0,
+  staleUpTo: 0,
+  accepted: 0,
+  sendingMillis: 0,
+  errorScore: 0,
+  nextAt: 0,
+  heldUntil: 0,
+  lastSentAt: now,
+  acceptedSentAt: -Infinity,
+  outageEndedAt: -Infinity,
+  refusesWith503: false
+})
+
+/** When the next attempt may be sent. Infinity means once another has ended. */
+export const opensAt = ({ budget, heldUntil, inFlight, load, nextAt }: Limiter): number =>
+  inFlight + 1 > load.maxInFlight ? Infinity : Math.max(nextAt, heldUntil, Budget.opensAt(budget, inFlight))
+
+/** Until when the origin itself has said that it will take nothing. */
+export const closedUntil = ({ budget, heldUntil }: Limiter): number => Math.max(heldUntil, Budget.opensAt(budget, 0))
+
+/** Infinity if there is no rate to keep to. */
+export const perSecond = ({ rate, sendingMillis }: Limiter): number => 1000 * Rate.current(rate, sendingMillis)
+
+export const isExpired = (limiter: Limiter, now: number): boolean =>
+  limiter.inFlight === 0 && now - Math.max(limiter.lastSentAt, limiter.nextAt, closedUntil(limiter)) > MEMORY_MILLIS
+
+export const hasLearned = ({ budget, heldUntil, load, staleUpTo }: Limiter): boolean =>
+  staleUpTo > 0 || heldUntil > 0 || budget !== undefined || load.maxInFlight < Infinity
+
+/** Drops what has been learned about limits, but not the attempts that are in flight. */
+export const forget = ({ acceptedSentAt, inFlight, load, sent }: Limiter, now: number): Limiter => ({
+  ...initial(now),
+  acceptedSentAt,
+  inFlight,
+  load,
+  sent
+})
+
+export const hold = (limiter: Limiter, until: number): Limiter => ({
+  ...limiter,
+  heldUntil: Math.max(limiter.heldUntil, until)
+})
+
+const rateGapMillis = ({ rate, sendingMillis }: Limiter): number => 1 / Rate.current(rate, sendingMillis)
+
+const toleranceOf = ({ rate }: Limiter): number => (Rate.isPointless(rate) ? TOLERANCE : 1)
+
+/** Probes go by the clock and never wait for one another, since one may be waiting for a nested request. */
+const withWiderGap = (state: Probing): Probing => ({
+  ...state,
+  gapMillis: Math.max(state.gapMillis, Math.min(2 * state.gapMillis, MAX_GAP_MILLIS[state._tag]))
+})
+
+export const onSent = (before: Limiter, now: number): Limiter => {
+  const limiter = isExpired(before, now) ? initial(now) : before
+  const { nextAt, sent, state } = limiter
+  const gapMillis = state._tag === "Sending" ? rateGapMillis(limiter) : state.gapMillis
+  const dueAt = Math.min(Math.max(nextAt, now - TIMER_SLACK_MILLIS), now)
+  const spentMillis = gapMillis > 0 ? gapMillis : now - limiter.lastSentAt
+  return {
+    ...limiter,
+    sent: sent + 1,
+    state: state._tag === "Sending" ? state : withWiderGap(state),
+    inFlight: limiter.inFlight + 1,
+    accepted: limiter.accepted + 1,
+    sendingMillis: limiter.sendingMillis + (state._tag === "Sending" ? spentMillis : 0),
+    nextAt: gapMillis > 0 ? Math.max(nextAt, dueAt + gapMillis) : 0,
+    lastSentAt: now,
+    budget: Budget.onSent(limiter.budget, sent, now)
+  }
+}
+
+/** From Limited or Down back to Sending. */
+const resume = (limiter: Limiter, state: Probing, now: number): Limiter => {
+  const resumed = { ...limiter, state: sending, errorScore: 0 }
+  if (state._tag === "Down") return { ...resumed, outageEndedAt: now, nextAt: now }
+  // A quota that is reported with every response says all that there is to know of the rate.
+  if (state.isQuotaSpent && limiter.budget !== undefined) return { ...resumed, nextAt: now }
+  const { accepted, heldUntil, sendingMillis } = limiter
+  const cycle = { accepted, sendingMillis, pauseMillis: now - state.since, wasAsked: heldUntil > state.since }
+  const rate = Rate.next(limiter.rate, cycle)
+  return { ...resumed, rate, accepted: 0, sendingMillis: 0, nextAt: limiter.lastSentAt + 1 / rate.start }
+}
+
+/** Into Limited or Down, or on to the next probe. */
+const backOff = (limiter: Limiter, _tag: Probing["_tag"], isQuotaSpent: boolean, now: number): Limiter => {
+  const { sent, state } = limiter
+  const leastGapMillis = rateGapMillis(limiter)
+  if (state._tag === "Sending") {
+    const gapMillis = leastGapMillis || FIRST_GAP_MILLIS
+    const probing = { _tag, since: now, gapMillis, failingMillis: 0, isQuotaSpent }
+    return { ...limiter, state: probing, staleUpTo: sent, nextAt: limiter.nextAt || now + gapMillis }
+  }
+  const gapMillis = Math.max(leastGapMillis, Math.min(state.gapMillis, MAX_GAP_MILLIS[_tag]))
+  const failingMillis = Math.min(now - state.since, state.failingMillis + MAX_COUNTED_WAIT_MILLIS)
+  return { ...limiter, state: { ...state, _tag, gapMillis, failingMillis }, staleUpTo: sent, nextAt: now + gapMillis }
+}
+
+const onAccepted = (limiter: Limiter, attempt: Attempt, quota: Quota | undefined, now: number): Limiter => {
+  const { inFlight, sent, state } = limiter
+  const tolerance = toleranceOf(limiter)
+  const next = {
+    ...limiter,
+    inFlight: inFlight - 1,
+    budget: Budget.onAccepted(limiter.budget, quota, attempt.number, sent, now),
+    load: Load.onResponse(limiter.load, attempt, inFlight, now),
+    errorScore: Math.max(0, Math.min(limiter.errorScore, LIMIT_SCORE * tolerance) - ACCEPTANCE_SCORE * tolerance),
+    acceptedSentAt: Math.max(limiter.acceptedSentAt, attempt.sentAt)
+  }
+  return state._tag === "Sending" || attempt.number <= limiter.staleUpTo ? next : resume(next, state, now)
+}
+
+const onRefused = (before: Limiter, attempt: Attempt, refusal: Refused, now: number): Limiter => {
+  const { isQuotaSpent, waitMillis } = refusal
+  // A wait that is named now is newer than any quota, and wins over it.
+  const limiter = waitMillis > 0 ? { ...hold(before, now + waitMillis), budget: undefined } : before
+  if (attempt.number <= limiter.staleUpTo) return limiter
+  const errorScore = limiter.errorScore + 1
+  const hasMetLimit =
+    limiter.rate.start < Infinity &&
+    limiter.accepted >= CLEAN_RUN &&
+    limiter.errorScore === 0 &&
+    !Rate.isPointless(limiter.rate)
+  const isLimit = waitMillis > 0 || hasMetLimit || errorScore >= LIMIT_SCORE * toleranceOf(limiter)
+  if (limiter.state._tag === "Sending" && !isLimit) return { ...limiter, errorScore }
+  return backOff({ ...limiter, errorScore: 0 }, "Limited", isQuotaSpent, now)
+}
+
+const onFailed = (limiter: Limiter, attempt: Attempt, now: number): Limiter => {
+  if (attempt.number <= limiter.staleUpTo) return limiter
+  const errorScore = limiter.errorScore + 1
+  const isOutage = limiter.state._tag === "Down" || errorScore >= OUTAGE_SCORE
+  return isOutage ? backOff(limiter, "Down", false, now) : { ...limiter, errorScore }
+}
+
+/** A bare 503 is a refusal at an origin that is known to refuse in that way, and otherwise a failure. */
+export const interpret = (limiter: Limiter, signal: Signal, now: number): Signal => {
+  if (signal._tag !== "Failed" || !signal.isOverloaded) return signal
+  const isLimit = limiter.refusesWith503 || now - limiter.outageEndedAt < RELAPSE_MILLIS
+  return isLimit ? bareRefusal : signal
+}
+
+/** After an attempt has ended, however it did. */
+export const onEnded = (before: Limiter, attempt: Attempt, given: Signal, now: number): Limiter => {
+  const signal = interpret(before, given, now)
+  if (signal._tag === "Accepted") return onAccepted(before, attempt, signal.quota, now)
+  const limiter = { ...before, inFlight: before.inFlight - 1, accepted: Math.max(0, before.accepted - 1) }
+  if (signal._tag === "Unknown") return limiter
+  if (signal._tag === "Failed") return onFailed(limiter, attempt, now)
+  return onRefused({ ...limiter, refusesWith503: given._tag === "Failed" }, attempt, signal, now)
+}
