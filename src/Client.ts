@@ -13,11 +13,16 @@ import type { FetchInit } from "./internal/dropIn/fetchRequest.js"
 import { onAbort, type Signal, throwIfAborted } from "./internal/dropIn/signal.js"
 import * as Fx from "./internal/effect/index.js"
 import { parseHttpUrl } from "./internal/http/url.js"
+import { batch } from "./internal/service/batch/batch.js"
+import { startIterating } from "./internal/service/batch/source.js"
 import { openBodyOn } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
 import { makePager } from "./internal/service/pages.js"
 import type { Request } from "./Request.js"
 import {
+  type BatchItems,
+  type BatchOptions,
+  type BatchSummary,
   type CacheEntry,
   type Downloaded,
   type PageOptions,
@@ -70,6 +75,11 @@ export interface Full extends Client, AsyncDisposable {
 
 /** What `make` gives. Later releases may add members, so an implementation of your own should be a `Client` or a `Full`. */
 export interface Instance extends Full {
+  /** As `RequestQueue.batch`. It waits for a promise that a callback gives. */
+  readonly batch: <Item, A, E>(
+    items: BatchItems<Item, unknown>,
+    options: BatchOptions<Item, A, E> & RunOptions
+  ) => Promise<BatchSummary>
   /** As `RequestQueue.body`. Leaving the loop early closes the connection. */
   readonly body: <E>(request: Request<unknown, E>, options?: RunOptions) => AsyncGenerator<Uint8Array, void>
 }
@@ -149,6 +159,11 @@ export const make = (options: Volley.Options<unknown> = {}): Instance => {
       const pager = await run((queue) => Effect.succeed(makePager(queue, request, options)))
       const next = () => run(() => pager, signal)
       for (let page = await next(); page !== undefined; page = await next()) yield page
+    },
+    batch: async (given, { signal, ...options }) => {
+      throwIfAborted(signal)
+      const items = startIterating(given)
+      return await run((queue) => batch(queue, items, options), signal)
     },
     body: (request, options) => readBody(run, request, signalOf(options)),
     download: (request, path, { onProgress, signal, ...rest } = {}) => {

@@ -20,7 +20,7 @@ export type { Any, CacheMode, Freshness, Options, Priority, Request }
 export type Input = string | URL | Fx.HttpClientRequest
 
 type Base = Omit<Options, "retry"> &
-  Pick<Any, "url" | "method" | "headers" | "urlParams" | "retry" | "problem" | "home">
+  Pick<Any, "url" | "method" | "headers" | "urlParams" | "retry" | "problem" | "home" | "watcher">
 
 const noParams = Fx.fromPairs([])
 const noOptions: Options = {}
@@ -46,6 +46,7 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
   readonly parser: Parser.Parser<A, E, R>
   readonly problem: Error | undefined
   readonly home: string | undefined
+  readonly watcher: Any["watcher"]
 
   constructor(base: Base, parser: Parser.Parser<A, E, R>, options: Options = noOptions) {
     super()
@@ -73,6 +74,7 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
     this.maxBodyBytes = options.maxBodyBytes ?? base.maxBodyBytes
     this.parser = parser
     this.home = base.home
+    this.watcher = base.watcher
   }
 
   /** What a logger gets to see: no headers, body or query values. */

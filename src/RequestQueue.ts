@@ -11,6 +11,8 @@ import { checked } from "./internal/description/check.js"
 import * as Fx from "./internal/effect/index.js"
 import type { CookieJar, InferredOptions, Intercept, Options, Rate } from "./internal/request/options.js"
 import { settingsOf } from "./internal/request/settings.js"
+import { batch as batchOn } from "./internal/service/batch/batch.js"
+import type { Batch, BatchItems, BatchOptions, BatchProgress, BatchSummary } from "./internal/service/batch/types.js"
 import { bodyStream } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
 import { make } from "./internal/service/make.js"
@@ -33,6 +35,11 @@ import type { Response } from "./Response.js"
 import type { FileError, InvalidRequestError, VolleyError } from "./VolleyError.js"
 
 export type {
+  Batch,
+  BatchItems,
+  BatchOptions,
+  BatchProgress,
+  BatchSummary,
   CacheEntry,
   Callback,
   CookieJar,
@@ -107,6 +114,24 @@ export const pages: <A, E, R, Args extends ReadonlyArray<unknown> = ReadonlyArra
   (args) => args.length > 1 || isRequest(args[0]) || typeof args[0] === "string",
   <A, E, R>(request: Request<A, E, R>, options?: PageOptions<A, E, R>): Pages<A, E, R> =>
     Stream.unwrap(Effect.map(RequestQueue, (queue) => pageStream(queue, request, options)))
+)
+
+/**
+ * Sends a request for each item, in bounded memory and past failures. With a `journal`, a second run continues where
+ * this one stopped, and no write is carried out twice.
+ */
+export const batch: {
+  <Item, A, E, R, Made, OnResponse = void, OnError = void, OnProgress = void>(
+    options: BatchOptions<Item, A, E, R, Made, OnResponse, OnError, OnProgress>
+  ): <ES = never, RS = never>(
+    items: BatchItems<Item, ES, RS>
+  ) => Batch<Made | OnResponse | OnError | OnProgress, ES, R | RS | RequestQueue>
+  <Item, A, E, R, Made, OnResponse = void, OnError = void, OnProgress = void, ES = never, RS = never>(
+    items: BatchItems<Item, ES, RS>,
+    options: BatchOptions<Item, A, E, R, Made, OnResponse, OnError, OnProgress>
+  ): Batch<Made | OnResponse | OnError | OnProgress, ES, R | RS | RequestQueue>
+} = dual(2, (items: BatchItems<unknown>, options: BatchOptions<unknown, unknown>) =>
+  use((queue) => batchOn(queue, items, options))
 )
 
 /** Queues a request and returns at once. What `stream` would give goes to the listeners, through the Delivery. */

@@ -15,6 +15,7 @@ import { knownNames } from "./internal/description/unknownOptions.js"
 import { type Regional, regional } from "./internal/dropIn/regional.js"
 import * as Fx from "./internal/effect/index.js"
 import { type InferredOptions, queueOptions } from "./internal/request/options.js"
+import { batch } from "./internal/service/batch/batch.js"
 import { bodyStream } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
 import { pageStream } from "./internal/service/pages.js"
@@ -135,6 +136,10 @@ export interface Queue extends RequestQueue.Service {
     request: Request<A, E, R>,
     options?: RequestQueue.PageOptions<NoInfer<A>, NoInfer<E>, NoInfer<R>>
   ) => Stream.Stream<Response<A>, E | VolleyError, R>
+  readonly batch: <Item, A, E, R, Made, OnResponse = void, OnError = void, OnProgress = void, ES = never, RS = never>(
+    items: RequestQueue.BatchItems<Item, ES, RS>,
+    options: RequestQueue.BatchOptions<Item, A, E, R, Made, OnResponse, OnError, OnProgress>
+  ) => RequestQueue.Batch<Made | OnResponse | OnError | OnProgress, ES, R | RS>
   readonly body: <E, R>(request: Request<unknown, E, R>) => Stream.Stream<Uint8Array, E | VolleyError, R>
   readonly cacheEntries: Stream.Stream<RequestQueue.CacheEntry, Cache.CacheError>
   readonly subscribe: Effect.Effect<Stream.Stream<RequestQueue.Event>, never, Scope.Scope>
@@ -143,6 +148,7 @@ export interface Queue extends RequestQueue.Service {
 const queueOf = (service: RequestQueue.Service): Queue => ({
   ...service,
   pages: (request, options) => pageStream(service, request, options),
+  batch: (items, options) => batch(service, items, options),
   body: (request) => bodyStream(service, request),
   cacheEntries: service.cacheEntries ?? unlistable,
   subscribe: service.subscribe ?? Effect.succeed(service.events)

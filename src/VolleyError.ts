@@ -5,6 +5,7 @@ export {
   CancelledError,
   ClientError,
   FileError,
+  InDoubtError,
   InvalidRequestError,
   isVolleyError,
   LimitError,

@@ -18,6 +18,7 @@ import { perform } from "./stages/perform.js"
 import { redirected } from "./stages/redirected.js"
 import { stored } from "./stages/stored.js"
 import { timed } from "./stages/timed.js"
+import { watched } from "./stages/watched.js"
 
 export const makePipeline = (parts: Parts) => {
   const { cache, dispatchers, fork, invalidations, network, settings } = parts
@@ -26,6 +27,7 @@ export const makePipeline = (parts: Parts) => {
   // On a network dispatcher's fiber, for each attempt.
   const exchange = pipe(
     (outgoing: Network.Attempt) => network.perform(outgoing),
+    watched,
     intercepted(parts),
     perform(timers, userCode),
     timed(timers),

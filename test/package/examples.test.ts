@@ -14,7 +14,6 @@ it.scopedLive.each([
     /high +sent.*normal +sent.*low +sent.*merged into.* cache hit.*got 304.*\(stale\).*\(network\).*attempt 2.*CancelledError.*holds the whole origin.*sets the pace/s
   ],
   ["paged-sync", /^10 items from (network,? ?){5}\n10 items from (revalidated,? ?){5}\n$/],
-  ["rate-limited-sync", /100%\n200 of 200 items, 0 refused\n$/],
   ["login-and-sync", /^(note \d \(network\)\n){3}(note \d \(stale\)\n){3}$/],
   ["custom-parser", /2 rows.*line 2 is ragged.*no such table/s],
   ["test-layers", /10, 10, 12/],
@@ -56,6 +55,27 @@ it.scopedLive("the start script fetches the user's URLs through the disk cache",
       code: 1,
       stdout: expect.stringMatching(/^cache/),
       stderr: expect.stringContaining("'nonsense'")
+    })
+  })
+)
+
+it.scopedLive("the import continues after Ctrl-C, and sends each record once", () =>
+  Effect.gen(function* () {
+    const folder = yield* temporaryFolder
+    // The process gives itself the signal, so that it comes early however slow this one is.
+    const interrupting = `import { existsSync } from "node:fs"
+      const timer = setInterval(() => {
+        if (!existsSync(${JSON.stringify(join(folder, "imported.txt"))})) return
+        clearInterval(timer)
+        process.kill(process.pid, "SIGINT")
+      }, 10)`
+    const preload = `--import=data:text/javascript,${encodeURIComponent(interrupting)}`
+    const first = yield* launch(process.execPath, [preload, "examples/resumable-import.js", folder])
+    expect(yield* first.ended).toEqual({ code: 0, stdout: expect.stringContaining("Run it again"), stderr: "" })
+    expect(yield* run("resumable-import", folder)).toEqual({
+      code: 0,
+      stdout: expect.stringMatching(/300\/300.*a second.*skipped [1-9]\d*, failed 0\. The API has 300 records/s),
+      stderr: ""
     })
   })
 )

@@ -150,3 +150,40 @@ export const wrapped = <E, R>(options: Volley.Options<E, R>): Layer.Layer<Queue,
 Client.make({ authenticator })
 // @ts-expect-error: it is no option.
 Volley.layer({ cache, baseURL: "" })
+
+type BatchError = VolleyError.FileError | VolleyError.InvalidRequestError | VolleyError.CancelledError
+type Summary = RequestQueue.BatchSummary
+declare const ids: Stream.Stream<number, Refused>
+
+expectTypeOf(
+  RequestQueue.batch(["a"], {
+    request: (id) => Request.make(id, parser),
+    onResponse: ({ value }, id) => {
+      expectTypeOf([value, id] as const).toEqualTypeOf<readonly [number, string]>()
+    },
+    onError: (error) => {
+      expectTypeOf(error).toEqualTypeOf<Mine | Refused | VolleyError.VolleyError | VolleyError.InDoubtError>()
+    }
+  })
+).toEqualTypeOf<Effect.Effect<Summary, BatchError, Needed | Queue>>()
+expectTypeOf(
+  ids.pipe(
+    RequestQueue.batch({
+      request: (id) => Request.text(id.toFixed()),
+      onResponse: ({ value }) => (value.length > 0 ? needy : undefined)
+    })
+  )
+).toEqualTypeOf<Effect.Effect<Summary, Mine | Refused | BatchError, Needed | Queue>>()
+expectTypeOf(
+  RequestQueue.batch(new Set([1]), {
+    request: (id) => Effect.as(needy, Request.text(id.toFixed())),
+    onResponse: ({ value }) => expectTypeOf(value).toEqualTypeOf<string>()
+  })
+).toEqualTypeOf<Effect.Effect<Summary, Mine | BatchError, Needed | Queue>>()
+expectTypeOf(
+  Client.make().batch([1], {
+    request: async (id) => Request.text(id.toFixed()),
+    onResponse: async ({ value }) => expectTypeOf(value).toEqualTypeOf<string>(),
+    signal: AbortSignal.timeout(1)
+  })
+).toEqualTypeOf<Promise<Summary>>()

@@ -7,6 +7,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
 import { AsyncResource } from "node:async_hooks"
 import * as Fx from "../effect/index.js"
 import { type CallerContext, keepingAsyncScope } from "./context.js"
@@ -142,3 +143,11 @@ export type UserCode = ReturnType<typeof makeUserCode>
 /** Hides what an effect needs from the compiler. It is run in its caller's context, whose type has promised that. */
 export const needingNothing = <A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E> =>
   effect as Effect.Effect<A, E>
+
+/** Calls a callback on a fiber that is already its caller's own, and waits for an effect or a promise that it gives. */
+export const callAndWait = (context: CallerContext, code: () => unknown): Effect.Effect<unknown, unknown> =>
+  Effect.suspend(() => {
+    const result = context.asyncScope.runInAsyncScope(code)
+    if (Effect.isEffect(result)) return needingNothing(result)
+    return Predicate.isPromiseLike(result) ? Effect.promise(() => result) : Effect.succeed(result)
+  })

@@ -14,6 +14,7 @@ import { redactUrl, underBase } from "../http/url.js"
 import type { Answer } from "./answer.js"
 import type { HeadersInput, ParamsInput } from "./inputTypes.js"
 import type { Options as ParserOptions } from "./parserOptions.js"
+import type { SendWatcher } from "./sendWatcher.js"
 
 /** Requests go out in this order, first in first out within each. */
 export type Priority = "immediate" | "high" | "normal" | "low"
@@ -78,6 +79,8 @@ export interface Request<out A, out E = never, out R = never> extends Omit<Optio
   readonly problem?: Error | undefined
   /** @internal For a later page, the URL of the first. Its credentials go to no other origin than that one's. */
   readonly home?: string | undefined
+  /** @internal Set by a batch. */
+  readonly watcher?: SendWatcher | undefined
 }
 
 /** A request of any type, as errors and filters see it. */
@@ -180,6 +183,9 @@ const shownUrl = ({ url, urlParams }: Any, baseUrl: URL | undefined): string => 
   return `${address}${address.includes("?") ? "&" : "?"}${params.join("&")}`
 }
 
+/** @internal The URL of the `request` of an error that is about a whole batch. */
+export const WHOLE_BATCH = "about:batch"
+
 const Base = <Tag extends string>(tag: Tag): ErrorClass<Tag> =>
   class extends Data.TaggedError<string>(tag)<{ message: string; reason: string; networkTime: Duration.Duration }> {
     constructor({
@@ -191,7 +197,8 @@ const Base = <Tag extends string>(tag: Tag): ErrorClass<Tag> =>
       response,
       ...rest
     }: Partial<OfResponse & Timed & Based>) {
-      const message = request === undefined ? `${reason}` : `${request.method} ${shownUrl(request, baseUrl)}: ${reason}`
+      const isOfRequest = request !== undefined && request.url !== WHOLE_BATCH
+      const message = isOfRequest ? `${request.method} ${shownUrl(request, baseUrl)}: ${reason}` : `${reason}`
       super({ ...rest, message, reason: `${reason}`, networkTime })
       // Not enumerable, so that loggers and serialisers pass over the secrets in them.
       Object.defineProperties(this, { [ErrorTypeId]: {}, request: { value: request } })
@@ -236,8 +243,11 @@ export class CacheMissError extends Base("CacheMissError")<OfRequest> {}
 /** Cancelled by tag, by filter or by shutdown. Interrupting the caller's own fiber stays an interruption. */
 export class CancelledError extends Base("CancelledError")<OfRequest> {}
 
-/** A download could not write its file. Whatever was at `path` before is untouched. */
+/** A download could not write its file, and whatever was at `path` is untouched. Or a batch could not use its journal. */
 export class FileError extends Base("FileError")<OfRequest & { readonly path: string }> {}
+
+/** An earlier run of a batch may have carried out this write, so it was not sent again. */
+export class InDoubtError extends Base("InDoubtError")<OfRequest> {}
 
 /** The errors that stand for a status, and carry the response. */
 export type StatusError = AuthFailureError | ClientError | ServerError

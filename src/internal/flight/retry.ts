@@ -30,6 +30,9 @@ export const makeRetry = (attempts: Attempts, userCode: UserCode, timers: Timers
       metrics.countRetry()
       attempts.mark(flight, { _tag: "Retrying", after: error._tag, pause: Duration.millis(next.pauseMillis) })
     }
+    if (next.isHeld) {
+      for (const { request } of flight.callers.keys()) request.watcher?.onHeld(next.pauseMillis)
+    }
     if (next.isHeld || skippedByProbe) {
       for (const caller of flight.callers.keys()) caller.wasHeld = true
     }

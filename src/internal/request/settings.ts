@@ -32,6 +32,8 @@ export interface Settings {
   readonly concurrency: Concurrency
   readonly perOrigin: OriginLimits
   readonly rules: Rules
+  /** The rules are the user's, and not the default. */
+  readonly namesPolicy: boolean
   /** Those that go to every origin. They hold no credential. */
   readonly headers: Fields
   /** With the user's. The same object if there are none. */
@@ -137,6 +139,7 @@ export const settingsOf = (options: Options): Settings => {
       shared: check.flag("perOrigin.shared", perOrigin.shared ?? false)
     },
     rules: rulesOf(policyOf(options.retry ?? defaultPolicy)),
+    namesPolicy: options.retry !== undefined,
     headers,
     ownHeaders: own === undefined ? headers : { ...headers, ...checkHeaders(own, credentialHeaders) },
     baseUrl: options.baseUrl === undefined ? undefined : baseOf(options.baseUrl),

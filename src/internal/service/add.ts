@@ -3,17 +3,18 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Request from "../../Request.js"
-import { NetworkError, ParseError, type VolleyError } from "../../VolleyError.js"
+import type { VolleyError } from "../../VolleyError.js"
 import type { Caller } from "../caller/caller.js"
 import { type CallerContext, captureContext, forkAs, unawaited } from "../caller/context.js"
 import { deliver, runDelivery } from "../caller/delivery.js"
 import { needingNothing } from "../caller/userCode.js"
-import { type Answer, toRawResponse, toResponse } from "../description/answer.js"
+import { type Answer, toResponse } from "../description/answer.js"
 import { knownNames } from "../description/unknownOptions.js"
 import { isDone } from "../effect/eager.js"
 import * as Fx from "../effect/index.js"
 import type { Core } from "../pipeline.js"
 import type { Hop } from "../request/hop.js"
+import { errorOf } from "./defects.js"
 import { nextValue } from "./follow.js"
 import { admit, dismiss, prepare } from "./run.js"
 import type { Handle, Listeners } from "./types.js"
@@ -27,20 +28,12 @@ interface Added<A, E, R, R2> {
 
 const known = knownNames<Listeners<never, never>>("the listeners", { onResponse: 1, onError: 1 })
 
-/** A listener has no channel for defects, but is owed an ending all the same. */
-const asError = <E>(cause: Cause.Cause<E | VolleyError>, request: Request.Any, answer?: Answer): E | VolleyError => {
-  const error = Fx.failureOf(cause)
-  if (error !== undefined) return error
-  const facts = { request, reason: "a defect ended it; see this error's cause", cause: Cause.squash(cause) }
-  return answer === undefined ? new NetworkError(facts) : new ParseError({ ...facts, response: toRawResponse(answer) })
-}
-
 /** Posts a listener to the Delivery, and waits until it has run. */
 const notify = <A, E, R, R2>({ context, core }: Added<A, E, R, R2>, listener: () => unknown): Effect.Effect<void> =>
   deliver(core.delivery, runDelivery(Effect.orDie(core.userCode.notify(context, listener))))
 
 const fail = <A, E, R, R2>(added: Added<A, E, R, R2>, cause: Cause.Cause<E | VolleyError>, answer?: Answer) => {
-  const error = asError(cause, added.request, answer)
+  const error = errorOf(cause, added.request, answer)
   const { onError } = added.listeners
   return notify(added, () =>
     onError ? onError(error) : Effect.logError("A request with no onError listener failed", Cause.fail(error))

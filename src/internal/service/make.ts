@@ -9,6 +9,7 @@ import { parseHttpUrl, targetOf, underBase } from "../http/url.js"
 import { type Core, makePipeline } from "../pipeline.js"
 import { type Given, makeParts } from "../parts.js"
 import { add } from "./add.js"
+import { makeBatchHost } from "./batch/host.js"
 import { openBody } from "./body.js"
 import { cacheEntries } from "./cacheEntries.js"
 import { download } from "./download/download.js"
@@ -47,7 +48,8 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
     const { baseUrl } = given.settings
     const warnOfUnknownOptions = () => takeUnknownOptions().forEach(core.telemetry.warnOnce)
     warnOfUnknownOptions()
-    yield* Effect.addFinalizer(() => shutDown(core))
+    const batchHost = makeBatchHost(core)
+    yield* Effect.addFinalizer(() => shutDown(core, batchHost))
     return identity<Service>({
       execute: (request) => execute(core, request, identity),
       response: (request) => execute(core, request, toResponse),
@@ -68,6 +70,7 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
       pause: Effect.sync(() => dispatchers.setPaused(true)),
       resume: Effect.sync(() => dispatchers.setPaused(false)),
       awaitIdle: core.work.awaitIdle,
+      batchHost,
       settings: core.settings,
       cacheEntries: cacheEntries(core),
       subscribe: core.telemetry.events.subscribe,

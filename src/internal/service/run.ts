@@ -65,10 +65,10 @@ export const admit = (
   return Fx.isTraced(fiber) ? Effect.map(startSpan(hop), enter) : Exit.succeed(enter())
 }
 
-export const dismiss = (core: Core, caller: Caller, exit: Exit.Exit<unknown, unknown>, mayBeSlow = false) => {
+export const dismiss = (core: Core, caller: Caller, exit: Exit.Exit<unknown, unknown>, isSlowExpected = false) => {
   if (Exit.isFailure(exit)) caller.body?.cancel()
   core.callers.dismiss(caller)
-  return core.telemetry.end(caller, exit, mayBeSlow)
+  return core.telemetry.end(caller, exit, isSlowExpected)
 }
 
 /** What a stage threw about the user's own options, such as a URL that `rewriteUrl` blocks, is no defect. */
@@ -78,6 +78,9 @@ export const explained = <E>(cause: Cause.Cause<E>, caller: Caller): Cause.Cause
     ? Cause.fail(new InvalidRequestError({ ...factsOf(caller), reason: thrown.message }))
     : cause
 }
+
+/** Nobody is waiting at a screen for a download or for one item of a batch, so those are not logged as slow. */
+const mayBeSlow = ({ plan }: Hop): boolean => plan.bodyMode === "download" || plan.request.watcher !== undefined
 
 /** Admits a caller for the length of `use`. It is `acquireUseRelease`, with an ending that may change the error. */
 export const withCaller = <A, E, R>(
@@ -90,7 +93,7 @@ export const withCaller = <A, E, R>(
     andThen(admit(core, hop, fiber), (caller) => {
       core.work.begin()
       const end = (exit: Exit.Exit<A, E | VolleyError>) => {
-        const logs = dismiss(core, caller, exit, hop.plan.bodyMode === "download")
+        const logs = dismiss(core, caller, exit, mayBeSlow(hop))
         core.work.end()
         return andThen(logs, () => exit)
       }

@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import { atMost, realSleep } from "../concurrency/realTime.js"
 import type { Core } from "../pipeline.js"
+import type { BatchHost } from "./batch/host.js"
 
 /** A Clock that has not moved in this much real time is a TestClock, whose test has ended. */
 const STANDSTILL_MILLIS = 500
@@ -16,8 +17,11 @@ const giveUpRefreshesAtStandstill = ({ refreshes, timers }: Core): Effect.Effect
     })
   )
 
-export const shutDown = (core: Core): Effect.Effect<void> =>
+export const shutDown = (core: Core, batches: BatchHost): Effect.Effect<void> =>
   Effect.gen(function* () {
+    // A batch waits for its writes, which would be left in doubt if they were cancelled.
+    if (batches.running.size > 0) yield* Effect.all([...batches.running], { concurrency: "unbounded" })
+
     const { callers, delivery, dispatchers, refreshes, settings, stopRetrying, work } = core
     callers.close()
     stopRetrying()

@@ -10,6 +10,7 @@ import type { Answer } from "../description/answer.js"
 import type { ParamsInput } from "../description/inputTypes.js"
 import type { Settings } from "../request/settings.js"
 import type { Event } from "../telemetry/events.js"
+import type { BatchHost } from "./batch/host.js"
 
 /** A function whose result is run if it is an effect, and otherwise ignored. */
 export type Callback<A, E, R> = ((value: A) => Effect.Effect<unknown, E, R>) | ((value: A) => void)
@@ -107,6 +108,8 @@ export interface Service {
   readonly events: Stream.Stream<Event>
   /** @internal What `fetch` and the HttpClient layer stand on: any status is an answer, and its body streams. */
   readonly open: (request: Any) => Effect.Effect<Answer, VolleyError>
+  /** @internal */
+  readonly batchHost?: BatchHost
   /** @internal */
   readonly settings?: Settings
   /** @internal */

@@ -141,6 +141,10 @@ export const isSame: (a: unknown, b: unknown) => boolean = Equal.equals
 export const hashOf: (value: unknown) => number = Hash.hash
 
 export const streamUnwrap = Stream.unwrapScoped
+export const isStream = (value: unknown): value is Stream.Stream<unknown, unknown> =>
+  typeof value === "object" && value !== null && Stream.StreamTypeId in value
+export const forEachInStream = <A, E>(stream: Stream.Stream<A, E>, f: (item: A) => Effect.Effect<void, E>) =>
+  Stream.runForEach(stream, f)
 export const toWebStream = <A, E>(stream: Stream.Stream<A, E>, given: Environment): ReadableStream<A> =>
   Stream.toReadableStreamRuntime(stream, given)
 export const changesOf = <A>(ref: SubscriptionRef<A>): Stream.Stream<A> => ref.changes

@@ -140,6 +140,9 @@ export const hashOf = (value: unknown): number =>
   hasValue(value) || value === null ? Hash.hash(value) : Hash.random(value as object)
 
 export const streamUnwrap = Stream.unwrap
+export const isStream = (value: unknown): value is Stream.Stream<unknown, unknown> => Stream.isStream(value)
+export const forEachInStream = <A, E>(stream: Stream.Stream<A, E>, f: (item: A) => Effect.Effect<void, E>) =>
+  Stream.runForEach(stream, f)
 export const toWebStream = <A, E>(stream: Stream.Stream<A, E>, given: Environment): ReadableStream<A> =>
   Stream.toReadableStreamWith(stream, given)
 export const changesOf = SubscriptionRef.changes

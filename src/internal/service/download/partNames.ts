@@ -3,7 +3,7 @@ import { hash, randomBytes } from "node:crypto"
 import { readdir, stat } from "node:fs/promises"
 import { hostname } from "node:os"
 import { basename, dirname, join } from "node:path"
-import { isRunning } from "../../host/processes.js"
+import { isRunningSince, processStart } from "../../host/processes.js"
 
 /** The host, the process id, the process's start, and random digits. Earlier releases had more of those for the start. */
 const PART = /^([\da-f]{8})-(\d+)-([\da-f]{8})[\da-f]{8}\.part$/
@@ -14,18 +14,9 @@ const NOBODY = 0
 /** Another host's processes cannot be seen. A part of theirs counts as abandoned once it has not grown for this long. */
 const MAX_FOREIGN_IDLE_MILLIS = 24 * 60 * 60 * 1000
 
-/** Each thread works out the process's start for itself, from two clocks that it reads one after the other. */
-const START_TOLERANCE_MILLIS = 100
-
 const digest = (text: string, length: number) => hash("sha256", text).slice(0, length)
 
 const thisHost = () => digest(hostname(), 8)
-
-/** It comes out early if the thread is paused between the two clocks, so the latest of a few readings is the best. */
-const readStart = (): number => Number(process.hrtime.bigint() / 1_000_000n) - process.uptime() * 1000
-
-/** When this process started, in milliseconds of the monotonic clock, cut to 32 bits. All its threads agree on it. */
-const processStart = Math.max(readStart(), readStart(), readStart()) >>> 0
 
 /** The folder for the parts of a file. */
 export const partFolderOf = (file: string): string => join(dirname(file), `.download-${digest(basename(file), 16)}`)
@@ -47,9 +38,7 @@ const isAbandoned = async (path: string): Promise<boolean> => {
   const pid = Number(id)
   if (pid === NOBODY) return true
   if (host !== thisHost()) return Date.now() - (await stat(path)).mtimeMs > MAX_FOREIGN_IDLE_MILLIS
-  if (pid !== process.pid) return !isRunning(pid)
-  // In a container, an earlier process is likely to have had the same id.
-  return Math.abs(Number.parseInt(start, 16) - processStart) > START_TOLERANCE_MILLIS
+  return !isRunningSince(pid, Number.parseInt(start, 16))
 }
 
 /** The parts in these folders that no download is writing. */

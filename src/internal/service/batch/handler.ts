@@ -1,0 +1,73 @@
+/** Runs a batch's callbacks, one at a time, until every task is handled or the batch has stopped. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { type CallerContext, keepingAsyncScope } from "../../caller/context.js"
+import { callAndWait } from "../../caller/userCode.js"
+import { messageOf } from "../../description/messageOf.js"
+import * as Fx from "../../effect/index.js"
+import { errorOf } from "../defects.js"
+import type { Journal } from "./journal/journal.js"
+import type { Run } from "./run.js"
+import type { Task } from "./task.js"
+import type { AnyOptions, BatchProgress } from "./types.js"
+
+// The item is not shown, since it may hold a secret. The error names the URL.
+const logError = (error: unknown) => Effect.logError(`An item of a batch failed: ${messageOf(error)}`)
+
+export const handleTasks = (
+  run: Run,
+  journal: Journal | undefined,
+  { onError = logError, onProgress, onResponse }: AnyOptions,
+  context: CallerContext,
+  hasReadAll: () => boolean
+): Effect.Effect<void> => {
+  const isStopping = () => run.stoppedBy() !== undefined
+  const isOver = () => (isStopping() ? !run.hasStarted() : hasReadAll() && run.readAhead.isEmpty())
+
+  /** The first failure ends the batch. One that comes while it is stopping can only be logged. */
+  const orStop = (effect: Effect.Effect<unknown, unknown>) =>
+    Fx.catchCause(effect, (cause) =>
+      isStopping()
+        ? Effect.logError(`A batch failed again while it was stopping: ${messageOf(Cause.squash(cause))}`)
+        : Effect.sync(() => run.stop(cause))
+    )
+
+  const handle = ({ exit, id, item, openWrites, request }: Task) =>
+    Effect.gen(function* () {
+      // A batch that is stopping leaves to the next run whatever that can safely send again.
+      if (exit === undefined || (isStopping() && openWrites === 0)) return
+
+      if (Exit.isFailure(exit)) {
+        run.counts.failed++
+        const error = errorOf(exit.cause, request)
+        yield* callAndWait(context, () => onError(error, item))
+        return
+      }
+
+      if (onResponse !== undefined) yield* callAndWait(context, () => onResponse(exit.value, item))
+      run.counts.succeeded++
+      if (journal !== undefined && id !== undefined) yield* journal.recordDone(id)
+    })
+
+  const report = (progress: BatchProgress) => orStop(callAndWait(context, () => onProgress?.(progress)))
+
+  const hasWork = () => run.hasUnhandled() || run.progress.isDue() || isOver()
+  const awaitWork = keepingAsyncScope(context, run.changes.until(hasWork))
+
+  return Effect.gen(function* () {
+    while (run.hasUnhandled() || !isOver()) {
+      if (!hasWork()) yield* awaitWork
+
+      const task = run.takeUnhandled()
+      if (task !== undefined) {
+        yield* orStop(handle(task))
+        run.noteHandled(task)
+      }
+
+      const progress = run.progress.takeIfDue()
+      if (progress !== undefined && !isStopping()) yield* report(progress)
+    }
+    yield* report(run.progress.final())
+  })
+}

@@ -1,0 +1,243 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Effect, Exit, Fiber } from "effect"
+import { Request, RequestQueue, RetryPolicy } from "effect-volley"
+import * as fs from "node:fs"
+import { join } from "node:path"
+import { batchOn, range } from "../support/batch.js"
+import { A, get, scripted, start } from "../support/queue.js"
+import { root, temporaryFolder } from "../support/system.js"
+
+const RECORD_BYTES = 32
+const request = (id) => get(`/${id}`)
+const post = (id) => get(`/${id}`, { method: "POST" })
+const newJournal = Effect.map(temporaryFolder, (folder) => join(folder, "jobs", "journal"))
+
+/** One run on a new queue. Gives the paths that it sent, the tags of its errors by item, and how it ended. */
+const runOnce = (journal, items, options = {}, script = { "*": {} }, queueOptions = {}) =>
+  Effect.scoped(
+    Effect.gen(function* () {
+      const { paths, queue } = yield* scripted(script, { cache: "none", ...queueOptions })
+      const errors = {}
+      const onError = (error, item) => (errors[item] = error._tag)
+      const ending = yield* Effect.merge(batchOn(queue, items, { request, onError, journal, ...options }))
+      return { ending, errors, sent: paths().sort() }
+    })
+  )
+
+describe("a second run", () => {
+  it.scopedLive("skips what is done, and tries again what failed, in any order", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      yield* runOnce(journal, [1, 2, 3], {}, { "/2": { status: 404 }, "*": {} })
+      const { ending, sent } = yield* runOnce(journal, [4, 3, 2, 1])
+      expect([ending, sent]).toEqual([{ succeeded: 2, failed: 0, skipped: 2 }, ["/2", "/4"]])
+      expect(fs.readdirSync(join(journal, ".."))).toEqual(["journal"])
+    })
+  )
+
+  it.scopedLive("counts equal items separately, by the thousand", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const items = (count) => range(count).map((index) => (index % 2 === 0 ? "same" : index))
+      yield* runOnce(journal, items(3000))
+      expect((yield* runOnce(journal, items(3002), { request: post })).sent).toEqual(["/3001", "/same"])
+    })
+  )
+
+  it.scopedLive("tells items apart that plain JSON would not", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const options = { request: () => request("x") }
+      yield* runOnce(journal, [1n, new Set([1]), new Map([["a", 1]])], options)
+      const { ending } = yield* runOnce(journal, [1n, "1", 1, new Set([2]), new Map([["a", 2]])], options)
+      expect(ending).toEqual({ succeeded: 4, failed: 0, skipped: 1 })
+    })
+  )
+
+  it.scopedLive("handles the item whose callback failed", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      expect((yield* runOnce(journal, [1], { onResponse: () => Effect.fail("full") })).ending).toBe("full")
+      expect((yield* runOnce(journal, [1])).sent).toEqual(["/1"])
+    })
+  )
+})
+
+it.scopedLive("an item that has no JSON is a clear error", () =>
+  Effect.gen(function* () {
+    const { ending } = yield* runOnce(yield* newJournal, [undefined])
+    expect([ending._tag, ending.message]).toEqual(["InvalidRequestError", expect.stringContaining("by its JSON")])
+  })
+)
+
+describe("a write that is not done", () => {
+  const oneTry = RetryPolicy.make({ maxRetries: 0 })
+  const seeOther = { status: 303, headers: { location: "/gone" } }
+  const failAt = (when) => (outgoing, next) =>
+    Effect.zipRight(when === "after" ? next(outgoing) : Effect.void, Effect.fail("no"))
+
+  /** What a second run makes of a write whose first run went in this way. */
+  const secondRun = (reply, options = {}, queueOptions = {}) =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const script = { "/1": reply, "/gone": { status: 404 } }
+      yield* runOnce(journal, [1], { request: post, ...options }, script, { retry: oneTry, ...queueOptions })
+      const { errors, sent } = yield* runOnce(journal, [1], { request: post })
+      return errors[1] ?? `sent ${sent.length}`
+    })
+
+  it.scopedLive.each([
+    ["a 400", { status: 400 }],
+    ["a 429", { status: 429 }],
+    ["a 503", { status: 503 }],
+    ["a refused connection", { fail: "refused" }],
+    ["a 307 to a 404", { status: 307, headers: { location: "/gone" } }],
+    ["an intercept that failed before sending", {}, {}, { intercept: failAt("before") }],
+    [
+      "a 500, if it is idempotent",
+      { status: 500 },
+      { request: (id) => get(`/${id}`, { method: "POST", idempotent: true }) }
+    ]
+  ])("is sent again after %s", ([, ...first]) =>
+    Effect.map(secondRun(...first), (result) => expect(result).toBe("sent 1"))
+  )
+
+  it.scopedLive.each([
+    ["a 500", { status: 500 }],
+    ["a 504", { status: 504 }],
+    ["a reset", { fail: "reset" }],
+    ["a 303 to a 404", seeOther],
+    [
+      "a success that its parser refused",
+      { body: "{" },
+      { request: (id) => Request.json(`${A}/${id}`, { method: "POST" }) }
+    ],
+    ["a success whose callback failed", {}, { onResponse: () => Effect.fail("full") }],
+    ["an intercept that failed after sending", {}, {}, { intercept: failAt("after") }],
+    [
+      "a 500 that intercept followed with a 409",
+      [{ status: 500 }, { status: 409 }],
+      {},
+      { intercept: (outgoing, next) => Effect.zipRight(next(outgoing), next(outgoing)) }
+    ]
+  ])("is in doubt after %s", ([, ...first]) =>
+    Effect.map(secondRun(...first), (result) => expect(result).toBe("InDoubtError"))
+  )
+
+  it.scopedLive("is sent again with resendInDoubt, and stays in doubt if that is turned down", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const run = (status, resendInDoubt) =>
+        runOnce(journal, [1], { request: post, resendInDoubt }, { "*": { status } })
+      yield* run(500, false)
+      expect((yield* run(409, true)).errors).toEqual({ 1: "ClientError" })
+      expect(yield* run(200, false)).toMatchObject({ errors: { 1: "InDoubtError" }, sent: [] })
+      expect((yield* run(200, true)).ending.succeeded).toBe(1)
+      expect((yield* run(200, true)).ending.skipped).toBe(1)
+    })
+  )
+
+  it.scopedLive("is in doubt after a service of the user's own has failed it", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const batch = RequestQueue.batch([1], { request: post, journal, onError: () => {} })
+      yield* Effect.provideService(batch, RequestQueue.RequestQueue, { response: () => Effect.fail("lost") })
+      expect((yield* runOnce(journal, [1], { request: post })).errors).toEqual({ 1: "InDoubtError" })
+    })
+  )
+})
+
+describe("the file", () => {
+  const change = (path, edit) => fs.writeFileSync(path, edit(fs.readFileSync(path)))
+
+  it.scopedLive("holds no URL or item, and is its owner's alone", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      yield* runOnce(journal, ["secret"], { request: post })
+      expect(fs.readFileSync(journal, "latin1")).not.toMatch(/secret|a\.test/)
+      expect(fs.statSync(journal).mode & 0o777).toBe(0o600)
+    })
+  )
+
+  it.scopedLive.each([
+    ["part of a record", (bytes) => bytes.subarray(0, -5), 2],
+    ["a record of noise", (bytes) => Buffer.concat([bytes, Buffer.alloc(50, "x")]), 3],
+    ["sectors of zeros", (bytes) => Buffer.concat([bytes, Buffer.alloc(8192)]), 3],
+    ["a sector that was lost before a later one", (bytes) => bytes.fill(0, RECORD_BYTES, 2 * RECORD_BYTES), 2],
+    ["part of its header", (bytes) => bytes.subarray(0, 10), 0],
+    ["nothing", () => "", 0]
+  ])("may end in %s", ([, edit, skipped]) =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      yield* runOnce(journal, range(3))
+      change(journal, edit)
+      expect((yield* runOnce(journal, range(5))).ending.skipped).toBe(skipped)
+      expect((yield* runOnce(journal, range(5))).ending.skipped).toBe(5)
+    })
+  )
+
+  it.scopedLive.each([
+    ["not a batch journal", () => "id\n1\n"],
+    ["a later release", (bytes) => bytes.fill("2", 30, 31)],
+    ["damaged at byte 32", (bytes) => bytes.fill(bytes[45] ^ 1, 45, 46)],
+    ["damaged at byte 128", (bytes) => Buffer.concat([bytes, Buffer.alloc(8192, "x")])]
+  ])("is refused and left as it is, with the words %j", ([words, edit]) =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      yield* runOnce(journal, range(3))
+      change(journal, edit)
+      const before = fs.readFileSync(journal)
+      const { ending, sent } = yield* runOnce(journal, range(5))
+      expect(ending).toMatchObject({ _tag: "FileError", path: journal })
+      expect(ending.message).toMatch(new RegExp(`^cannot use the journal ${journal} .*${words}`))
+      expect([sent, fs.readFileSync(journal)]).toEqual([[], before])
+    })
+  )
+
+  it.scopedLive("cannot be a folder", () =>
+    Effect.gen(function* () {
+      expect((yield* runOnce(yield* temporaryFolder, [1])).ending.message).toContain("not a regular file")
+    })
+  )
+
+  it.scopedLive("serves one run at a time, by whichever name", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const { awaitSent, queue } = yield* scripted({ "*": { hold: Effect.never } })
+      const first = yield* start(batchOn(queue, [1], { request, journal }))
+      yield* awaitSent(1)
+      fs.symlinkSync(journal, `${journal}-link`)
+      const { ending, sent } = yield* runOnce(`${journal}-link`, [1])
+      expect([ending._tag, ending.message, sent]).toEqual(["FileError", expect.stringContaining("another run"), []])
+      expect(Exit.isInterrupted(yield* Fiber.interrupt(first))).toBe(true)
+      expect((yield* runOnce(journal, [1])).sent).toEqual(["/1"])
+    })
+  )
+
+  it.scopedLive("is another machine's until that has stopped touching its lock", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const holder = join(`${journal}.lock`, "00000000-1-1-00000000")
+      fs.mkdirSync(`${journal}.lock`, { recursive: true })
+      fs.writeFileSync(holder, "")
+      fs.utimesSync(holder, new Date(), new Date(Date.now() + 600_000))
+      expect((yield* runOnce(journal, [1])).ending.message).toContain("another machine")
+      fs.utimesSync(holder, new Date(), new Date(Date.now() - 31_000))
+      expect((yield* runOnce(journal, [1])).sent).toEqual(["/1"])
+    })
+  )
+
+  it.scopedLive("of format 1 opens whole", () =>
+    Effect.gen(function* () {
+      const journal = join(yield* temporaryFolder, "journal")
+      fs.copyFileSync(join(root, "test/fixtures/journal-v1/journal"), journal)
+      const items = ["done", "done", "done", "in-doubt", "turned-down", { id: 7, name: "é" }]
+      const { ending, errors, sent } = yield* runOnce(journal, items, { request: post })
+      expect([ending, errors, sent]).toEqual([
+        { succeeded: 2, failed: 1, skipped: 3 },
+        { "in-doubt": "InDoubtError" },
+        ["/done", "/turned-down"]
+      ])
+    })
+  )
+})

@@ -1,0 +1,9 @@
+import { Effect } from "effect"
+import { RequestQueue } from "effect-volley"
+
+export const range = (count) => Array.from({ length: count }, (_, index) => index)
+
+export const echoPath = ({ url }) => ({ body: new URL(url).pathname })
+
+export const batchOn = (queue, items, options) =>
+  Effect.provideService(RequestQueue.batch(items, options), RequestQueue.RequestQueue, queue)
