@@ -1,22 +1,28 @@
-/** node run.js [--rounds N] [--only CLIENT]… [--effect4] [--beside BUILT_CHECKOUT] [SUITE…] */
+/** node run.js [--node MAJOR] [--rounds N] [--only CLIENT]… [--effect4] [--beside BUILT_CHECKOUT] [SUITE…] */
+import { spawnSync } from "node:child_process"
 import { availableParallelism, cpus } from "node:os"
 import { parseArgs } from "node:util"
 import { stage } from "../effect4/stage.js"
+import { nodeOf } from "../support/hosts.js"
+import { batch, million } from "./suites/batch.js"
 import { fleet } from "./suites/fleet.js"
 import { goaway } from "./suites/goaway.js"
 import { paced } from "./suites/paced.js"
 import { full, proportion, queued, startup } from "./suites/scale.js"
 import { leak, soak } from "./suites/soak.js"
+import { cold, importing } from "./suites/start.js"
 import { download, limits } from "./suites/steadiness.js"
 import { throughput } from "./suites/throughput.js"
 import { startOrigin } from "./support/origin.js"
+import { pathOf } from "./support/system.js"
 
-const usual = { ...throughput, startup, full, queued }
-const suites = { ...usual, download, limits, goaway, soak, leak, proportion, fleet, paced }
+const usual = { ...throughput, cold, import: importing, startup, full, queued, batch }
+const suites = { ...usual, million, download, limits, goaway, soak, leak, proportion, fleet, paced }
 
 const { positionals, values } = parseArgs({
   allowPositionals: true,
   options: {
+    node: { type: "string", default: "24" },
     rounds: { type: "string", default: "5" },
     only: { type: "string", multiple: true },
     effect4: { type: "boolean" },
@@ -25,6 +31,9 @@ const { positionals, values } = parseArgs({
 })
 const unknown = positionals.find((name) => !(name in suites))
 if (unknown !== undefined) throw new Error(`there is no suite "${unknown}", only ${Object.keys(suites).join(", ")}`)
+
+const node = nodeOf(pathOf("node_modules/.hosts"), Number(values.node))
+if (node !== process.execPath) process.exit(spawnSync(node, process.argv.slice(1), { stdio: "inherit" }).status ?? 1)
 
 const beside = {
   ...(values.effect4 && { "Effect 4": stage({ isForTests: true }) }),

@@ -14,28 +14,53 @@ const samples = []
 let seed = 2
 const random = (below) => (seed = (seed * 48271) % 2147483647) % below
 
-const ask = Effect.suspend(() => {
-  // Half of the requests go to a few URLs, which hit and merge. The rest keep the cache evicting.
-  const [id, headers, fate] = [random(2) ? random(50) : random(50_000), USERS[random(USERS.length)], random(200)]
-  const [user] = Object.values(headers)
+const requestFor = ({ headers, id }) => {
+  const priority = ["high", "normal", "low"][random(3)]
+  return Request.json(`${origins[random(2)]}/${id}`, { headers, priority, tag: random(1000) })
+}
+
+/** Half of the requests go to a few URLs, which hit and merge. The rest keep the cache evicting. */
+const drawItem = () => {
+  const id = random(2) ? random(50) : random(50_000)
   // A planted leak, small and late, for the judge to find.
   if (leaks && samples.length >= STAGES - 2) leaked.push(Array(16).fill(id))
-  const priority = ["high", "normal", "low"][random(3)]
-  const call = RequestQueue.response(
-    Request.json(`${origins[random(2)]}/${id}`, { headers, priority, tag: random(1000) })
-  )
-  const judged = Effect.match(call, {
-    onSuccess: ({ source, value }) =>
-      value.id === id && value.user === user && value.pad.length === id % 2000 ? source : "wrong",
+  return { id, headers: USERS[random(USERS.length)] }
+}
+
+const outcomeOf = ({ source, value }, { headers, id }) => {
+  const [user] = Object.values(headers)
+  return value.id === id && value.user === user && value.pad.length === id % 2000 ? source : "wrong"
+}
+
+const note = (outcome) => {
+  outcomes[outcome] = (outcomes[outcome] ?? 0) + 1
+}
+
+const ask = Effect.suspend(() => {
+  const item = drawItem()
+  const judged = Effect.match(RequestQueue.response(requestFor(item)), {
+    onSuccess: (response) => outcomeOf(response, item),
     onFailure: ({ _tag }) => _tag
   })
+  const fate = random(200)
   if (fate === 0) return Effect.zipRight(RequestQueue.cancel(random(1000)), judged)
   return fate === 1 ? Effect.race(judged, Effect.delay(Effect.succeed("interrupted"), 1)) : judged
-}).pipe(Effect.map((outcome) => void (outcomes[outcome] = (outcomes[outcome] ?? 0) + 1)))
+}).pipe(Effect.map(note))
+
+const batchOf = (length) =>
+  RequestQueue.batch(Array.from({ length }, drawItem), {
+    request: requestFor,
+    onResponse: (response, item) => note(outcomeOf(response, item)),
+    onError: ({ _tag }) => note(_tag),
+    onProgress: () => {},
+    journal: `${directory}/journal-${samples.length}`
+  })
 
 const stage = Effect.gen(function* () {
-  const caller = Effect.repeatN(ask, count / STAGES / CALLERS - 1)
-  yield* Effect.all(Array(CALLERS).fill(caller), { concurrency: "unbounded" })
+  // A third of each stage is a batch, which runs beside the callers.
+  const batchLength = count / STAGES / 3
+  const caller = Effect.repeatN(ask, (2 * batchLength) / CALLERS - 1)
+  yield* Effect.all([...Array(CALLERS).fill(caller), batchOf(batchLength)], { concurrency: "unbounded" })
   yield* RequestQueue.awaitIdle
   // Buffers and closed connections are released only some time after the collection that finds them.
   for (let round = 0; round < 3; round++) yield* Effect.delay(Effect.sync(globalThis.gc), 200)
@@ -53,7 +78,7 @@ const hanging = Layer.effect(
         random(20_000) === 0 ? (hangs++, Effect.never) : operation(...args)
     return { get: atTimes(get), set: atTimes(set), keys, remove }
   })
-).pipe(Layer.provide(Cache.layerDisk({ directory, maxBytes: 16 * 2 ** 20 })))
+).pipe(Layer.provide(Cache.layerDisk({ directory: `${directory}/cache`, maxBytes: 16 * 2 ** 20 })))
 
 const cache = Cache.layerTiered(hanging, { memoryBytes: 4 * 2 ** 20 })
 const authenticator = { origins, getToken: Effect.sync(() => String(Date.now())) }
