@@ -123,7 +123,7 @@ const logger = Fx.logToStderr()
 /** A client with a queue of its own. A bad option rejects each request with an `InvalidRequestError`. */
 export const make = (options: Volley.Options<unknown> = {}): Instance => {
   const scope = Effect.runSync(Scope.make())
-  const layer = Layer.provideMerge(Volley.layer(options), logger)
+  const layer = Layer.provideMerge(Volley.layer(options), Layer.merge(logger, Fx.layerRealScheduler))
   const starting = Effect.map(Fx.buildIn(scope, layer), (runtime) => ({
     runtime,
     queue: Context.get(Fx.contextOf(runtime), RequestQueue)

@@ -1,6 +1,6 @@
 /** A download among other files and other writers. */
 import { describe, expect, it } from "@effect/vitest"
-import { Deferred, Effect, Fiber } from "effect"
+import { Effect, Fiber } from "effect"
 import { hash } from "node:crypto"
 import * as fs from "node:fs"
 import { hostname } from "node:os"
@@ -80,12 +80,11 @@ describe("keepPartial", () => {
     Effect.gen(function* () {
       const { download, folder, origin, path, ranges, saved } = yield* open({ stalls: true })
       const { close, queue } = yield* openQueue()
-      const halfway = yield* Deferred.make()
-      const onProgress = ({ receivedBytes }) =>
-        receivedBytes === HALF ? Deferred.succeed(halfway, undefined) : Effect.void
+      const halfway = yield* Effect.makeLatch()
+      const onProgress = ({ receivedBytes }) => (receivedBytes === HALF ? halfway.open : Effect.void)
       const request = get(origin.url, { tag: "t" })
       const first = yield* Effect.fork(queue.download(request, path, { onProgress, keepPartial: true }))
-      yield* Deferred.await(halfway)
+      yield* halfway.await
       yield* { interrupt: Fiber.interrupt(first), cancel: queue.cancel("t"), close }[how]
       yield* Fiber.await(first)
       yield* download()

@@ -131,6 +131,8 @@ export const makeSpan = (name: string, options: Tracer.SpanOptions) =>
   Effect.makeSpan(name, { ...options, captureStackTrace: false })
 
 export const Tag = Context.Tag
+/** Effect 3 yields through promises, which a test's fake timers leave alone. */
+export const layerRealScheduler: Layer.Layer<never> = Layer.empty
 export const layerScoped = Layer.scoped
 export const layerUnwrap = Layer.unwrapEffect
 export const logToStderr = (): Layer.Layer<never> =>

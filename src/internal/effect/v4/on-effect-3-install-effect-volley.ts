@@ -34,6 +34,7 @@ import * as Semaphore from "effect/Semaphore"
 import * as Stream from "effect/Stream"
 import * as SubscriptionRef from "effect/SubscriptionRef"
 import * as Tracer from "effect/Tracer"
+import { onNextTurn } from "../../host/realTimers.js"
 
 export { Headers, HttpBody, type HttpClient, type HttpClientRequest, type UrlParams }
 export const headersOf = Headers.fromRecordUnsafe
@@ -129,6 +130,19 @@ export const Tag =
   <const Id extends string>(id: Id) =>
   <Self, Shape>(): Context.ServiceClass<Self, Id, Shape> =>
     Context.Service<Self, Shape>()(id)
+/** Effect 4 yields through the global `setImmediate`, so a test's fake timers would stall a runtime of our own. */
+export const layerRealScheduler: Layer.Layer<never> = Layer.succeed(
+  Scheduler.Scheduler,
+  new Scheduler.MixedScheduler("async", (task) => {
+    let isCancelled = false
+    onNextTurn(() => {
+      if (!isCancelled) task()
+    })
+    return () => {
+      isCancelled = true
+    }
+  })
+)
 export const layerScoped = Layer.effect
 export const layerUnwrap = Layer.unwrap
 export const logToStderr = (): Layer.Layer<never> => Logger.layer([Logger.withConsoleError(Logger.formatLogFmt)])
