@@ -83,3 +83,13 @@ it.scoped("a bad one fails the layer without being shown", () =>
     expect(error.message).toMatch(/^(?!.*SECRET).*"x-colour"/s)
   })
 )
+
+it.scoped("one that intercept spoils is not shown either", () =>
+  Effect.gen(function* () {
+    const intercept = (request, next) =>
+      next({ ...request, headers: { "x-colour": `${request.headers["x-colour"]}\n` } })
+    const { queue } = yield* scripted({ "*": {} }, { intercept })
+    const error = yield* Effect.flip(queue.execute(get("/x", as("SECRET"))))
+    expect(error.message).toMatch(/^(?!.*SECRET).*"x-colour"/s)
+  })
+)

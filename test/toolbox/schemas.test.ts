@@ -115,3 +115,13 @@ it.scoped("a schema that throws is a defect", () =>
     expect(Cause.isDie(exit.cause)).toBe(true)
   })
 )
+
+// The docs give this for large integers. Effect 4 has no `parseJson`.
+it.scoped.skipIf(Schema.parseJson === undefined)("a reviver inside a Schema makes malformed JSON a ParseError", () =>
+  Effect.gen(function* () {
+    const reviver = (_, value) => (typeof value === "number" ? BigInt(value) : value)
+    const parser = Parser.decode(Parser.text, Schema.parseJson({ reviver }))
+    expect(yield* answering({ body: '{"id":7}' }, parser)).toEqual({ id: 7n })
+    expect(yield* Effect.flip(answering({ body: '{"id":' }, parser))).toBeInstanceOf(VolleyError.ParseError)
+  })
+)

@@ -50,7 +50,7 @@ const copyOf = ({ body, headers, method, url }: Outgoing): Outgoing => ({
   body
 })
 
-const checkChanges = ({ settings, telemetry }: Parts, original: Outgoing, changed: Outgoing): Outgoing => {
+const checkChanges = (settings: Settings, telemetry: Telemetry, original: Outgoing, changed: Outgoing): Outgoing => {
   const { body, method } = changed
   const headers = checkHeaders(changed.headers, settings.credentialHeaders)
   if (body !== original.body && headers["content-length"] === original.headers["content-length"]) {
@@ -98,7 +98,7 @@ export const intercepted =
     const send = (outgoing: Network.Attempt, changed: Outgoing, attempt: Attempt): Sending =>
       Effect.gen(function* () {
         const request = yield* Effect.try({
-          try: () => checkChanges(parts, outgoing, changed),
+          try: () => checkChanges(attempt.hop.plan.settings, parts.telemetry, outgoing, changed),
           catch: asTransportError
         })
         const reply = yield* next({ ...outgoing, ...request }, attempt)
