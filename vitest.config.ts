@@ -4,6 +4,8 @@ import { defineConfig } from "vitest/config"
 const src = fileURLToPath(new URL("src", import.meta.url))
 
 export default defineConfig({
+  // By default it leaves .cts files out.
+  esbuild: { include: /\.c?ts$/ },
   resolve: {
     alias: [
       { find: /^effect-volley$/, replacement: `${src}/index.ts` },

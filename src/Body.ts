@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import { checked, invalid, Invalid, params as pairsOf } from "./internal/description/check.js"
 import type { ParamsInput } from "./internal/description/inputTypes.js"
-import { HttpBody } from "./internal/effect/index.js"
+import { type HttpBody, textBody } from "./internal/effect/index.js"
 import type { InvalidRequestError } from "./VolleyError.js"
 
 // The URL standard's application/x-www-form-urlencoded percent-encode set, beyond control and non-ASCII characters.
@@ -33,6 +33,6 @@ export const form = (
         throw new Invalid(`the form parameter "${name}" has a character that the charset ${charset} lacks`)
       }
       const pairs = pairsOf("the form", params).map(([name, value]) => `${encode(name, name)}=${encode(value, name)}`)
-      return HttpBody.text(pairs.join("&"), `application/x-www-form-urlencoded; charset=${charset.trim()}`)
+      return textBody(pairs.join("&"), `application/x-www-form-urlencoded; charset=${charset.trim()}`)
     })
   )

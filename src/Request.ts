@@ -8,8 +8,9 @@ import { policyOf } from "./internal/description/policy.js"
 import { requestOptions } from "./internal/description/requestOptions.js"
 import type { Any, Freshness, Options, Priority, Request } from "./internal/description/types.js"
 import * as Fx from "./internal/effect/index.js"
-import { Headers, type UrlParams } from "./internal/effect/index.js"
+import type { Headers, UrlParams } from "./internal/effect/index.js"
 import type { CacheMode } from "./internal/http/freshness.js"
+import { without } from "./internal/http/message.js"
 import { redactUrl } from "./internal/http/url.js"
 import type { AnySchema } from "./internal/parse/schema.js"
 import * as Parser from "./Parser.js"
@@ -108,15 +109,15 @@ const mergeHeaders = (base: Base, { headers }: Options, hasNewBody: boolean): He
   // A platform request carries its body's type as a header, which must not outlive that body.
   const outdated =
     hasNewBody && base.headers["content-type"] === (base.body?._tag === "Empty" ? undefined : base.body?.contentType)
-  const kept = outdated ? Headers.remove(base.headers, "content-type") : base.headers
+  const kept = outdated ? Fx.headersOf(without(base.headers, (name) => name === "content-type")) : base.headers
   if (headers === undefined) return kept
-  return kept === Headers.empty ? toHeaders(headers) : Headers.merge(kept, toHeaders(headers))
+  return kept === Fx.emptyHeaders ? toHeaders(headers) : Fx.headersOf({ ...kept, ...toHeaders(headers) })
 }
 
 const isPlatformRequest = (input: Input): input is Fx.HttpClientRequest => Predicate.hasProperty(input, Fx.REQUEST_ID)
 
 const baseOf = (input: Input): Base =>
-  isPlatformRequest(input) ? input : { url: String(input), method: "GET", headers: Headers.empty, urlParams: noParams }
+  isPlatformRequest(input) ? input : { url: String(input), method: "GET", headers: Fx.emptyHeaders, urlParams: noParams }
 
 /** A request that is read by the given parser. */
 export const make = <A, E, R>(input: Input, parser: Parser.Parser<A, E, R>, options?: Options): Request<A, E, R> =>

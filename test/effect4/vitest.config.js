@@ -4,6 +4,7 @@ import base from "../../vitest.config.ts"
 const here = (name) => fileURLToPath(new URL(`names/${name}.js`, import.meta.url))
 
 export default {
+  esbuild: base.esbuild,
   resolve: {
     alias: [
       ...base.resolve.alias,

@@ -1,7 +1,7 @@
 /** Reads the headers and the JSON body that a user gives. Any value in them may be a `Redacted`. */
 import * as Redacted from "effect/Redacted"
 import * as Fx from "../effect/index.js"
-import { Headers, HttpBody } from "../effect/index.js"
+import type { Headers, HttpBody } from "../effect/index.js"
 import { Invalid, reveal } from "./check.js"
 import type { HeadersInput } from "./inputTypes.js"
 import { messageOf } from "./messageOf.js"
@@ -21,7 +21,7 @@ export const toHeaders = (input: HeadersInput): Headers.Headers => {
   const entries: Array<readonly [string, unknown]> = isPairs ? [...input] : Object.entries(input)
   // Without a Redacted, what is left of the type is the platform's own input.
   if (!entries.some(([, value]) => holdsSecret(value))) {
-    return Headers.fromInput((isPairs ? entries : input) as Headers.Input)
+    return Fx.headersFromInput((isPairs ? entries : input) as Headers.Input)
   }
   // The platform would join a repeated secret as the text "<redacted>".
   const lists = new Map<string, Array<unknown>>()
@@ -56,5 +56,5 @@ const stringify = (value: unknown): string | undefined => {
 export const jsonBody = (value: unknown): HttpBody.HttpBody => {
   const text = stringify(value)
   if (text === undefined) throw new Invalid(`json cannot be written as JSON (it is a ${typeof value})`)
-  return HttpBody.text(text, "application/json")
+  return Fx.textBody(text, "application/json")
 }

@@ -2,7 +2,7 @@
 import * as Parser from "../../Parser.js"
 import * as Volley from "../../Request.js"
 import type { RetryPolicy } from "../../RetryPolicy.js"
-import { HttpBody } from "../effect/index.js"
+import { type HttpBody, rawBody, textBody } from "../effect/index.js"
 import { refererOf } from "../http/referrer.js"
 import { parseHttpUrl } from "../http/url.js"
 import { onAbort, type Signal } from "./signal.js"
@@ -43,12 +43,12 @@ const unlessStreamed = (request: Request): Request | undefined => {
 /** The body in a form that keeps its length and can be resent, where it has one. */
 const bodyOf = async (request: Request, given: unknown, signal: Signal | undefined) => {
   if (request.body === null) return undefined
-  if (given instanceof Blob || given instanceof FormData) return HttpBody.raw(given)
+  if (given instanceof Blob || given instanceof FormData) return rawBody(given)
   const whole = isStream(given) ? undefined : given === undefined ? unlessStreamed(request) : request
-  if (whole === undefined) return HttpBody.raw(request.body)
+  if (whole === undefined) return rawBody(request.body)
   let stopListening = () => {}
   const aborted = new Promise<never>((_, reject) => (stopListening = onAbort(signal, reject)))
-  return HttpBody.raw(await Promise.race([whole.arrayBuffer(), aborted]).finally(stopListening))
+  return rawBody(await Promise.race([whole.arrayBuffer(), aborted]).finally(stopListening))
 }
 
 const headersOf = ({ headers, referrer, referrerPolicy, url }: Request): Record<string, string> => {
@@ -68,7 +68,7 @@ const plainly = (url: string, { body, headers, method = "GET", ...rest }: Record
   if (!isPlain || Object.keys(rest).length > 0 || !PLAIN_URL.test(url) || !URL.canParse(url)) return undefined
   const fields = headers === undefined ? undefined : Object.fromEntries(new Headers(headers as RequestInit["headers"]))
   delete fields?.host
-  const text = typeof body === "string" ? HttpBody.text(body, "text/plain;charset=UTF-8") : undefined
+  const text = typeof body === "string" ? textBody(body, "text/plain;charset=UTF-8") : undefined
   return { method: String(method), headers: fields, body: text }
 }
 

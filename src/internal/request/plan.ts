@@ -4,7 +4,7 @@ import type { Refresh } from "../description/answer.js"
 import * as check from "../description/check.js"
 import { secretNames } from "../description/inputs.js"
 import type { Rules } from "../description/types.js"
-import { Headers } from "../effect/index.js"
+import { emptyHeaders } from "../effect/index.js"
 import { CACHE_MODES, type CacheMode } from "../http/freshness.js"
 import { isParser } from "../parse/parser.js"
 import { rulesOf, type Settings } from "./settings.js"
@@ -43,7 +43,7 @@ const checkType = (name: string, value: unknown, type: "boolean" | "string"): vo
 }
 
 const withOwnCredentials = (settings: Settings, { headers }: Request.Any): Settings => {
-  if (headers === Headers.empty) return settings
+  if (headers === emptyHeaders) return settings
   const names = secretNames(headers)
   return names.length === 0 ? settings : { ...settings, credentialHeaders: [...settings.credentialHeaders, ...names] }
 }

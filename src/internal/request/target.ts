@@ -2,7 +2,6 @@
 import type * as Request from "../../Request.js"
 import * as check from "../description/check.js"
 import * as Fx from "../effect/index.js"
-import { Headers } from "../effect/index.js"
 import { type Fields, isToken, withFields, without } from "../http/message.js"
 import { acrossOrigins } from "../http/sharing.js"
 import { basicCredentials, parseHttpUrl, redactUrl, targetOf, underBase } from "../http/url.js"
@@ -61,7 +60,7 @@ const headersOf = (request: Request.Any, url: URL, payload: Payload | undefined,
   const { baseUrl, credentialHeaders } = settings
   const defaults = baseUrl === undefined || url.origin === baseUrl.origin ? settings.ownHeaders : settings.headers
   const basic = basicCredentials(url)
-  if (request.headers === Headers.empty && payload === undefined && basic === undefined) return defaults
+  if (request.headers === Fx.emptyHeaders && payload === undefined && basic === undefined) return defaults
   const headers = withFields(defaults)
   if (basic !== undefined) headers.authorization = basic
   if (payload?.type) headers["content-type"] = checkHeader("content-type", payload.type, credentialHeaders)

@@ -8,6 +8,7 @@ import { Readable } from "node:stream"
 import {
   Cookies,
   FetchHttpClient,
+  HttpBody,
   HttpClient,
   HttpClientRequest,
   type HttpMethod,
@@ -15,7 +16,6 @@ import {
   type Response
 } from "../effect/client.js"
 import * as Fx from "../effect/index.js"
-import { HttpBody } from "../effect/index.js"
 import { codingsOf } from "../http/codings.js"
 import { hasContent, noBytes, without } from "../http/message.js"
 import { targetOf } from "../http/url.js"

@@ -1,6 +1,6 @@
 /** Reads the many forms in which undici's callers may describe a request. */
 import { stringify } from "node:querystring"
-import { type Dispatcher, errors, Response } from "./undici.js"
+import { type Dispatcher, undici } from "./undici.js"
 import { linesOf, type WireRequest } from "./wire.js"
 
 const flatten = (headers: Dispatcher.DispatchOptions["headers"]): Array<string> => {
@@ -30,13 +30,13 @@ const bodyOf = (body: unknown): Pick<WireRequest, "body"> & { readonly implied?:
     }
   }
   if (Object.prototype.toString.call(body) === "[object FormData]") {
-    const form = new (body instanceof FormData ? globalThis.Response : Response)(body as never)
+    const form = new (body instanceof FormData ? globalThis.Response : undici().Response)(body as never)
     return { body: bytesOf(form.body ?? []), implied: Object.fromEntries(form.headers) }
   }
   if (typeof body === "object" && (Symbol.asyncIterator in body || Symbol.iterator in body)) {
     return { body: bytesOf(body as AsyncIterable<unknown>) }
   }
-  throw new errors.InvalidArgumentError("body must be text, bytes, a Blob, a form, a stream or an iterable")
+  throw new (undici().errors.InvalidArgumentError)("body must be text, bytes, a Blob, a form, a stream or an iterable")
 }
 
 export const toWireRequest = (options: Dispatcher.DispatchOptions): WireRequest => {

@@ -2,7 +2,7 @@
 import { clearTimeout, setTimeout } from "../host/realTimers.js"
 import { toWireRequest } from "./dispatchOptions.js"
 import type { Transport } from "./transport.js"
-import { Client, Dispatcher, errors } from "./undici.js"
+import { type Dispatcher, undici } from "./undici.js"
 import type { Control, Lines } from "./wire.js"
 
 type Handler = Dispatcher.DispatchHandler
@@ -15,7 +15,7 @@ const rawOf = (lines: Headers): Array<Buffer> =>
 
 /** undici has two sets of callbacks, and its own `request` and `fetch` use the older one. */
 const modernised = (old: Handler): Handler => ({
-  onRequestStart: (flow) => old.onConnect?.((reason) => flow.abort(reason ?? new errors.RequestAbortedError())),
+  onRequestStart: (flow) => old.onConnect?.((reason) => flow.abort(reason ?? new (undici().errors.RequestAbortedError)())),
   onResponseStart: (flow, status, headers, text = "") => {
     old.onResponseStarted?.()
     if (old.onHeaders?.(status, rawOf(headers), () => flow.resume(), text) === false) flow.pause()
@@ -73,11 +73,11 @@ const carry = (transport: Transport, options: Dispatcher.DispatchOptions, handle
 
   guarded(() => handler.onRequestStart?.(flow, undefined))
   guarded(() => {
-    allow(options.headersTimeout, errors.HeadersTimeoutError)
+    allow(options.headersTimeout, undici().errors.HeadersTimeoutError)
     control = transport.send(toWireRequest(options), {
       onInterim: () => timer?.refresh(),
       onHead: (status, headers, text) => {
-        allow(options.bodyTimeout, errors.BodyTimeoutError)
+        allow(options.bodyTimeout, undici().errors.BodyTimeoutError)
         guarded(() => handler.onResponseStart?.(flow, status, writable(headers), text))
       },
       onData: (chunk) => {
@@ -97,7 +97,7 @@ const carry = (transport: Transport, options: Dispatcher.DispatchOptions, handle
 /** An upgraded socket belongs to its caller, so it comes from no pool. */
 const upgrade = (transport: Transport, options: Dispatcher.DispatchOptions, handler: Handler): void => {
   const { origin } = new URL(String(options.origin))
-  const client = new Client(origin, {
+  const client = new (undici().Client)(origin, {
     connect: (_, done) =>
       void transport.connect(origin).then(
         (socket) => done(null, socket),
@@ -125,7 +125,7 @@ export const asDispatcher = (transport: Transport): Dispatcher => {
     (end: (error: unknown) => Promise<unknown>) =>
     (...args: Array<unknown>) =>
       end(args[0]).then(() => args.find((it): it is () => void => typeof it === "function")?.())
-  return Object.assign(new Dispatcher(), {
+  return Object.assign(new (undici().Dispatcher)(), {
     dispatch,
     close: ending(() => Promise.all(underWay).then(() => transport.destroy())),
     destroy: ending((error) => Promise.resolve(transport.destroy(error instanceof Error ? error : undefined)))

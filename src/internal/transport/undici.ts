@@ -1,4 +1,8 @@
+/** undici, which is loaded on first use. */
 import "../host/bundled.js"
+import type * as Undici from "undici"
+import loadUndici from "./loadUndici.cjs"
 
-// Bun replaces the bare name with a stub.
-export { Client, Dispatcher, errors, Response } from "undici/index.js"
+export type { Client, Dispatcher } from "undici"
+
+export const undici = (): typeof Undici => loadUndici()

@@ -7,6 +7,7 @@ import * as Inspectable from "effect/Inspectable"
 
 export * as Cookies from "@effect/platform/Cookies"
 export * as FetchHttpClient from "@effect/platform/FetchHttpClient"
+export * as HttpBody from "@effect/platform/HttpBody"
 export * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 export type { HttpMethod } from "@effect/platform/HttpMethod"
 export * as UrlParams from "@effect/platform/UrlParams"

@@ -3,8 +3,8 @@
  * why its name is the advice. So no other file may import what only one version has.
  */
 import * as FiberRef from "effect/FiberRef"
-import * as Headers from "@effect/platform/Headers"
-import * as HttpBody from "@effect/platform/HttpBody"
+import type * as Headers from "@effect/platform/Headers"
+import type * as HttpBody from "@effect/platform/HttpBody"
 import type { HttpClient } from "@effect/platform/HttpClient"
 import type { HttpClientRequest } from "@effect/platform/HttpClientRequest"
 import type * as UrlParams from "@effect/platform/UrlParams"
@@ -39,8 +39,8 @@ import * as Stream from "effect/Stream"
 import type { SubscriptionRef } from "effect/SubscriptionRef"
 import * as Tracer from "effect/Tracer"
 
-export { Headers, HttpBody, type HttpClient, type HttpClientRequest, type UrlParams }
-export const headersOf = Headers.unsafeFromRecord
+export type { Headers, HttpBody, HttpClient, HttpClientRequest, UrlParams }
+export { emptyHeaders, headersFromInput, headersOf, rawBody, textBody } from "./platformValues.js"
 export const REQUEST_ID = Symbol.for("@effect/platform/HttpClientRequest")
 type Pairs = ReadonlyArray<readonly [string, string]>
 export const toPairs = (params: UrlParams.UrlParams): Pairs => params

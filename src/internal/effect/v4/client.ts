@@ -9,6 +9,7 @@ import * as Pipeable from "effect/Pipeable"
 
 export * as Cookies from "effect/http/Cookies"
 export * as FetchHttpClient from "effect/http/FetchHttpClient"
+export * as HttpBody from "effect/http/HttpBody"
 export * as HttpClientRequest from "effect/http/HttpClientRequest"
 export type { HttpMethod } from "effect/http/HttpMethod"
 export * as UrlParams from "effect/http/UrlParams"

@@ -36,7 +36,11 @@ import * as SubscriptionRef from "effect/SubscriptionRef"
 import * as Tracer from "effect/Tracer"
 import { onNextTurn } from "../../host/realTimers.js"
 
-export { Headers, HttpBody, type HttpClient, type HttpClientRequest, type UrlParams }
+export type { Headers, HttpBody, HttpClient, HttpClientRequest, UrlParams }
+export const emptyHeaders = Headers.empty
+export const headersFromInput = Headers.fromInput
+export const rawBody = (body: unknown): HttpBody.HttpBody => HttpBody.raw(body)
+export const textBody: (text: string, contentType: string) => HttpBody.HttpBody = HttpBody.text
 export const headersOf = Headers.fromRecordUnsafe
 export const REQUEST_ID = "~effect/http/HttpClientRequest"
 type Pairs = ReadonlyArray<readonly [string, string]>
