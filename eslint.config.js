@@ -9,7 +9,7 @@ export default defineConfig(
   tseslint.configs.recommended,
   { languageOptions: { globals: globals.nodeBuiltin } },
   {
-    files: ["src/**/*.ts"],
+    files: ["src/**/*.{ts,cts}"],
     // Its types are checked where it is built, beside Effect 4.
     ignores: ["src/internal/effect/v4/**"],
     extends: [tseslint.configs.recommendedTypeChecked],

@@ -17,6 +17,7 @@ const manifestOf = (ours, isForTests) => {
   const optional = ["redis", "sharp"]
   const tools = [
     "typescript",
+    "esbuild",
     "@types/node",
     ...optional,
     ...(isForTests ? ["vitest", "selfsigned", "tough-cookie", "valibot", "zod"] : [])
@@ -46,6 +47,7 @@ export const stage = ({ isForTests = false } = {}) => {
     "docs",
     "README.md",
     "tsconfig.json",
+    "esbuild.config.js",
     ...(isForTests ? ["test", "examples", "vitest.config.ts"] : [])
   ]
   const filter = (path) => basename(path) !== "node_modules" && path !== join(root, "src/internal/effect/v3")
@@ -59,6 +61,7 @@ export const stage = ({ isForTests = false } = {}) => {
 
   run(folder, "npm", "install", "--include=dev", "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error")
   run(folder, process.execPath, "node_modules/typescript/bin/tsc")
+  run(folder, process.execPath, "esbuild.config.js")
   // For the scripts that tests and benchmarks start.
   if (isForTests) symlinkSync(folder, join(folder, "node_modules/effect-volley"), "junction")
   return folder

@@ -70,7 +70,7 @@ const checkMaps = (folder) => {
   assert.ok(built.length > 0)
   for (const name of built) {
     const { sources } = JSON.parse(readFileSync(join(dist, `${name}.map`), "utf8"))
-    assert.ok(existsSync(join(dist, dirname(name), sources[0])), `the source of ${name}`)
+    for (const source of sources) assert.ok(existsSync(join(dist, dirname(name), source)), `a source of ${name}`)
   }
   console.log("  source maps and declaration maps")
 }

@@ -1,5 +1,5 @@
 /** Turns what happened on the wire into one caller's error. */
-import { STATUS_CODES } from "node:http"
+import { nodeHttp } from "../host/http.js"
 import * as E from "../../VolleyError.js"
 import { type Answer, toRawResponse } from "../description/answer.js"
 import { problemTitle } from "../http/problem.js"
@@ -28,7 +28,7 @@ const adviceFor = ({ advice, message }: Answer): string => {
 
 /** The status, what the body calls the problem, and where it came from if that is not where the request went. */
 const describeAnswer = ({ message, redirects, url }: Answer): string => {
-  const status = `${message.status} ${STATUS_CODES[message.status] ?? ""}`.trim()
+  const status = `${message.status} ${nodeHttp().STATUS_CODES[message.status] ?? ""}`.trim()
   const title = problemTitle(message)
   const titled = title === undefined ? status : `${status} ("${title}")`
   return redirects === 0 ? titled : `${titled} after a redirect to ${redactUrl(url)}`

@@ -1,5 +1,5 @@
 import * as Predicate from "effect/Predicate"
-import { maxHeaderSize } from "node:http"
+import { nodeHttp } from "../host/http.js"
 import { tooManyCodings } from "./decode.js"
 import { overLimit, TransportError } from "./exchange.js"
 
@@ -23,7 +23,7 @@ const HANDSHAKE = /^(ERR_SSL|ERR_TLS|EPROTO|UND_ERR_PRX)/
  */
 export const classify = (
   error: unknown,
-  { connected, maxHeaderBytes = maxHeaderSize }: { connected?: boolean; maxHeaderBytes?: number } = {}
+  { connected, maxHeaderBytes = nodeHttp().maxHeaderSize }: { connected?: boolean; maxHeaderBytes?: number } = {}
 ): TransportError => {
   const cause = rootOf(error)
   if (cause instanceof TransportError) return cause

@@ -1,6 +1,6 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import { STATUS_CODES } from "node:http"
+import { nodeHttp } from "../host/http.js"
 import { buffer } from "node:stream/consumers"
 import type { DurationInput } from "../effect/index.js"
 import { type Fields, noBytes } from "../http/message.js"
@@ -49,7 +49,7 @@ export const record = ({ body = noBytes, headers, method, url }: Outgoing) =>
 
 const toIncoming = ({ body = "", headers = {}, json, status = 200 }: Reply): Incoming => ({
   status,
-  statusText: STATUS_CODES[status],
+  statusText: nodeHttp().STATUS_CODES[status],
   headers: {
     ...(json !== undefined && { "content-type": "application/json" }),
     ...Object.fromEntries(Object.entries(headers).map(([name, value]) => [name.toLowerCase(), value]))

@@ -1,8 +1,9 @@
 /** Makes one connection: to the origin or its proxy, through a tunnel, and under TLS, as the route needs. */
 import { once } from "node:events"
-import { type IncomingMessage, request } from "node:http"
+import type { IncomingMessage } from "node:http"
 import * as net from "node:net"
 import * as tls from "node:tls"
+import { nodeHttp } from "../host/http.js"
 import { isTransientStatus, TUNNEL_REFUSED } from "../http/retry.js"
 import { addressOf, portOf } from "../http/url.js"
 import { clearTimeout, onNextTurn, setTimeout } from "../host/realTimers.js"
@@ -34,7 +35,9 @@ const named = (host: string) => (net.isIP(host) === 0 ? { host, servername: host
 const tunnel = async (socket: net.Socket, url: URL, proxy: Proxy, signal: AbortSignal): Promise<void> => {
   const path = `${url.hostname}:${portOf(url)}`
   const headers = { host: path, ...proxy.headers }
-  const asking = request({ method: "CONNECT", path, headers, createConnection: () => socket }).on("error", () => {})
+  const asking = nodeHttp()
+    .request({ method: "CONNECT", path, headers, createConnection: () => socket })
+    .on("error", () => {})
   // The event's first argument.
   const [{ statusCode = 0 }] = (await once(asking.end(), "connect", { signal })) as [IncomingMessage]
   if (statusCode >= 200 && statusCode < 300) return

@@ -1,5 +1,4 @@
 /** undici, which is loaded on first use. */
-import "../host/bundled.js"
 import type * as Undici from "undici"
 import loadUndici from "./loadUndici.cjs"
 
