@@ -2,10 +2,10 @@
 import { Cause, Clock, Duration, Effect, Exit, Fiber } from "effect"
 import { atOnce, get, recordEvents, scripted, settle, times } from "./queue.js"
 
-const START = Date.UTC(2030, 0, 1)
+export const START = Date.UTC(2030, 0, 1)
 
 /** Runs an effect in virtual time, which it is given as milliseconds since the start. */
-export const inVirtualTime = (make, { maxMillis = 3_600_000 } = {}) =>
+export const inVirtualTime = (make, { maxMillis = 6 * 3_600_000 } = {}) =>
   Effect.gen(function* () {
     let now = START
     const sleepers = []
@@ -67,34 +67,68 @@ export const atMostAtOnce = (limit) => (_, serving) => serving < limit
 
 export const changing = (first, atMillis, second) => (now, serving) => (now < atMillis ? first : second)(now, serving)
 
+/** Refuses everything for a time once the limit has been passed. */
+export const withBan = (limit, millis) => {
+  let bannedUntil = 0
+  return (now, serving) => {
+    if (now < bannedUntil) return false
+    if (limit(now, serving)) return true
+    bannedUntil = now + millis
+    return false
+  }
+}
+
+/** Numbers from 0 up to 1, the same for the same seed. */
+export const seededRandom = (seed) => {
+  let state = 1 + ((seed * 1_103_515_245) % 2_147_483_646)
+  return () => {
+    state = (state * 48_271) % 2_147_483_647
+    return state / 2_147_483_647
+  }
+}
+
 /**
- * Queues `count` requests at once. `reply` may replace the plain 200 or 429.
- * Gives how long they took, how many attempts were refused, and the errors of those that were lost.
+ * Queues `count` requests at once. `reply` may replace the plain 200 or 429, and `latency` may be a function.
+ * Gives how long they took, how many attempts were refused, the errors of those that were lost, and when each was served.
  */
-export const simulate = ({ count, limit, reply = () => ({}), latency = 10, options = {}, request = () => ({}) }) =>
+export const simulate = ({
+  count,
+  limit,
+  reply = () => ({}),
+  latency = 10,
+  refusalLatency = 2,
+  options = {},
+  request = () => ({}),
+  pathOf = (i) => `/${i}`
+}) =>
   inVirtualTime((now) =>
     Effect.gen(function* () {
-      let [serving, refused, servedMillis] = [0, 0, 0]
+      const served = []
+      let serving = 0
+      let refused = 0
       const respond = ({ url }) =>
         Effect.gen(function* () {
           yield* Effect.sleep(1)
           const path = new URL(url).pathname
           const isAdmitted = limit(now(), serving, path)
-          const response = { status: isAdmitted ? 200 : 429, body: path, ...reply(isAdmitted, now()) }
-          if (isAdmitted) serving++
-          else refused++
-          yield* Effect.sleep(isAdmitted ? latency - 1 : 1)
-          if (isAdmitted) [serving, servedMillis] = [serving - 1, now()]
+          const response = { status: isAdmitted ? 200 : 429, body: path, ...reply(isAdmitted, now(), path) }
+          if (!isAdmitted) {
+            refused++
+            return yield* Effect.as(Effect.sleep(refusalLatency - 1), response)
+          }
+          serving++
+          yield* Effect.sleep((typeof latency === "function" ? latency(now()) : latency) - 1)
+          serving--
+          served.push({ path, at: now() })
           return response
         })
       const { logging, logs, queue, sent } = yield* scripted({ "*": respond }, { cache: "none", ...options })
       const events = yield* recordEvents(queue)
-      const exits = yield* atOnce(times(count, (i) => Effect.exit(queue.execute(get(`/${i}`, request(i)))))).pipe(
-        Effect.provide(logging)
-      )
-      const wrong = exits.filter((exit, i) => Exit.isSuccess(exit) && exit.value !== `/${i}`)
+      const all = times(count, (i) => Effect.exit(queue.execute(get(pathOf(i), request(i)))))
+      const exits = yield* Effect.provide(atOnce(all), logging)
+      const wrong = exits.filter((exit, i) => Exit.isSuccess(exit) && exit.value !== pathOf(i))
       if (wrong.length > 0) return yield* Effect.dieMessage(`${wrong.length} wrong bodies`)
       const lost = exits.filter(Exit.isFailure).map(({ cause }) => Cause.squash(cause))
-      return { millis: now(), servedMillis, refused, lost, sent, events, logs }
+      return { millis: now(), servedMillis: served.at(-1)?.at ?? 0, served, refused, lost, sent, events, logs }
     })
   )

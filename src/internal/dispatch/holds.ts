@@ -1,6 +1,7 @@
 /**
- * A hold is a time in which the origin has said that it will take nothing. It may have meant one route or all of them, so
- * a request on another route goes ahead as a scout. This file decides what becomes of each job during a hold.
+ * A hold is a time in which the origin takes nothing: it has asked for a wait, its quota is spent, or it has been refusing
+ * probes. That may be for one route or for all, so a request on another route goes ahead as a scout to find out.
+ * This file decides what becomes of each job during a hold.
  */
 import * as Exit from "effect/Exit"
 import { bareMessage, makeAnswer } from "../description/answer.js"

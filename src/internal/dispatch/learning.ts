@@ -44,7 +44,14 @@ const messageOf = (outcome: Outcome | undefined): Message | undefined =>
   outcome !== undefined && Exit.isSuccess(outcome) ? outcome.value.message : undefined
 
 const tellsOfHold = (signal: Signal): boolean =>
-  signal._tag === "Refused" ? signal.waitMillis > 0 : signal._tag === "Accepted" && signal.quota?.remaining === 0
+  signal._tag === "Refused" || (signal._tag === "Accepted" && signal.quota?.remaining === 0)
+
+/** After a wait that the origin named, a further refusal begins a new hold. Bare refusals are all one hold. */
+const hasRunOut = (limiter: Limiter.Limiter, now: number): boolean => {
+  const { heldUntil, state } = limiter
+  const wasNamed = state._tag === "Sending" || heldUntil > state.since
+  return wasNamed && Limiter.closedUntil(limiter) <= now
+}
 
 /** Keeps the hold up to date. Gives whether the waiting jobs have to be looked at again. */
 const updateHold = (
@@ -58,20 +65,20 @@ const updateHold = (
     rateLimit.hold.scout = undefined
     if (signal._tag === "Refused") rateLimit.hold.coversAllRoutes = true
   }
-  if (Limiter.closedUntil(rateLimit.limiter) <= now) {
+  if (!Limiter.isHeld(rateLimit.limiter, now)) {
     rateLimit.hold = undefined
     return false
   }
-  if (!tellsOfHold(signal) && !(wasScout && signal._tag === "Refused")) return wasScout
+  if (!tellsOfHold(signal)) return wasScout
   rateLimit.hold ??= Holds.makeHold()
   return Holds.include(rateLimit.hold, job, signal._tag === "Refused" ? message : undefined, now) || wasScout
 }
 
 /** Gives whether one route has now caused so many slowdowns that the limit must be its own. */
 const updateSuspect = ({ job, rateLimit }: Counted, before: Limiter.Limiter, signal: Signal): boolean => {
-  const { isForOneRoute, limiter, suspect } = rateLimit
+  const { limiter, splitAt, suspect } = rateLimit
   const isSlowdown = before.state._tag === "Sending" && limiter.state._tag === "Limited"
-  if (isForOneRoute || (suspect === undefined && !isSlowdown)) return false
+  if (splitAt !== undefined || (suspect === undefined && !isSlowdown)) return false
   const { pattern } = Holds.routeOfJob(job)
   if (pattern !== suspect?.pattern) {
     if (isSlowdown) rateLimit.suspect = { pattern, slowdowns: 1, othersGotThrough: false }
@@ -83,6 +90,13 @@ const updateSuspect = ({ job, rateLimit }: Counted, before: Limiter.Limiter, sig
   suspect.othersGotThrough = false
   suspect.slowdowns++
   return suspect.slowdowns >= SLOWDOWNS_TO_SPLIT
+}
+
+/** A route that is refused although it has kept to what the origin said shares its limit with others after all. */
+const wasSplitInError = ({ number, rateLimit: { limiter, splitAt } }: Counted): boolean => {
+  const { acceptedSentAt, budget, heldUntil, staleUpTo, state } = limiter
+  if (splitAt === undefined || acceptedSentAt <= splitAt || number <= staleUpTo) return false
+  return state._tag === "Sending" ? budget !== undefined : heldUntil > state.since && number === staleUpTo + 1
 }
 
 export const makeLearning = (origins: Origins, waiting: WaitingJobs, lanes: Lanes<Job>, timers: Timers) => {
@@ -100,10 +114,12 @@ export const makeLearning = (origins: Origins, waiting: WaitingJobs, lanes: Lane
     rateLimit.hold = undefined
     rateLimit.suspect = undefined
     rateLimit.announced.until = 0
-    for (const other of jobsOf(rateLimit)) {
-      waiting.leave(other)
-      waiting.add(other)
-    }
+    waiting.reassign(rateLimit)
+  }
+
+  const mergeBack = ({ origin, rateLimit }: Counted): void => {
+    origins.dropRateLimit(origin, rateLimit)
+    waiting.reassign(rateLimit)
   }
 
   /** A scout that is accepted shows that the hold is only for the routes that told of it, or that it is over. */
@@ -137,11 +153,15 @@ export const makeLearning = (origins: Origins, waiting: WaitingJobs, lanes: Lane
     const signal = signalFrom(job, outcome, timers.wallTime())
     if (signal._tag === "Refused") origins.identify(origin, job, false)
     if (origins.rateLimitOf(origin, job) !== rateLimit) return learnNothing(counted, signal, now)
+    if (signal._tag === "Refused" && wasSplitInError(counted)) {
+      mergeBack(counted)
+      return learnNothing(counted, signal, now)
+    }
 
     const { hold } = rateLimit
     const isScout = hold?.scout === job
     if (isScout && signal._tag === "Accepted") onScoutAccepted(counted, hold, now)
-    else if (hold !== undefined && Limiter.closedUntil(rateLimit.limiter) <= now) rateLimit.hold = undefined
+    else if (hold !== undefined && hasRunOut(rateLimit.limiter, now)) rateLimit.hold = undefined
 
     const before = rateLimit.limiter
     const sender = {

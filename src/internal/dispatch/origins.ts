@@ -92,17 +92,22 @@ export const makeOrigins = ({ adaptive, rate }: OriginLimits, root: Lane<Job>, s
     job.route = undefined
   }
 
-  const addRateLimit = (origin: Origin, key: string, isForOneRoute: boolean, limiter: Limiter.Limiter): RateLimit => {
-    const rateLimit = makeRateLimit(key, isForOneRoute, origin.lane, limiter)
+  const addRateLimit = (
+    origin: Origin,
+    key: string,
+    splitAt: number | undefined,
+    limiter: Limiter.Limiter
+  ): RateLimit => {
+    const rateLimit = makeRateLimit(key, splitAt, origin.lane, limiter)
     origin.rateLimits.set(key, rateLimit)
-    if (isForOneRoute) origin.splitRoutes++
+    if (splitAt !== undefined) origin.splitRoutes++
     size++
     return rateLimit
   }
 
-  const dropRateLimit = (origin: Origin, { isForOneRoute, key }: RateLimit): void => {
+  const dropRateLimit = (origin: Origin, { key, splitAt }: RateLimit): void => {
     origin.rateLimits.delete(key)
-    if (isForOneRoute) origin.splitRoutes--
+    if (splitAt !== undefined) origin.splitRoutes--
   }
 
   /** A route that has been idle for long goes back to sharing its identity's rate limit. */
@@ -121,12 +126,12 @@ export const makeOrigins = ({ adaptive, rate }: OriginLimits, root: Lane<Job>, s
       origin.splitRoutes === 0
         ? undefined
         : (ownRateLimitOf(origin, job, "resource") ?? ownRateLimitOf(origin, job, "pattern"))
-    return own ?? origin.rateLimits.get(key) ?? addRateLimit(origin, key, false, Limiter.initial(timers.now()))
+    return own ?? origin.rateLimits.get(key) ?? addRateLimit(origin, key, undefined, Limiter.initial(timers.now()))
   }
 
   /** Gives a route a rate limit of its own, unless it has one. */
   const splitOff = (origin: Origin, { key }: Identities.Identity, route: string, limiter: Limiter.Limiter) =>
-    origin.rateLimits.has(key + route) ? undefined : addRateLimit(origin, key + route, true, limiter)
+    origin.rateLimits.has(key + route) ? undefined : addRateLimit(origin, key + route, timers.now(), limiter)
 
   const canSplit = ({ splitRoutes }: Origin): boolean => splitRoutes < MAX_SPLIT_ROUTES
 
@@ -147,7 +152,7 @@ export const makeOrigins = ({ adaptive, rate }: OriginLimits, root: Lane<Job>, s
     if (size >= sweepAtSize) sweep()
   }
 
-  return { originOf, identify, rateLimitOf, canSplit, splitOff, countStart, uncountStart, sweepIfDue }
+  return { originOf, identify, rateLimitOf, canSplit, splitOff, dropRateLimit, countStart, uncountStart, sweepIfDue }
 }
 
 export type Origins = ReturnType<typeof makeOrigins>

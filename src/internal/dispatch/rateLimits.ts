@@ -9,7 +9,8 @@ import { type Lane, makeLane } from "./lanes.js"
 export interface RateLimit {
   /** The identity that it is for, and the route if that has been split off. */
   readonly key: string
-  readonly isForOneRoute: boolean
+  /** When its route was split off. Undefined if it is for all the other routes. */
+  readonly splitAt: number | undefined
   readonly lane: Lane<Job>
   limiter: Limiter.Limiter
   hold: Hold | undefined
@@ -21,22 +22,19 @@ export interface RateLimit {
   readonly announced: { until: number; probingSince: number; perSecond: number }
 }
 
-/** Bare refusals are announced once they have gone on for this long. Shorter runs are part of finding the rate. */
-const NOTABLE_MILLIS = 3000
-
 /** The exchange that waits for a nested request is in flight and cannot end first, so it must not count against it. */
 const opensAt = ({ limiter }: RateLimit, rank: number): number =>
   Limiter.opensAt(rank < 0 ? { ...limiter, inFlight: 0 } : limiter)
 
 export const makeRateLimit = (
   key: string,
-  isForOneRoute: boolean,
+  splitAt: number | undefined,
   parent: Lane<Job>,
   limiter: Limiter.Limiter
 ): RateLimit => {
   const rateLimit: RateLimit = {
     key,
-    isForOneRoute,
+    splitAt,
     lane: makeLane<Job>(parent, (rank) => opensAt(rateLimit, rank)),
     limiter,
     hold: undefined,
@@ -84,7 +82,7 @@ export const announceWait = ({ announced, hold, limiter }: RateLimit, job: Job, 
   }
 
   if (state._tag === "Sending" || state.since === announced.probingSince) return
-  if (state._tag === "Limited" && (heldUntil > state.since || state.failingMillis < NOTABLE_MILLIS)) return
+  if (state._tag === "Limited" && (heldUntil > state.since || !Limiter.isBlocked(limiter))) return
   announced.probingSince = state.since
   job.notify({ _tag: "Held", origin, reason: state._tag === "Down" ? "outage" : "quota" })
 }

@@ -94,7 +94,7 @@ export const makeWaitingJobs = (origins: Origins, lanes: Lanes<Job>, timers: Tim
   const review = (rateLimit: RateLimit, now: number): void => {
     const { hold, limiter } = rateLimit
     const waitMillis = Limiter.closedUntil(limiter) - now
-    const isLong = waitMillis >= Holds.MIN_SCOUTED_MILLIS
+    const isLong = waitMillis >= Holds.MIN_SCOUTED_MILLIS || Limiter.isBlocked(limiter)
     if (hold === undefined || (!isLong && waitMillis <= rateLimit.leastMaxWaitMillis)) return
 
     const jobs = jobsOf(rateLimit)
@@ -104,6 +104,11 @@ export const makeWaitingJobs = (origins: Origins, lanes: Lanes<Job>, timers: Tim
       const decision = job === scout ? "wait" : decide(rateLimit, job, now)
       if (decision !== "wait" && leave(job)) carryOut(decision, rateLimit, job, now)
     }
+  }
+
+  /** Puts the jobs of a lane where they belong, after a route has been split off or merged back. */
+  const reassign = (rateLimit: RateLimit): void => {
+    for (const job of jobsOf(rateLimit).filter(leave)) add(job)
   }
 
   /** When the earliest hold ends that keeps a wanted job waiting. */
@@ -118,7 +123,7 @@ export const makeWaitingJobs = (origins: Origins, lanes: Lanes<Job>, timers: Tim
     return earliest === Infinity ? undefined : earliest
   }
 
-  return { add, leave, review, noteWait, heldUntil, any: (): boolean => count > 0 }
+  return { add, leave, review, reassign, noteWait, heldUntil, any: (): boolean => count > 0 }
 }
 
 export type WaitingJobs = ReturnType<typeof makeWaitingJobs>

@@ -65,10 +65,13 @@ export const isWorthWaiting = (
 
 const isAlone = (limiter: Limiter.Limiter, { hasCompany, refusals }: Sender): boolean => {
   if (refusals === undefined) return false
-  const othersGotThrough = limiter.acceptedSentAt > refusals.suspectSince
+  // A probe that has failed in the meantime shows that others were refused too.
+  const { suspectSince } = refusals
+  const othersGotThrough = limiter.acceptedSentAt > suspectSince && limiter.probeFailedAt <= suspectSince
   // Everybody has waited for its sake and it is refused again, so another request has to find out.
   const heldOthersInVain = refusals.causedHold && hasCompany
-  return othersGotThrough || heldOthersInVain || refusals.alone >= PROVEN_ALONE
+  const isProven = refusals.alone >= PROVEN_ALONE && limiter.state._tag === "Sending"
+  return othersGotThrough || heldOthersInVain || isProven
 }
 
 const pauseAfter = ({ state }: Limiter.Limiter, { waitMillis }: Refused, { hasCompany }: Sender): number => {

@@ -9,6 +9,8 @@ export interface Budget {
   readonly learnedAt: number
   /** How many attempts had been sent by then. The response to a later one is newer. */
   readonly sentBefore: number
+  /** The reset has passed, and no response has told of the new quota yet. */
+  readonly isGuess: boolean
 }
 
 /** How long the others wait for the first request after a reset to bring the new quota. */
@@ -24,10 +26,17 @@ export const opensAt = (budget: Budget | undefined, inFlight: number): number =>
   return Math.min(budget.resetsAt, budget.learnedAt + missing * budget.refillMillis)
 }
 
-/** After the reset the quota is not known, so one request goes ahead to learn it. */
-export const onSent = (budget: Budget | undefined, sentBefore: number, now: number): Budget | undefined => {
+/** After the reset there is at least what was left. If that was nothing, one request goes ahead to learn the new quota. */
+export const onSent = (budget: Budget | undefined, now: number): Budget | undefined => {
   if (budget === undefined || now < budget.resetsAt) return budget
-  return { remaining: 1, resetsAt: now + FIRST_RESPONSE_MILLIS, refillMillis: Infinity, learnedAt: now, sentBefore }
+  const remaining = Math.max(1, budget.remaining)
+  return { ...budget, remaining, resetsAt: now + FIRST_RESPONSE_MILLIS, refillMillis: Infinity, isGuess: true }
+}
+
+/** Of two readings of the same reset, the earlier one has been rounded up less. */
+const moreExactReset = (budget: Budget | undefined, resetsAt: number, now: number): number => {
+  const isCurrent = budget !== undefined && !budget.isGuess && budget.resetsAt > now
+  return isCurrent && resetsAt - budget.resetsAt < ROUNDING_MILLIS ? Math.min(resetsAt, budget.resetsAt) : resetsAt
 }
 
 /** After attempt `number` of the `sent` so far has been accepted. */
@@ -43,10 +52,6 @@ export const onAccepted = (
   // Responses overtake one another, so an older one can only lower what remains.
   if (!isNewer && quota.remaining >= budget.remaining) return budget
   const { refillMillis, remaining } = quota
-  const resetsAt = now + quota.resetMillis
-  // Of two readings of the same reset, the earlier one has been rounded up less.
-  const isSameReset =
-    budget !== undefined && remaining < budget.remaining && resetsAt - budget.resetsAt < ROUNDING_MILLIS
-  const earliest = isSameReset && budget.resetsAt > now ? Math.min(resetsAt, budget.resetsAt) : resetsAt
-  return { remaining, resetsAt: earliest, refillMillis, learnedAt: now, sentBefore: sent }
+  const resetsAt = moreExactReset(budget, now + quota.resetMillis, now)
+  return { remaining, resetsAt, refillMillis, learnedAt: now, sentBefore: sent, isGuess: false }
 }

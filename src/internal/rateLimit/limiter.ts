@@ -47,6 +47,7 @@ export interface Limiter {
   readonly lastSentAt: number
   /** When the newest of the accepted attempts was sent. */
   readonly acceptedSentAt: number
+  readonly probeFailedAt: number
   readonly outageEndedAt: number
   /** This origin's bare 503s are refusals. */
   readonly refusesWith503: boolean
@@ -59,6 +60,8 @@ export interface Attempt extends Load.Sample {
 
 const FIRST_GAP_MILLIS = 25
 const MAX_GAP_MILLIS = { Limited: 5000, Down: 1000 }
+
+const BLOCKED_MILLIS = 3000
 
 /** The most that one failed probe adds to `failingMillis`. */
 const MAX_COUNTED_WAIT_MILLIS = 20_000
@@ -100,6 +103,7 @@ export const initial = (now: number): Limiter => ({
   heldUntil: 0,
   lastSentAt: now,
   acceptedSentAt: -Infinity,
+  probeFailedAt: -Infinity,
   outageEndedAt: -Infinity,
   refusesWith503: false
 })
@@ -110,6 +114,13 @@ export const opensAt = ({ budget, heldUntil, inFlight, load, nextAt }: Limiter):
 
 /** Until when the origin itself has said that it will take nothing. */
 export const closedUntil = ({ budget, heldUntil }: Limiter): number => Math.max(heldUntil, Budget.opensAt(budget, 0))
+
+/** Whether probes have been refused for longer than finding a rate explains. */
+export const isBlocked = ({ state }: Limiter): boolean =>
+  state._tag === "Limited" && state.failingMillis >= BLOCKED_MILLIS
+
+/** Whether the origin takes nothing just now, by its word or by its refusals. */
+export const isHeld = (limiter: Limiter, now: number): boolean => closedUntil(limiter) > now || isBlocked(limiter)
 
 /** Infinity if there is no rate to keep to. */
 export const perSecond = ({ rate, sendingMillis }: Limiter): number => 1000 * Rate.current(rate, sendingMillis)
@@ -159,7 +170,7 @@ export const onSent = (before: Limiter, now: number): Limiter => {
     sendingMillis: limiter.sendingMillis + (state._tag === "Sending" ? spentMillis : 0),
     nextAt: gapMillis > 0 ? Math.max(nextAt, dueAt + gapMillis) : 0,
     lastSentAt: now,
-    budget: Budget.onSent(limiter.budget, sent, now)
+    budget: Budget.onSent(limiter.budget, now)
   }
 }
 
@@ -186,7 +197,13 @@ const backOff = (limiter: Limiter, _tag: Probing["_tag"], isQuotaSpent: boolean,
   }
   const gapMillis = Math.max(leastGapMillis, Math.min(state.gapMillis, MAX_GAP_MILLIS[_tag]))
   const failingMillis = Math.min(now - state.since, state.failingMillis + MAX_COUNTED_WAIT_MILLIS)
-  return { ...limiter, state: { ...state, _tag, gapMillis, failingMillis }, staleUpTo: sent, nextAt: now + gapMillis }
+  return {
+    ...limiter,
+    state: { ...state, _tag, gapMillis, failingMillis },
+    staleUpTo: sent,
+    nextAt: now + gapMillis,
+    probeFailedAt: now
+  }
 }
 
 const onAccepted = (limiter: Limiter, attempt: Attempt, quota: Quota | undefined, now: number): Limiter => {
@@ -207,7 +224,9 @@ const onRefused = (before: Limiter, attempt: Attempt, refusal: Refused, now: num
   const { isQuotaSpent, waitMillis } = refusal
   // A wait that is named now is newer than any quota, and wins over it.
   const limiter = waitMillis > 0 ? { ...hold(before, now + waitMillis), budget: undefined } : before
-  if (attempt.number <= limiter.staleUpTo) return limiter
+  // Even a wait that is old news has to end with a probe, and not with every request at once.
+  const needsProbe = waitMillis > 0 && limiter.state._tag === "Sending"
+  if (attempt.number <= limiter.staleUpTo && !needsProbe) return limiter
   const errorScore = limiter.errorScore + 1
   const hasMetLimit =
     limiter.rate.start < Infinity &&

@@ -53,16 +53,17 @@ const works = {
   )
 }
 
-export const paced = async ({ only, rounds }) => {
+export const paced = async ({ beside, only, rounds }) => {
   for (const [title, { clients = [US], count, leastMillis, mostRefused, rate, slowest, start }] of Object.entries(
     works
   )) {
-    const names = clients.filter((name) => only?.includes(name) ?? true)
+    const names = [...clients.filter((name) => only?.includes(name) ?? true), ...Object.keys(beside)]
     let lostInAll = 0
-    const results = await interleaved(names, rounds, async (client) => {
+    const results = await interleaved(names, rounds, async (name) => {
       const { refused, url } = await start()
-      const { lost, millis } = await runWorker("paced", { client, count, rate, url })
-      if (client === US) lostInAll += lost
+      const client = name in beside ? US : name
+      const { lost, millis } = await runWorker("paced", { client, count, rate, url }, [], beside[name])
+      if (name === US) lostInAll += lost
       return { lost, time: millis / leastMillis, refused: refused() }
     })
     console.log(`${title}, ${count} GETs: lost, times the least possible time, refusals`)
