@@ -3,7 +3,7 @@
  * again without using up a retry. One that is refused while others get through must not slow them down.
  */
 import * as Limiter from "./limiter.js"
-import { type Refused, type Signal, unknown } from "./signal.js"
+import { type Signal, unknown } from "./signal.js"
 
 /** The refusals of one request so far. */
 export interface Refusals {
@@ -46,8 +46,8 @@ const MAX_FREE_ALONE = 4
 
 const STEP_ASIDE_MILLIS = 50
 
-/** A request that was refused as a probe sits out so many, in case it is the only one that the origin refuses. */
-const PROBES_TO_SIT_OUT = 2
+/** A refused request lets this many others go first, which shows whether they are refused too. */
+const TURNS_TO_SIT_OUT = 2
 
 export const counts: Verdict = { isFree: false, pauseMillis: 0, isHeld: false, refusals: undefined }
 
@@ -70,16 +70,12 @@ const isAlone = (limiter: Limiter.Limiter, { hasCompany, refusals }: Sender): bo
   const othersGotThrough = limiter.acceptedSentAt > suspectSince && limiter.probeFailedAt <= suspectSince
   // Everybody has waited for its sake and it is refused again, so another request has to find out.
   const heldOthersInVain = refusals.causedHold && hasCompany
-  const isProven = refusals.alone >= PROVEN_ALONE && limiter.state._tag === "Sending"
+  const isProven = refusals.alone >= PROVEN_ALONE && !hasCompany
   return othersGotThrough || heldOthersInVain || isProven
 }
 
-const pauseAfter = ({ state }: Limiter.Limiter, { waitMillis }: Refused, { hasCompany }: Sender): number => {
-  if (waitMillis > 0) return waitMillis
-  return state._tag === "Sending" || !hasCompany
-    ? STEP_ASIDE_MILLIS
-    : PROBES_TO_SIT_OUT * state.gapMillis + STEP_ASIDE_MILLIS
-}
+const sitOutMillis = (limiter: Limiter.Limiter, { hasCompany }: Sender): number =>
+  STEP_ASIDE_MILLIS + (hasCompany ? TURNS_TO_SIT_OUT * Limiter.gapMillisOf(limiter) : 0)
 
 /** Tells the limiter how an attempt ended, unless that says nothing about other requests, and gives the verdict. */
 export const settle = (
@@ -97,10 +93,13 @@ export const settle = (
   }
 
   if (isAlone(before, sender)) {
-    const limiter = Limiter.onEnded(before, attempt, unknown, now)
     const alone = (sender.refusals?.alone ?? 0) + 1
+    // The first time may still be bad luck at a true limit, so a bare refusal counts once more.
+    const stillCounts = alone === 1 && signal.waitMillis === 0 && before.state._tag === "Sending"
+    const limiter = Limiter.onEnded(before, attempt, stillCounts ? given : unknown, now)
     const isFree = alone <= MAX_FREE_ALONE && isWorthWaiting(limiter, sender.maxWaitMillis)
-    const pauseMillis = signal.waitMillis + 2 * STEP_ASIDE_MILLIS * 2 ** Math.min(alone, MAX_FREE_ALONE)
+    const backoffMillis = 2 * STEP_ASIDE_MILLIS * 2 ** Math.min(alone, MAX_FREE_ALONE)
+    const pauseMillis = signal.waitMillis + Math.max(backoffMillis, sitOutMillis(limiter, sender))
     return {
       limiter,
       verdict: { isFree, pauseMillis, isHeld: false, refusals: { suspectSince: now, alone, causedHold: false } }
@@ -112,8 +111,7 @@ export const settle = (
   const causedHold = isFirst && signal.waitMillis > 0
   const refusals = { suspectSince: isFirst ? now : Infinity, alone: sender.refusals?.alone ?? 0, causedHold }
   const isFree = isWorthWaiting(limiter, sender.maxWaitMillis)
-  return {
-    limiter,
-    verdict: { isFree, pauseMillis: pauseAfter(limiter, signal, sender), isHeld: signal.waitMillis > 0, refusals }
-  }
+  const isHeld = signal.waitMillis > 0
+  const pauseMillis = isHeld ? signal.waitMillis : sitOutMillis(limiter, sender)
+  return { limiter, verdict: { isFree, pauseMillis, isHeld, refusals } }
 }

@@ -75,7 +75,7 @@ const ACCEPTANCE_SCORE = 0.25
 const TOLERANCE = 3
 
 /** A refusal after this many acceptances at a measured rate is the limit, and not bad luck. */
-const CLEAN_RUN = 8
+const CLEAN_RUN = 12
 
 /** A 503 this soon after an outage came back with the requests, so it is a rate limit. nginx's is, by default. */
 const RELAPSE_MILLIS = 1000
@@ -147,6 +147,10 @@ export const hold = (limiter: Limiter, until: number): Limiter => ({
 
 const rateGapMillis = ({ rate, sendingMillis }: Limiter): number => 1 / Rate.current(rate, sendingMillis)
 
+/** The time from one attempt to the next. */
+export const gapMillisOf = (limiter: Limiter): number =>
+  limiter.state._tag === "Sending" ? rateGapMillis(limiter) : limiter.state.gapMillis
+
 const toleranceOf = ({ rate }: Limiter): number => (Rate.isPointless(rate) ? TOLERANCE : 1)
 
 /** Probes go by the clock and never wait for one another, since one may be waiting for a nested request. */
@@ -158,7 +162,7 @@ const withWiderGap = (state: Probing): Probing => ({
 export const onSent = (before: Limiter, now: number): Limiter => {
   const limiter = isExpired(before, now) ? initial(now) : before
   const { nextAt, sent, state } = limiter
-  const gapMillis = state._tag === "Sending" ? rateGapMillis(limiter) : state.gapMillis
+  const gapMillis = gapMillisOf(limiter)
   const dueAt = Math.min(Math.max(nextAt, now - TIMER_SLACK_MILLIS), now)
   const spentMillis = gapMillis > 0 ? gapMillis : now - limiter.lastSentAt
   return {

@@ -57,6 +57,9 @@ const SLUMP = 0.8
 /** After this many setbacks it is plain that slowing down does not help. */
 const MAX_SETBACKS = 3.5
 
+/** A cycle that gets more through than usual makes up for a setback if it is this long, and otherwise in part. */
+const GOOD_RUN = 60
+
 export const unlimited: Rate = {
   start: Infinity,
   climbMillis: Infinity,
@@ -96,7 +99,7 @@ const estimate = (rate: Rate, cycle: Cycle): number => {
 
 const setbacksAfter = ({ setbacks, throughput: usual }: Rate, cycle: Cycle): number => {
   const throughput = throughputOf(cycle)
-  if (throughput > usual) return Math.max(0, setbacks - 0.5)
+  if (throughput > usual) return Math.max(0, setbacks - Math.min(1, cycle.accepted / GOOD_RUN))
   return throughput < SETBACK * usual && !cycle.wasAsked ? setbacks + 1 : setbacks
 }
 
