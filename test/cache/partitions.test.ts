@@ -24,6 +24,19 @@ it.scoped.each([
   "x-workspace",
   "x-on-behalf-of",
   "as-user",
+  "x-amzn-oidc-identity",
+  "x-hasura-role",
+  "x-remote-group",
+  "x-owner-id",
+  "x-vault-namespace",
+  "x-consumer-id",
+  "x-business-id",
+  "x-currentuser",
+  "x-accountnumber",
+  "x-userprincipalname",
+  "x-anchormailbox",
+  "dropbox-api-select-admin",
+  "mscrmcallerid",
   "sudo"
 ])("%s partitions the cache", (name) =>
   Effect.gen(function* () {

@@ -12,11 +12,13 @@ export const isCredential = (name: string, listed: ReadonlyArray<string>): boole
   (SAYS_SO.test(name) && SAYS_SO.test(name.replace(NAMES_NOBODY, ""))) || listed.includes(name)
 
 const NAMES_IDENTITY = new RegExp(
-  `(^|[-_.])(${[
-    "tenant|(sub)?account|org|organi[sz]ation|company|team|workspace|project|subscription|realm",
-    "user|customer|member|merchant|shop|store|seller|partner|employee|actor|principal|subject|uid|login|email",
+  `(^|[-_.])(current|active)?(${[
+    "tenant|tenancy|(sub)?account|org|organi[sz]ation|company|business|team|group|workspace|namespace|project",
+    "subscription|realm|customer|consumer|member|merchant|shop|store|seller|partner|employee|owner|admin",
+    "user|userprincipal|person|profile|identity|role|actor|principal|subject|uid|login|email|[a-z]*mailbox",
+    "[a-z]*caller(object)?",
     "client[-_]?id|on[-_]?behalf[-_]?of|(act|run)[-_]?as|impersonat[a-z]*|sudo"
-  ].join("|")})(s|id|name|slug|uuid|code)?($|[-_.])`
+  ].join("|")})(s|id|name|slug|uuid|code|number|no)?($|[-_.])`
 )
 const NAMES_SOFTWARE = /user[-_]?agent|^sec-fetch-user$/
 
