@@ -5,7 +5,7 @@ import { HttpStack, Request, RetryPolicy } from "effect-volley"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import { Readable } from "node:stream"
-import { A, B, cached, collect, get, numberedTokens, openQueue, scripted, start } from "../support/queue.js"
+import { A, B, cached, collect, get, numberedTokens, openQueue, scripted, settle, start } from "../support/queue.js"
 import { temporaryFolder } from "../support/system.js"
 
 const STALE_AT_ONCE = "max-age=0, stale-while-revalidate=600"
@@ -47,6 +47,30 @@ describe("a write is not sent again", () => {
     })
   )
 
+  it.scoped("when its cookies change while its refresh is awaited", () =>
+    Effect.gen(function* () {
+      let cookie = "session=1"
+      const cookies = { getCookieString: () => cookie, setCookie: () => {} }
+      const { queue, sent } = yield* scripted({ "*": [cached("1", STALE_AT_ONCE), cached("2")] }, { cookies })
+      yield* queue.execute(order({ cacheKey: "order" }))
+      const renewSession = Effect.map(settle, () => (cookie = "session=2"))
+      const responses = yield* collect(Stream.tap(queue.stream(order({ cacheKey: "order" })), () => renewSession))
+      expect([responses.map(({ value }) => value), sent.length]).toEqual([[1, 2], 2])
+    })
+  )
+
+  it.scoped("when the token changes while its refresh is awaited", () =>
+    Effect.gen(function* () {
+      const script = { "/order": [cached("1", STALE_AT_ONCE), cached("2")], "/admin": [{ status: 401 }, {}, {}] }
+      const { paths, queue } = yield* scripted(script, { authenticator: numberedTokens().authenticator })
+      yield* queue.execute(order({ cacheKey: "order" }))
+      const renewToken = Effect.zipRight(settle, queue.execute(get("/admin")))
+      const responses = yield* collect(Stream.tap(queue.stream(order({ cacheKey: "order" })), () => renewToken))
+      expect(responses.map(({ value }) => value)).toEqual([1, 2])
+      expect(paths().filter((path) => path === "/order")).toHaveLength(2)
+    })
+  )
+
   it.scoped("when it fails behind a stored redirect", () =>
     Effect.gen(function* () {
       const movedTo = (location) => ({ status: 308, headers: { location, "cache-control": "max-age=60" } })
@@ -74,6 +98,16 @@ describe("a write is not sent again", () => {
     })
   )
 })
+
+it.scoped("a write whose refresh was refused for its token is sent with the next, however slow its consumer", () =>
+  Effect.gen(function* () {
+    const script = { "*": [cached("1", STALE_AT_ONCE), { status: 401 }, cached("2")] }
+    const { queue } = yield* scripted(script, { authenticator: numberedTokens().authenticator })
+    yield* queue.execute(order({ cacheKey: "order" }))
+    const responses = yield* collect(Stream.tap(queue.stream(order({ cacheKey: "order" })), () => settle))
+    expect(responses.map(({ value }) => value)).toEqual([1, 2])
+  })
+)
 
 describe("a download that breaks off", () => {
   async function* breakingOff(text) {

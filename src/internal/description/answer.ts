@@ -20,6 +20,8 @@ export interface BodyReader {
 export interface Refresh {
   /** Stands for the request that it answers. */
   readonly mergeKey: string
+  readonly method: string
+  readonly href: string
   /** It fails with a `VolleyError`, whose type is built on this file. */
   readonly answer: Effect.Effect<Answer, unknown>
 }

@@ -8,7 +8,7 @@ import { type Caller, factsOf, withTotals } from "../caller/caller.js"
 import { clearDeadlineError, unlessAborted } from "../caller/cancel.js"
 import { keepingAsyncScope } from "../caller/context.js"
 import type { Timers } from "../concurrency/timers.js"
-import { type Answer, bareMessage, fromCache, makeAnswer } from "../description/answer.js"
+import { type Answer, bareMessage, fromCache, makeAnswer, type Refresh } from "../description/answer.js"
 import type { LookUp } from "../dispatch/cacheDispatcher.js"
 import { andThen } from "../effect/eager.js"
 import type { Refreshes } from "../flight/refreshes.js"
@@ -41,14 +41,15 @@ const missOffline = (hop: Hop, caller: Caller): Answering => {
   return Exit.fail(new CacheMissError({ ...factsOf(caller), reason }))
 }
 
+/** A write's refresh was its one sending, so it stands though the token or the cookies have changed since. */
+const isRefreshOf = (hop: Hop, { href, mergeKey, method }: Refresh): boolean =>
+  mayResend(hop, "maybe-carried-out") ? mergeKey === mergeKeyOf(hop) : method === hop.method && href === hop.href
+
 /** The refresh that a caller has come back for. Each is given once, or a token's retry would get the same 401 for ever. */
-const takeAwaitedRefresh = (hop: Hop): Answering | undefined => {
+const takeAwaitedRefresh = (hop: Hop): Refresh | undefined => {
   const { awaitedRefreshes = [] } = hop.plan
-  const index = awaitedRefreshes.findIndex((refresh) => refresh.mergeKey === mergeKeyOf(hop))
-  if (index < 0) return undefined
-  const [refresh] = awaitedRefreshes.splice(index, 1)
-  // See the type of `Refresh.answer`.
-  return refresh?.answer as Answering
+  const index = awaitedRefreshes.findIndex((refresh) => isRefreshOf(hop, refresh))
+  return index < 0 ? undefined : awaitedRefreshes.splice(index, 1)[0]
 }
 
 export const cached =
@@ -82,7 +83,9 @@ export const cached =
       const whole = hop.plan.bodyMode === "whole" ? hop : withPlan(hop, { bodyMode: "whole" })
       const send = hop.plan.wantsRefresh ? revalidate : next
       const refreshed = refreshes.start(hop, caller, (background) => send(asStored(whole), background))
-      return { ...answer, refreshes: refreshed ? [{ mergeKey: mergeKeyOf(hop), answer: refreshed }] : [] }
+      if (refreshed === undefined) return { ...answer, refreshes: [] }
+      const { href, method } = hop
+      return { ...answer, refreshes: [{ mergeKey: mergeKeyOf(hop), method, href, answer: refreshed }] }
     }
 
     const answerFrom = (entry: Entry | undefined, hop: Hop, caller: Caller): Answering => {
@@ -105,10 +108,18 @@ export const cached =
       return entry === undefined ? next(hop, caller) : revalidate(hop, caller)
     }
 
-    return (hop, caller) => {
-      const refresh = takeAwaitedRefresh(hop)
-      if (refresh !== undefined) return unlessAborted(caller, refresh)
+    const lookUpAndAnswer: Send = (hop, caller) => {
       const key = hop.usesCache && !unshareable.isUnstored(hop) ? hop.key : undefined
       return andThen(lookUp(caller, key), (entry) => answerFrom(entry, hop, caller))
+    }
+
+    return (hop, caller) => {
+      const refresh = takeAwaitedRefresh(hop)
+      if (refresh === undefined) return lookUpAndAnswer(hop, caller)
+      // See the type of `Refresh.answer`.
+      return Effect.flatMap(unlessAborted(caller, refresh.answer as Answering), (answer) => {
+        const refusedOldCredentials = answer.message.status === 401 && refresh.mergeKey !== mergeKeyOf(hop)
+        return refusedOldCredentials ? lookUpAndAnswer(hop, caller) : Exit.succeed(answer)
+      })
     }
   }
