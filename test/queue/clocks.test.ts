@@ -116,3 +116,16 @@ it.scoped("a store that could not answer a busy event loop is not taken to have 
     expect([yield* Fiber.join(fiber), logs]).toEqual(["ok", []])
   })
 )
+
+it("a client that was used under fake timers still times out under real ones", async () => {
+  const stack = Testing.makeStack({ "/faked": {}, "/real": never })
+  const client = Client.make({ stack: stack.layer, cache: "none" })
+  const retry = RetryPolicy.make({ timeout: 20, maxRetries: 0 })
+
+  vi.useFakeTimers()
+  await client.execute(get("/faked", { retry }))
+  vi.useRealTimers()
+  await Effect.runPromise(settle)
+
+  expect(await client.execute(get("/real", { retry })).catch((error) => error._tag)).toBe("TimeoutError")
+})

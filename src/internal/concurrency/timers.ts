@@ -8,6 +8,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import { Heap, type Ranked } from "../collections/heap.js"
 import * as Fx from "../effect/index.js"
+import { onNextTurn } from "../host/realTimers.js"
 import type { Fork } from "./fork.js"
 
 /** Its rank is the elapsed time at which it is due. */
@@ -80,8 +81,9 @@ export const makeTimers = (clock: Clock.Clock, fork: Fork) => {
   const cancel = (timer: Timer | undefined): void => {
     if (timer === undefined || !timers.remove(timer) || timers.size > 0 || isIdleCheckDue) return
     // A sleeper keeps the process alive, so it has to stop. It is given one turn, in case another request follows.
+    // That turn is a real one, or a sleeper on fake timers would outlive them and never wake.
     isIdleCheckDue = true
-    setImmediate(() => {
+    onNextTurn(() => {
       isIdleCheckDue = false
       if (timers.size === 0) stopSleeper()
     })
