@@ -1,13 +1,13 @@
 import { describe, expect, it } from "@effect/vitest"
 import { HttpBody } from "@effect/platform"
-import { Effect, Fiber, FiberRef, Schedule, Stream, TestClock } from "effect"
-import { Client, Delivery, RetryPolicy } from "effect-volley"
+import { Effect, Fiber, FiberRef, Layer, Schedule, Stream, TestClock } from "effect"
+import { Client, Delivery, HttpStack, RetryPolicy } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
 import { AsyncLocalStorage } from "node:async_hooks"
 import { getEventListeners } from "node:events"
 import { join } from "node:path"
 import { CookieJar } from "tough-cookie"
-import { A, get, numberedTokens, scripted, settle, start, times } from "../support/queue.js"
+import { A, atOnce, get, numberedTokens, openQueue, scripted, settle, start, times } from "../support/queue.js"
 import { temporaryFolder } from "../support/system.js"
 
 const tenantRef = FiberRef.unsafeMake("nobody")
@@ -184,3 +184,53 @@ it("a signal that many requests share gets one listener, which goes with the las
   expect(new Set((await Promise.allSettled(all)).map(({ reason }) => reason))).toEqual(new Set(["stop"]))
   await client.close()
 })
+
+describe("a caller keeps its AsyncLocalStorage store", () => {
+  it.scopedLive.each([
+    ["awaitIdle", (queue, name) => Effect.zipRight(queue.add(get(`/${name}`), {}), queue.awaitIdle)],
+    ["invalidate", (queue) => queue.invalidate(`${A}/`)],
+    ["invalidatePrefix", (queue) => queue.invalidatePrefix(A)],
+    ["clearCache", (queue) => queue.clearCache],
+    ["cacheEntries", (queue) => Effect.zipRight(queue.execute(get("/")), Stream.runDrain(queue.cacheEntries))]
+  ])("after %s", ([, use]) =>
+    Effect.gen(function* () {
+      const { expectOwn, note } = makeWitness()
+      const script = { "*": { headers: { "cache-control": "max-age=60" } } }
+      const { queue } = yield* scripted(script, { cache: { directory: yield* temporaryFolder } })
+      yield* asEachTenant((name) => Effect.zipRight(use(queue, name), note(name)))
+      expectOwn()
+    })
+  )
+})
+
+describe("a fiber that a serial listener forks", () => {
+  it.scoped("outlives the listener, and ends with the queue", () =>
+    Effect.gen(function* () {
+      const { close, queue } = yield* scripted({ "*": {} }, { delivery: Delivery.layerSerial })
+      let child
+      const onResponse = () => Effect.map(Effect.fork(Effect.interruptible(Effect.never)), (fiber) => (child = fiber))
+      yield* Effect.all([queue.add(get("/"), { onResponse }), queue.awaitIdle, settle])
+      expect(child.unsafePoll()).toBeNull()
+      yield* close
+      expect((yield* Fiber.await(child))._tag).toBe("Failure")
+    })
+  )
+})
+
+it.scoped("a body whose iterator throws when it is closed stops no timeout", () =>
+  Effect.gen(function* () {
+    const stack = Layer.succeed(HttpStack.HttpStack, { send: () => Effect.never })
+    const { queue } = yield* openQueue({ stack, retry: RetryPolicy.make({ timeout: 1000, maxRetries: 0 }) })
+    const iterator = {
+      next: () => new Promise(() => {}),
+      return: () => {
+        throw new Error("cannot close")
+      }
+    }
+    const body = HttpBody.raw({ [Symbol.asyncIterator]: () => iterator })
+    const requests = [get("/upload", { method: "POST", body }), get("/other")]
+    const errors = yield* start(atOnce(requests.map((request) => Effect.flip(queue.execute(request)))))
+    yield* TestClock.adjust(1000)
+    expect((yield* Fiber.join(errors)).map(({ _tag }) => _tag)).toEqual(["TimeoutError", "TimeoutError"])
+  })
+)

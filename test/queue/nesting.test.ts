@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { HttpBody } from "@effect/platform"
-import { Effect, Fiber, FiberRef, TestClock } from "effect"
+import { Deferred, Layer, Effect, Fiber, FiberRef, TestClock } from "effect"
 import { Client, Delivery } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
 import { join } from "node:path"
@@ -137,5 +137,29 @@ it.scopedLive("a serial listener may wait for a request through a promise", () =
     const onResponse = () => Effect.promise(async () => (inner = await Effect.runPromise(queue.execute(get("/inner")))))
     yield* Effect.zipRight(queue.add(get("/"), { onResponse }), queue.awaitIdle)
     expect(inner).toBe("ok")
+  })
+)
+
+it.scoped("a serial listener may wait for another queue that has the same Delivery", () =>
+  Effect.gen(function* () {
+    const delivery = Layer.succeedContext(yield* Layer.build(Delivery.layerSerial))
+    const { queue } = yield* scripted({ "*": {} }, { delivery })
+    const other = yield* scripted({ "*": { body: "ok" } }, { delivery })
+    const inner = yield* Deferred.make()
+    const onResponse = () => Effect.flatMap(other.queue.execute(get("/")), (value) => Deferred.succeed(inner, value))
+    yield* queue.add(get("/"), { onResponse })
+    expect(yield* Deferred.await(inner)).toBe("ok")
+  })
+)
+
+it.scoped("a fiber that getToken merely wakes sends its request with the token", () =>
+  Effect.gen(function* () {
+    const isFetching = yield* Deferred.make()
+    const getToken = Effect.zipRight(Deferred.succeed(isFetching, true), Effect.delay(Effect.succeed("token"), 100))
+    const { queue, sent } = yield* scripted({ "*": {} }, { authenticator: { origins: [A], getToken } })
+    const woken = yield* start(Effect.zipRight(Deferred.await(isFetching), queue.execute(get("/woken"))))
+    const first = yield* start(queue.execute(get("/first")))
+    yield* Effect.all([TestClock.adjust(100), Fiber.join(woken), Fiber.join(first)])
+    expect(sent.map(({ headers }) => headers.authorization)).toEqual(["Bearer token", "Bearer token"])
   })
 )

@@ -22,6 +22,8 @@ export interface RunningCallback {
   readonly slot: LendableSlot | undefined
   /** It is `getToken`, whose own requests cannot wait for the token. */
   readonly fetchesToken: boolean
+  /** The id of its first fiber, if it is an effect. */
+  fiberId: number | undefined
   isOver: boolean
   /** How many of its requests have not ended. */
   nestedRequests: number
@@ -42,10 +44,19 @@ export const enclosingLocal = Fx.makeLocal("enclosingCallbacks", none)
 /** Code that uses promises, as through a `Client`, finds them here. */
 export const enclosingStorage = new AsyncLocalStorage<Enclosing>()
 
+/**
+ * A fiber that a callback merely wakes, as through a Deferred, is left with that callback's AsyncLocalStorage stores.
+ * One that is older than `getToken` was not started by it, and its requests must not go without the token.
+ */
+const encloses = (callback: RunningCallback, fiber: Fx.Fiber<unknown, unknown>): boolean => {
+  const wasOnlyWoken = callback.fetchesToken && Fx.idOf(fiber) < (callback.fiberId ?? 0)
+  return !callback.isOver && !wasOnlyWoken
+}
+
 export const enclosingOf = (fiber: Fx.Fiber<unknown, unknown>): Enclosing => {
   const local = Fx.localOf(fiber, enclosingLocal)
   const found = local === none ? (enclosingStorage.getStore() ?? none) : local
-  return found === none ? none : found.filter((callback) => !callback.isOver)
+  return found === none ? none : found.filter((callback) => encloses(callback, fiber))
 }
 
 /** Those that a queue has called, and that are still running. */

@@ -9,6 +9,7 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
 import { AsyncResource } from "node:async_hooks"
+import { stopWith } from "../concurrency/fork.js"
 import * as Fx from "../effect/index.js"
 import { type CallerContext, keepingAsyncScope } from "./context.js"
 import { enclosingLocal, enclosingStorage, type LendableSlot, type RunningCallback, updateLoan } from "./nesting.js"
@@ -64,6 +65,7 @@ const makeCall = (context: CallerContext, services: Context.Context<never>, call
   const fork = <A, E>(code: () => Effect.Effect<A, E>): Fx.Fiber<A, E> => {
     const fiber = call(() => Fx.forkIn(environment, callback.isOver ? Effect.interrupt : Effect.suspend(code)))
     fibers.push(fiber)
+    callback.fiberId ??= Fx.idOf(fiber)
     // The code may have ended its own call, by cancelling its request.
     if (callback.isOver) Fx.stop(fiber)
     return fiber
@@ -94,6 +96,7 @@ export const makeUserCode = (layerServices: Context.Context<never>) => {
       queue,
       slot,
       fetchesToken,
+      fiberId: undefined,
       isOver: false,
       nestedRequests: 0,
       ownExchanges: 0,
@@ -126,13 +129,30 @@ export const makeUserCode = (layerServices: Context.Context<never>) => {
   const run = <A, E>(context: CallerContext, code: () => Effect.Effect<A, E>): Effect.Effect<A, E> =>
     Fx.callback<A, E>((resume) => start(context, {}, code, resume))
 
+  /** The fibers that a listener forks last as long as the fiber that delivers to it, as if it had run on that one. */
+  const runListener = <A, E>(context: CallerContext, effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+    Fx.withFiber((deliverer) =>
+      Fx.callback<A, E>((resume) => {
+        const { call, end, environment } = begin(context)
+        const reporting = Effect.onExit(effect, (exit) =>
+          Effect.sync(() => {
+            end()
+            resume(exit)
+          })
+        )
+        const fiber = call(() => Fx.forkIn(environment, Fx.awaitingChildren(reporting)))
+        stopWith(deliverer, fiber)
+        return () => Fx.stop(fiber)
+      })
+    )
+
   /** Calls a listener, and runs its result if that is an effect. */
   const notify = (context: CallerContext, listener: () => unknown): Effect.Effect<void, unknown> =>
     Effect.suspend(() => {
       // Nothing waits for a listener that gives no effect, so it needs neither a fiber nor a call.
       const result = context.asyncScope.runInAsyncScope(listener)
       if (!Effect.isEffect(result)) return Effect.void
-      return Effect.asVoid(run(context, () => needingNothing(result)))
+      return Effect.asVoid(runListener(context, needingNothing(result)))
     })
 
   return { queue, begin, start, run, notify }

@@ -1,5 +1,6 @@
 /** Something that ends once, for code that has no fiber: a write to the store, or a body that is arriving. */
 import * as Effect from "effect/Effect"
+import { AsyncResource } from "node:async_hooks"
 import * as Fx from "../effect/index.js"
 
 export interface Completion {
@@ -25,8 +26,9 @@ export const makeCompletion = (): Completion & { readonly end: () => void } => {
   }
 }
 
+/** The fiber goes on with its own AsyncLocalStorage stores, and not those of whoever ends its wait. */
 const awaitOne = (completion: Completion): Effect.Effect<void> =>
-  Fx.suspended((resume) => completion.onEnd(() => resume(Effect.void)))
+  Fx.suspended((resume) => completion.onEnd(AsyncResource.bind(() => resume(Effect.void))))
 
 /** Waits until all of them are over. */
 export const endOf = (all: ReadonlyArray<Completion>): Effect.Effect<void> =>

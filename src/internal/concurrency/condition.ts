@@ -1,7 +1,8 @@
+/** A condition variable: fibers wait until some plain state is as they need it. */
 import * as Effect from "effect/Effect"
+import { AsyncResource } from "node:async_hooks"
 import * as Fx from "../effect/index.js"
 
-/** Lets fibers wait for a condition on plain state. */
 export const makeCondition = () => {
   const checks = new Set<() => void>()
   return {
@@ -9,8 +10,10 @@ export const makeCondition = () => {
     notify: (): void => checks.forEach((check) => check()),
     until: (holds: () => boolean): Effect.Effect<void> =>
       Fx.callback((resume) => {
+        // The fiber goes on with its own AsyncLocalStorage stores, and not those of whoever changed the state.
+        const asyncScope = new AsyncResource("effect-volley")
         const check = () => {
-          if (holds() && checks.delete(check)) resume(Effect.void)
+          if (holds() && checks.delete(check)) asyncScope.runInAsyncScope(resume, undefined, Effect.void)
         }
         checks.add(check)
         check()

@@ -10,3 +10,22 @@ export const makeFork: Effect.Effect<Fork> = Fx.withFiber((fiber) => {
   const environment = Fx.environmentOf(fiber)
   return Effect.succeed<Fork>((effect) => Fx.forkIn(environment, effect))
 })
+
+type AnyFiber = Fx.Fiber<unknown, unknown>
+
+const dependants = new WeakMap<AnyFiber, Set<AnyFiber>>()
+
+const startKeeping = (owner: AnyFiber): Set<AnyFiber> => {
+  const fibers = new Set<AnyFiber>()
+  dependants.set(owner, fibers)
+  owner.addObserver(() => fibers.forEach(Fx.stop))
+  return fibers
+}
+
+/** Interrupts a fiber when its owner ends, as if the owner had forked it. */
+export const stopWith = (owner: AnyFiber, fiber: AnyFiber): void => {
+  if (Fx.poll(fiber) !== undefined) return
+  const fibers = dependants.get(owner) ?? startKeeping(owner)
+  fibers.add(fiber)
+  fiber.addObserver(() => fibers.delete(fiber))
+}

@@ -80,12 +80,16 @@ const uploadOf = (open: Open, { call, environment }: Reader): Upload => {
     if (isClosed) throw new Error("the upload was given up")
     return step
   }
+  const closeSource = async () => {
+    if (source instanceof Readable) source.destroy()
+    await iterator.return?.()
+  }
   const close = () => {
     isClosed = true
-    if (source instanceof Readable) source.destroy()
-    Promise.resolve(iterator.return?.()).catch(() => {})
+    // The attempt has its outcome already, so a source that fails to close has nobody to tell.
+    call(closeSource).catch(() => {})
   }
-  return { chunks: asBytes({ next }), close: () => call(close) }
+  return { chunks: asBytes({ next }), close }
 }
 
 const ofStream = (open: Open, body: Described): Payload => ({

@@ -158,8 +158,9 @@ export const delivered = <A, E, R>(
   if (delivery === immediate) return outcome
   return Effect.gen(function* () {
     const exit = yield* Effect.exit(outcome)
-    // The Delivery's one fiber may be running the very listener that waits for a nested request.
-    const isNested = caller.nestedIn.some((callback) => !callback.isOver)
+    // The Delivery's one fiber may be running the very listener that waits for this request.
+    // Queues may share a Delivery, so the callbacks of every queue count.
+    const isNested = caller.context.enclosing.some((callback) => !callback.isOver)
     if (caller.aborted === undefined && !isNested) yield* unlessAborted(caller, deliver(delivery, Effect.void))
     if (caller.aborted !== undefined) return yield* caller.aborted
     return yield* exit

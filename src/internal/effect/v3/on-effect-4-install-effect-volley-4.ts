@@ -15,7 +15,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Equal from "effect/Equal"
 import * as Exit from "effect/Exit"
-import type { RuntimeFiber } from "effect/Fiber"
+import * as Fibers from "effect/Fiber"
 import * as FiberId from "effect/FiberId"
 import * as Hash from "effect/Hash"
 import * as Layer from "effect/Layer"
@@ -80,11 +80,19 @@ export const forever: <A>(effect: Effect.Effect<A>) => Effect.Effect<never> = Ef
 export const makeQueue = Queue.unbounded
 export const offer = Queue.unsafeOffer
 
-export type Fiber<A, E = never> = RuntimeFiber<A, E>
+export type Fiber<A, E = never> = Fibers.RuntimeFiber<A, E>
 type AnyFiber = Fiber<unknown, unknown>
 export const withFiber = Effect.withFiberRuntime
+/** A fiber that starts later has a higher one. */
+export const idOf = (fiber: AnyFiber): number => fiber.id().id
 export const poll = <A, E>(fiber: Fiber<A, E>): Exit.Exit<A, E> | undefined => fiber.unsafePoll() ?? undefined
 export const stop = (fiber: AnyFiber | undefined): void => fiber?.unsafeInterruptAsFork(FiberId.none)
+/** Runs an effect, and then waits for the fibers that it has forked. The wait can be interrupted. */
+export const awaitingChildren = <A, E>(effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>
+  Effect.zipLeft(
+    effect,
+    withFiber((fiber) => Effect.flatMap(fiber.children, Fibers.awaitAll))
+  )
 export const serviceOf = <I, S>(fiber: AnyFiber, tag: Context.Tag<I, S>): S =>
   Context.unsafeGet(fiber.currentContext, tag)
 export const isTraced = (fiber: AnyFiber): boolean =>

@@ -92,8 +92,10 @@ export const offer = Queue.offerUnsafe
 
 export type Fiber<A, E = never> = Fibers.Fiber<A, E>
 type AnyFiber = Fiber<unknown, unknown>
+export const idOf = (fiber: AnyFiber): number => fiber.id
 export const poll = <A, E>(fiber: Fiber<A, E>): Exit.Exit<A, E> | undefined => fiber.pollUnsafe()
 export const stop = (fiber: AnyFiber | undefined): void => fiber && soon(() => fiber.interruptUnsafe())
+export const awaitingChildren = Effect.awaitAllChildren
 export const serviceOf = <I, S>(fiber: AnyFiber, tag: Context.Key<I, S>): S => Context.getUnsafe(fiber.context, tag)
 export const isTraced = (fiber: AnyFiber): boolean =>
   fiber.cache.span !== undefined && fiber.getRef(References.TracerEnabled)
