@@ -2,6 +2,8 @@
 import { beforeAll, expect, it } from "@effect/vitest"
 import {
   Cause,
+  Clock,
+  Duration,
   Effect,
   Exit,
   FastCheck as fc,
@@ -88,11 +90,14 @@ const programs = fc.record({
   control: of(
     "max-age=600",
     "max-age=1, stale-while-revalidate=600",
+    "max-age=0, stale-while-revalidate=600",
     "no-cache",
     "no-store",
     "max-age=1, stale-if-error=600"
   ),
   store: of("memory", "faulty", "tiered"),
+  // From an empty cache, few programs would get as far as a stored page.
+  isWarm: of(true, true, false),
   serial: fc.boolean(),
   hasTokens: fc.boolean(),
   hasIntercept: fc.boolean(),
@@ -115,6 +120,9 @@ class Gate {
   open = () => {
     this.isOpen = true
     for (const go of this.waiting) go()
+  }
+  close = () => {
+    this.isOpen = false
   }
 }
 
@@ -197,6 +205,13 @@ const checkContext = (problems, where, number) =>
     if (seen !== number || stored !== number) problems.push(`${where} of caller ${number} saw ${seen} and ${stored}`)
   })
 
+/** Whether a read is the caller's own, or the one that `intercept` nests in it. */
+const hasAskedFor = (caller, { headers, url }) => {
+  const isOwn = url.href === caller?.url && userIn(headers) === caller.user
+  const isNested = url.href === caller?.nested && userIn(headers) === "eve"
+  return isOwn || isNested
+}
+
 const quietly = Logger.withMinimumLogLevel(LogLevel.Error)
 
 /** Starts an effect as a program's entry point would, in the context of the caller with this number. */
@@ -216,7 +231,7 @@ const run = (program) =>
         // Whichever of a flight's callers it runs for, that must be one who asked for this.
         const number = yield* FiberRef.get(callerRef)
         const { "x-nested": nestedUrl, "x-write": write } = request.headers
-        const isOwn = write === undefined ? number in callers : write === String(number)
+        const isOwn = write === undefined ? hasAskedFor(callers[number], request) : write === String(number)
         if (!isOwn) origin.problems.push(`intercept ran for caller ${number}, who did not ask for ${request.url}`)
         const check = checkContext(origin.problems, "intercept", number)
         yield* check
@@ -242,17 +257,19 @@ const run = (program) =>
     const callers = []
 
     const call = ({ from, headers, nested, refusals = 0, url, user, via, ...options }, onValue = () => {}) => {
-      const caller = { url, user, floor: floors[url], values: [], endings: [] }
+      const caller = { url, user, nested, floor: floors[url], values: [], endings: [], networkTimes: [] }
       const number = callers.push(caller) - 1
       const own = { ...(user && { [USERS[user]]: user }), ...(nested && { "x-nested": nested }), ...headers?.(number) }
       const request = Request.make(from ?? url, refusing(refusals), { ...options, headers: own })
       const check = checkContext(origin.problems, "a listener", number)
       const onError = (error) => {
         caller.endings.push(error._tag)
+        caller.networkTimes.push(error.networkTime ?? Duration.zero)
         return check
       }
       const onResponse = (response) => {
         caller.values.push(response)
+        caller.networkTimes.push(response.networkTime)
         onValue(response.value)
         return check
       }
@@ -298,13 +315,23 @@ const run = (program) =>
       pause: () => queue.pause,
       resume: () => queue.resume
     }
+    const gates = [storeGate, tokenGate, origin.gate]
+    if (program.isWarm) {
+      for (const gate of gates) gate.open()
+      for (const url of URLS) {
+        for (const user of [undefined, "ann"]) yield* call({ url, user, via: "execute" })
+      }
+      yield* Effect.all([settle, queue.awaitIdle])
+      for (const gate of gates) gate.close()
+    }
+
     for (const [{ type, ...fields }, waits] of program.steps) {
       yield* perform[type](fields)
       if (waits) yield* settle
     }
 
     yield* settle
-    for (const gate of [storeGate, tokenGate, origin.gate]) gate.open()
+    for (const gate of gates) gate.open()
     // The waits for a store are in real time, which the test has faked.
     const pass = Effect.all([TestClock.adjust("5 seconds"), Effect.sync(() => vi.advanceTimersByTime(5000)), settle])
     const finish = (effect) =>
@@ -333,6 +360,11 @@ const run = (program) =>
         expect(Number(version)).toBeGreaterThanOrEqual(floor)
       }
     }
+    // The TestClock began at 0, and knows nothing of the wall clock's jumps.
+    const elapsedMillis = yield* Clock.currentTimeMillis
+    const networkMillis = callers.flatMap(({ networkTimes }) => networkTimes.map(Duration.toMillis))
+    expect(Math.max(0, ...networkMillis), "the longest network time").toBeLessThanOrEqual(elapsedMillis)
+
     const cookies = callers.flatMap(({ user, values }) => values.flatMap((it) => it.setCookies.map((c) => [user, c])))
     expect(cookies.filter(([user, cookie]) => !cookie.startsWith(String(user)))).toEqual([])
     expect(new Set(cookies.map(String)).size, "callers with a cookie of their own").toBe(cookies.length)
