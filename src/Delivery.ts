@@ -19,7 +19,7 @@ export const layerImmediate: Layer.Layer<Delivery> = Layer.succeed(Delivery, imm
 /** One fiber that waits for a delivery, lets more gather for a while, and runs them all in order. */
 const onOneFiber = (windowMillis: number) =>
   Effect.gen(function* () {
-    const doorbell = yield* Queue.dropping<void>(1)
+    const wakeUps = yield* Queue.dropping<void>(1)
     const closing = yield* Fx.makeLatch()
     let posted: Array<Effect.Effect<void>> = []
     let open = true
@@ -34,7 +34,7 @@ const onOneFiber = (windowMillis: number) =>
       return flush
     })
     const gather = windowMillis === 0 ? Effect.void : Effect.race(Effect.sleep(windowMillis), closing.await)
-    const round = Effect.all([Queue.take(doorbell), gather, Queue.poll(doorbell), Effect.uninterruptible(flush)])
+    const round = Effect.all([Queue.take(wakeUps), gather, Queue.poll(wakeUps), Effect.uninterruptible(flush)])
     yield* Effect.forkScoped(Effect.interruptible(Effect.forever(round)))
     return Delivery.of({
       stopHolding: Effect.asVoid(closing.open),
@@ -42,7 +42,7 @@ const onOneFiber = (windowMillis: number) =>
         Effect.suspend(() => {
           if (!open) return runDelivery(delivery)
           posted.push(delivery)
-          return Effect.asVoid(Queue.offer(doorbell, undefined))
+          return Effect.asVoid(Queue.offer(wakeUps, undefined))
         })
     })
   })

@@ -85,7 +85,8 @@ const make = (options: Options) =>
         const load = loads.get(key) ?? start(key, url, size)
         load.callers++
         const leave = Effect.sync(() => {
-          if (--load.callers > 0 || loads.get(key) !== load) return
+          load.callers--
+          if (load.callers > 0 || loads.get(key) !== load) return
           loads.delete(key)
           Fx.stop(load.fiber)
         })

@@ -40,7 +40,7 @@ const acceptEncoding = ({ "accept-encoding": offer, range }: Outgoing["headers"]
   return undoable(offer)
 }
 
-// RFC 9110 §5.3: these are no lists, so a repeat is a slip of some gateway.
+// RFC 9110 §5.3: these are no lists, so a repeat is some gateway's mistake.
 const SINGLETONS = /^(content-(length|location|range|type)|date|etag|last-modified|retry-after)$/
 
 const joined = (name: string, values: ReadonlyArray<string>): string =>

@@ -38,7 +38,9 @@ export const makeStack = (script: Script): ScriptedStack => {
       if (typeof responder === "string") return Effect.fail(new TransportError({ kind: "Invalid", message: responder }))
       const reply = typeof responder === "function" ? responder(request) : responder
       return Effect.onInterrupt(Effect.isEffect(reply) ? Effect.flatMap(reply, play) : play(reply), () =>
-        Effect.sync(() => (request.aborted = true))
+        Effect.sync(() => {
+          request.aborted = true
+        })
       )
     })
 

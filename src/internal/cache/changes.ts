@@ -83,7 +83,8 @@ export const makeChanges = (fork: Fork, work: Work, wallTime: () => number) => {
     carryOut: (done: (ending: Ending<unknown>) => void) => void
   ): Completion => {
     const completion = makeCompletion()
-    const change: Pending = { selection, apply, stores, order: made++, completion }
+    const change: Pending = { selection, apply, stores, order: made, completion }
+    made++
     latestAsOf = Math.max(latestAsOf, stores?.asOf ?? -Infinity)
     const before = predecessorsOf(selection)
     if (selection._tag === "Prefix") byPrefix.add(change)

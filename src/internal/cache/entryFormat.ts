@@ -71,12 +71,16 @@ export const decodeEntry = (key: Key, bytes: Buffer): Entry | undefined => {
     if (found?.description.name !== key.name || found.description.partition !== key.partition) return undefined
     const { asOf, usefulUntil } = found.description
     let at = found.bodiesAt
+    const takeBody = (length: number) => {
+      at += length
+      return bytes.subarray(at - length, at)
+    }
     const responses = found.description.responses.map((it): StoredResponse => ({
       status: it.status,
       statusText: it.statusText,
       headers: it.headers,
       setCookies: it.setCookies,
-      body: bytes.subarray(at, (at += it.bodyBytes)),
+      body: takeBody(it.bodyBytes),
       requestedAt: it.requestedAt,
       receivedAt: it.receivedAt,
       variant: it.variant,

@@ -110,7 +110,8 @@ export const makeGuardedCache = (store: Service, fork: Fork, work: Work, timers:
     recentlyStored.has(idOf(key)) ? (peek(key) ?? undefined) : undefined
 
   const claim = (key: Key, headers: Fields): Claim => {
-    const made = { key, headers, seen: [], order: claimed++, outdated: false }
+    const made = { key, headers, seen: [], order: claimed, outdated: false }
+    claimed++
     watchers.add(key.name, made)
     return made
   }

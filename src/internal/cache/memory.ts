@@ -68,7 +68,10 @@ export const makeMemory = (maxBytes: number): Service => {
   return {
     peek,
     get: (key) => Effect.sync(() => peek(key)),
-    set: (key, entry) => new Instant(() => void store.set(key, entry, Infinity)),
+    set: (key, entry) =>
+      new Instant(() => {
+        store.set(key, entry, Infinity)
+      }),
     remove: (selection) => Effect.sync(() => store.remove(selection)),
     keys: (name) => Effect.sync(() => store.keys(name)),
     listStored: Stream.suspend(() => Stream.fromIterable(store.all()))

@@ -34,10 +34,17 @@ export class Lru<V> {
 
   /** False if the value alone is over the limit; it then evicts nothing but the value it was to replace. */
   set(key: string, value: V, bytes: number): boolean {
-    if (bytes > this.maxBytes) return (this.delete(key), false)
+    if (bytes > this.maxBytes) {
+      this.delete(key)
+      return false
+    }
     let node = this.nodes.get(key)
-    if (node === undefined) this.nodes.set(key, (node = { key, value, bytes, older: undefined, newer: undefined }))
-    else this.takeOut(node)
+    if (node === undefined) {
+      node = { key, value, bytes, older: undefined, newer: undefined }
+      this.nodes.set(key, node)
+    } else {
+      this.takeOut(node)
+    }
     node.value = value
     node.bytes = bytes
     this.append(node)

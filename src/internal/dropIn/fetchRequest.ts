@@ -47,7 +47,9 @@ const bodyOf = async (request: Request, given: unknown, signal: Signal | undefin
   const whole = isStream(given) ? undefined : given === undefined ? unlessStreamed(request) : request
   if (whole === undefined) return rawBody(request.body)
   let stopListening = () => {}
-  const aborted = new Promise<never>((_, reject) => (stopListening = onAbort(signal, reject)))
+  const aborted = new Promise<never>((_, reject) => {
+    stopListening = onAbort(signal, reject)
+  })
   return rawBody(await Promise.race([whole.arrayBuffer(), aborted]).finally(stopListening))
 }
 

@@ -82,7 +82,10 @@ export class ClientResponse extends ResponseBase implements Platform {
     const { message, stream } = this.#answer
     if (stream === undefined)
       return Effect.try({ try: () => convert(message.body), catch: (cause) => this.#error(cause) })
-    return this.#attempt(async () => convert(await (this.#whole ??= readAll(stream))))
+    return this.#attempt(async () => {
+      this.#whole ??= readAll(stream)
+      return convert(await this.#whole)
+    })
   }
 
   #attempt<A>(operation: () => Promise<A>): Effect.Effect<A, ResponseError> {

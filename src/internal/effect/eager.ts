@@ -1,3 +1,4 @@
+/** Short cuts for effects whose results are already known. */
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
 import * as Exit from "effect/Exit"
@@ -32,6 +33,9 @@ export class Instant<A> extends Effectable.Class<A> {
 
 /** A module that is loaded when first needed, and is a finished result from then on. */
 export const lazyModule = <M>(load: () => Promise<M>): (() => Effect.Effect<M>) => {
-  let module: Effect.Effect<M> = Effect.flatMap(Effect.promise(load), (loaded) => (module = Exit.succeed(loaded)))
+  let module: Effect.Effect<M> = Effect.flatMap(Effect.promise(load), (loaded) => {
+    module = Exit.succeed(loaded)
+    return module
+  })
   return () => module
 }

@@ -48,7 +48,10 @@ const findApplication = (): Application | undefined => {
 let found: Application | undefined
 
 /** The package that holds the running script. */
-const application = (): Application => (found ??= findApplication() ?? { name: "effect-volley", version: undefined })
+const application = (): Application => {
+  found ??= findApplication() ?? { name: "effect-volley", version: undefined }
+  return found
+}
 
 export const defaultUserAgent = (): string => {
   const { name, version } = application()

@@ -77,7 +77,8 @@ export const parseCacheControl = (text: string | undefined): Directives => {
   let directives = parsed.get(text)
   if (directives === undefined) {
     if (parsed.size >= 128) parsed.clear()
-    parsed.set(text, (directives = parse(text)))
+    directives = parse(text)
+    parsed.set(text, directives)
   }
   return directives
 }

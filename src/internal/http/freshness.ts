@@ -67,7 +67,8 @@ const initialAgeOf = ({ headers, receivedAt, requestedAt }: StoredResponse, date
 /** RFC 9111 §4.2.4 */
 export const forbidsStale = (directives: Directives): boolean => directives.noCache || directives.mustRevalidate
 
-const [guessed, stated] = [new WeakMap<StoredResponse, Lifetime>(), new WeakMap<StoredResponse, Lifetime>()]
+const guessed = new WeakMap<StoredResponse, Lifetime>()
+const stated = new WeakMap<StoredResponse, Lifetime>()
 
 const fromHeaders = (stored: StoredResponse, guesses: boolean): Lifetime => {
   const lifetimes = guesses ? guessed : stated

@@ -37,7 +37,8 @@ export const pieceOf = ({ headers, status }: Head): Piece | undefined => {
   // A 200 of the full length is the file, whatever range it echoes.
   if (status !== 206 && (from === undefined || (length !== undefined && length === size)))
     return { first: 0, end: length, size: length }
-  const [first, end] = [Number(from), Number(to) + 1]
+  const first = Number(from)
+  const end = Number(to) + 1
   return first < end && end <= (size ?? end) && (length ?? end - first) === end - first
     ? { first, end, size }
     : undefined

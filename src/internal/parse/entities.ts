@@ -41,7 +41,8 @@ export const expandEntities = (document: string): string => {
       const replacement = name === undefined ? undefined : declared.get(name)
       if (name === undefined || replacement === undefined) return whole
       if (within.includes(name)) throw new SyntaxError(`the entity &${name}; refers to itself`)
-      if ((budget -= replacement.length + 1) < 0 || within.length >= MAX_NESTING) throw new Runaway()
+      budget -= replacement.length + 1
+      if (budget < 0 || within.length >= MAX_NESTING) throw new Runaway()
       const expanded = expand(replacement, [...within, name])
       // Plain text may land in an attribute, which its quotes must not end.
       return expanded.includes("<") ? expanded : expanded.replaceAll('"', "&quot;").replaceAll("'", "&apos;")

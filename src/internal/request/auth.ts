@@ -1,3 +1,4 @@
+/** Checks the user's Authenticator, and fills in its defaults. */
 import * as Effect from "effect/Effect"
 import type { Authenticator } from "../../Authenticator.js"
 import * as check from "../description/check.js"

@@ -30,7 +30,7 @@ export interface Payload {
   readonly oneShot: boolean
 }
 
-/** Two requests can be told to be equal only if their bodies are at hand. */
+/** Two requests can be told to be equal only if their bodies are in memory. */
 export const isComparable = (payload: Payload | undefined): boolean =>
   payload === undefined || payload.content instanceof Uint8Array
 

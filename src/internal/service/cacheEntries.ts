@@ -1,3 +1,4 @@
+/** Lists what the cache holds. */
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import { CacheError } from "../cache/store.js"

@@ -1,3 +1,4 @@
+/** Turns an answer into one caller's value or error. */
 import * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"

@@ -1,25 +1,13 @@
+/** A Node stream as the body of an answer. */
 import { finished, type Readable } from "node:stream"
+import { makeCompletion } from "../concurrency/completion.js"
 import type { BodyReader } from "../description/answer.js"
 import { classify } from "./classify.js"
 import type { TransportError } from "./exchange.js"
 
-/** Something that happens once, and those who want to hear of it, even afterwards. */
-export const makeEnding = () => {
-  let callbacks: Array<() => void> | undefined = []
-  return {
-    isOver: (): boolean => callbacks === undefined,
-    onEnd: (callback: () => void): void => void (callbacks?.push(callback) ?? callback()),
-    end: (): void => {
-      const all = callbacks
-      callbacks = undefined
-      all?.forEach((callback) => callback())
-    }
-  }
-}
-
 /** Reads a stream no faster than it is asked to. It rejects with a `TransportError`. */
 export const readerOf = (source: Readable): BodyReader => {
-  const ending = makeEnding()
+  const ending = makeCompletion()
   let result: { readonly error: TransportError | undefined } | undefined
   let wake = () => {}
   finished(source, (error) => {
@@ -33,7 +21,9 @@ export const readerOf = (source: Readable): BodyReader => {
         const chunk = source.read() as Uint8Array | null
         if (chunk !== null) return chunk
         if (result !== undefined) break
-        await new Promise<void>((resolve) => (wake = resolve))
+        await new Promise<void>((resolve) => {
+          wake = resolve
+        })
       }
       ending.end()
       if (result?.error !== undefined) throw result.error

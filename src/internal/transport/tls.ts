@@ -10,7 +10,7 @@ export interface Tls extends Pick<SecureContextOptions, "ca" | "cert" | "key" | 
   readonly rejectUnauthorized?: boolean | undefined
 }
 
-// All of them reach `tls.connect`, so its other options are no slips.
+// All of them reach `tls.connect`, so its other options are not mistakes.
 const known = knownNames<Record<string, unknown>>("tls", {
   ca: 1,
   cert: 1,

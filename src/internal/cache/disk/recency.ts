@@ -26,7 +26,8 @@ export const makeRecency = (folder: Folder, pace: Pace) => {
     used.clear()
     const writeAll = () => files.forEach(uses, (use) => write(folder.pathOf(use.key), use.at))
     // A read-only folder still serves; it only forgets the order of use.
-    return (flushed = flushed.then(writeAll).catch(() => {}))
+    flushed = flushed.then(writeAll).catch(() => {})
+    return flushed
   }
 
   const close = (): Promise<void> => {

@@ -71,7 +71,8 @@ export const makeUsage = (folder: Folder, recency: Recency, maxBytes: number) =>
       if (((await look()) ?? Infinity) > maxBytes) await sweep()
     })
     running = run.catch(() => {})
-    return (queued = run)
+    queued = run
+    return run
   }
 
   const look = async (): Promise<number | undefined> => {
@@ -79,7 +80,8 @@ export const makeUsage = (folder: Folder, recency: Recency, maxBytes: number) =>
     const total = totalOf(ledger)
     // A line appended during this rewrite is lost, and the next sweep makes up for it.
     if (total !== undefined && ledger.length > MAX_LEDGER_BYTES) await folder.write(folder.ledger, `=${total}\n`)
-    return (knownBytes = total === undefined ? undefined : total + Math.min(ledger.length, MAX_LEDGER_BYTES))
+    knownBytes = total === undefined ? undefined : total + Math.min(ledger.length, MAX_LEDGER_BYTES)
+    return knownBytes
   }
 
   const sweep = async (): Promise<void> => {

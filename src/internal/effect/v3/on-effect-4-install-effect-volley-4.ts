@@ -164,7 +164,9 @@ export const streamOf = <A, E, R>(next: Effect.Effect<A | undefined, E, R>): Str
 /** When it is full, it drops the oldest. */
 export const makeMailbox = <A>(capacity: number) =>
   Effect.map(Mailbox.make<A>({ capacity, strategy: "sliding" }), (mailbox) => ({
-    post: (message: A): void => void mailbox.unsafeOffer(message),
+    post: (message: A): void => {
+      mailbox.unsafeOffer(message)
+    },
     end: Effect.asVoid(mailbox.end),
     stream: Mailbox.toStream(mailbox)
   }))

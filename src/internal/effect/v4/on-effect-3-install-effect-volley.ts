@@ -70,8 +70,14 @@ export const failureOf = <E>(cause: Cause.Cause<E>): E | undefined =>
 
 // Effect 4 runs a fiber inside the call that resumes or interrupts it, and yields for a whole turn of the event loop.
 const settled = Promise.resolve()
-const soon = (task: () => void): void => void settled.then(task)
-const microtasks = new Scheduler.MixedScheduler("async", (task) => (soon(task), () => {}))
+const soon = (task: () => void): void => {
+  void settled.then(task)
+}
+const microtasks = new Scheduler.MixedScheduler("async", (task) => {
+  soon(task)
+  // A microtask cannot be cancelled.
+  return () => {}
+})
 export const callback = <A, E = never, R = never>(
   register: (resume: (effect: Effect.Effect<A, E, R>) => void) => void | (() => void)
 ): Effect.Effect<A, E, R> =>
@@ -172,7 +178,9 @@ export const makeMailbox = <A>(capacity: number) =>
   Effect.map(
     Effect.provideService(Queue.sliding<A, Cause.Done>(capacity), Scheduler.Scheduler, microtasks),
     (queue) => ({
-      post: (message: A): void => void Queue.offerUnsafe(queue, message),
+      post: (message: A): void => {
+        Queue.offerUnsafe(queue, message)
+      },
       end: Effect.asVoid(Queue.end(queue)),
       stream: Stream.fromQueue(queue)
     })
