@@ -20,6 +20,7 @@ import * as Scheduler from "effect/Scheduler"
 import * as TestClock4 from "effect/testing/TestClock"
 
 export * as FastCheck from "fast-check"
+export * as Deferred from "effect/Deferred"
 export * as Duration from "effect/Duration"
 export * as ManagedRuntime from "effect/ManagedRuntime"
 export * as Option from "effect/Option"
