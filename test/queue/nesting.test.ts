@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { HttpBody } from "@effect/platform"
-import { Deferred, Layer, Effect, Fiber, FiberRef, TestClock } from "effect"
-import { Client, Delivery } from "effect-volley"
+import { Deferred, Effect, Fiber, FiberRef, Layer, Schedule, TestClock } from "effect"
+import { Client, Delivery, RetryPolicy } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
 import { join } from "node:path"
 import { A, atOnce, B, get, scripted, settle, start, times } from "../support/queue.js"
@@ -161,5 +161,15 @@ it.scoped("a fiber that getToken merely wakes sends its request with the token",
     const first = yield* start(queue.execute(get("/first")))
     yield* Effect.all([TestClock.adjust(100), Fiber.join(woken), Fiber.join(first)])
     expect(sent.map(({ headers }) => headers.authorization)).toEqual(["Bearer token", "Bearer token"])
+  })
+)
+
+it.scoped("a Schedule's request does not join the flight that waits for that Schedule", () =>
+  Effect.gen(function* () {
+    const checks = []
+    const check = () => Effect.map(queue.execute(get("/")), (body) => checks.push(body))
+    const retry = RetryPolicy.make({ schedule: Schedule.tapInput(Schedule.forever, check) })
+    const { queue } = yield* scripted({ "*": [{ fail: "reset" }, { body: "check" }, { body: "retry" }] }, { retry })
+    expect([yield* queue.execute(get("/")), checks]).toEqual(["retry", ["check"]])
   })
 )

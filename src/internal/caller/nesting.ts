@@ -20,6 +20,8 @@ export interface RunningCallback {
   /** Stands for the queue that called it. */
   readonly queue: object
   readonly slot: LendableSlot | undefined
+  /** A flight waits for it, so its own requests must not join that one. */
+  readonly blocksFlight: boolean
   /** It is `getToken`, whose own requests cannot wait for the token. */
   readonly fetchesToken: boolean
   /** The id of its first fiber, if it is an effect. */

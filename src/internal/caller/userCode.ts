@@ -17,6 +17,8 @@ import { enclosingLocal, enclosingStorage, type LendableSlot, type RunningCallba
 export interface CallOptions {
   /** The slot that is held while the code runs. */
   readonly slot?: LendableSlot | undefined
+  /** A flight waits for the code. That is always so if a slot is held. */
+  readonly blocksFlight?: boolean
   readonly fetchesToken?: boolean
 }
 
@@ -86,7 +88,8 @@ const makeCall = (context: CallerContext, services: Context.Context<never>, call
 export const makeUserCode = (layerServices: Context.Context<never>) => {
   const queue = {}
 
-  const begin = (context: CallerContext, { fetchesToken = false, slot }: CallOptions = {}): UserCall => {
+  const begin = (context: CallerContext, options: CallOptions = {}): UserCall => {
+    const { slot, blocksFlight = slot !== undefined, fetchesToken = false } = options
     const callerServices = Fx.contextOf(context.environment)
     // A token is shared by all callers, so none of them may replace the services that it is made from.
     const services = fetchesToken
@@ -95,6 +98,7 @@ export const makeUserCode = (layerServices: Context.Context<never>) => {
     return makeCall(context, services, {
       queue,
       slot,
+      blocksFlight,
       fetchesToken,
       fiberId: undefined,
       isOver: false,
@@ -125,9 +129,9 @@ export const makeUserCode = (layerServices: Context.Context<never>) => {
     }
   }
 
-  /** `start` as an effect. */
+  /** `start` as an effect, for code that a flight waits for between its attempts. */
   const run = <A, E>(context: CallerContext, code: () => Effect.Effect<A, E>): Effect.Effect<A, E> =>
-    Fx.callback<A, E>((resume) => start(context, {}, code, resume))
+    Fx.callback<A, E>((resume) => start(context, { blocksFlight: true }, code, resume))
 
   /** The fibers that a listener forks last as long as the fiber that delivers to it, as if it had run on that one. */
   const runListener = <A, E>(context: CallerContext, effect: Effect.Effect<A, E>): Effect.Effect<A, E> =>

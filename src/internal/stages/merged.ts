@@ -21,7 +21,7 @@ const noop = () => {}
 
 /** A nested request must not join the flight that waits for it, so it merges only with those nested as deeply. */
 const keyOf = (hop: Hop, { nestedIn }: Caller): string => {
-  const depth = nestedIn.filter((callback) => callback.slot !== undefined).length
+  const depth = nestedIn.filter((callback) => callback.blocksFlight).length
   return depth === 0 ? mergeKeyOf(hop) : `${depth} ${mergeKeyOf(hop)}`
 }
 
