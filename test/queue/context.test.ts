@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
-import { HttpBody } from "@effect/platform"
+import { HttpBody, HttpClient } from "@effect/platform"
 import { Effect, Fiber, FiberRef, Layer, Schedule, Stream, TestClock } from "effect"
-import { Client, Delivery, HttpStack, RetryPolicy } from "effect-volley"
+import { Client, Delivery, HttpStack, RequestQueue, RetryPolicy, Volley } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
 import { AsyncLocalStorage } from "node:async_hooks"
 import { getEventListeners } from "node:events"
@@ -232,5 +232,27 @@ it.scoped("a body whose iterator throws when it is closed stops no timeout", () 
     const errors = yield* start(atOnce(requests.map((request) => Effect.flip(queue.execute(request)))))
     yield* TestClock.adjust(1000)
     expect((yield* Fiber.join(errors)).map(({ _tag }) => _tag)).toEqual(["TimeoutError", "TimeoutError"])
+  })
+)
+
+it.scoped("cancelling the caller who first needed a token does not cancel the request for it", () =>
+  Effect.gen(function* () {
+    const stack = Testing.makeStack({ "/token": { delay: 100 }, "*": {} })
+    const send = (path) => Effect.flatMap(HttpClient.HttpClient, (client) => client.get(A + path))
+    const authenticator = {
+      origins: [A],
+      getToken: Effect.as(
+        Effect.suspend(() => provide(send("/token"))),
+        "token"
+      )
+    }
+    const services = yield* Layer.build(Volley.layerHttpClient({ stack: stack.layer, cache: "none", authenticator }))
+    const provide = (effect) => Effect.provide(effect, services)
+
+    yield* start(provide(Volley.withRequestOptions(send("/first"), { tag: "screen" })))
+    const second = yield* start(provide(send("/second")))
+    yield* provide(RequestQueue.cancel("screen"))
+    yield* TestClock.adjust(100)
+    expect((yield* Fiber.join(second)).status).toBe(200)
   })
 )

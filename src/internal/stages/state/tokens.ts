@@ -12,6 +12,7 @@ import { type CallerContext, unawaited } from "../../caller/context.js"
 import type { UserCode } from "../../caller/userCode.js"
 import type { Timer, Timers } from "../../concurrency/timers.js"
 import type { Rules } from "../../description/types.js"
+import { regional } from "../../dropIn/regional.js"
 import * as Fx from "../../effect/index.js"
 import { isFieldValue } from "../../http/message.js"
 import type { Auth, Token } from "../../request/auth.js"
@@ -61,6 +62,9 @@ export const makeTokens = (auth: Auth, queueRules: Rules, userCode: UserCode, ti
     return yield* checkToken(given, fetched)
   })
 
+  // The first caller's request options, such as its tag or timeout, must not end a fetch that others wait for.
+  const renewForAll = () => Fx.locally(renew, regional, {})
+
   const finish = (exit: Exit.Exit<Token, unknown>): void => {
     const answered = [...waiters]
     waiters.clear()
@@ -85,7 +89,7 @@ export const makeTokens = (auth: Auth, queueRules: Rules, userCode: UserCode, ti
     const now = timers.now()
     if (fetch === undefined || now >= fetch.hangsAt) {
       stopFetching()
-      const interrupt = userCode.start(unawaited(first.context), { fetchesToken: true }, () => renew, finish)
+      const interrupt = userCode.start(unawaited(first.context), { fetchesToken: true }, renewForAll, finish)
       fetch = { startedAt: now, hangsAt: now + maxTokenWaitMillis(queueRules), interrupt }
     }
     for (const { maxMillis } of newcomers) fetch.hangsAt = Math.max(fetch.hangsAt, fetch.startedAt + maxMillis)
