@@ -117,6 +117,9 @@ describe("a download that breaks off", () => {
 
   /** Downloads from a stack that gives these replies in turn. */
   const download = (request, ...replies) =>
+    Effect.flatMap(temporaryFolder, (folder) => downloadTo(folder, request, replies))
+
+  const downloadTo = (folder, request, replies) =>
     Effect.gen(function* () {
       const sent = []
       const send = ({ headers, method }) => {
@@ -125,7 +128,7 @@ describe("a download that breaks off", () => {
       }
       const stack = Layer.succeed(HttpStack.HttpStack, { send })
       const { queue } = yield* openQueue({ stack, retry: RetryPolicy.make({ maxRetries: 1 }) })
-      const path = join(yield* temporaryFolder, "file")
+      const path = join(folder, "file")
       const ending = yield* Effect.match(queue.download(request, path), {
         onFailure: (error) => error._tag,
         onSuccess: () => readFileSync(path, "utf8")
@@ -162,6 +165,37 @@ describe("a download that breaks off", () => {
       expect(ending).toEqual(["oldold", ["POST all", "GET all", "GET bytes=3-"]])
     })
   )
+
+  describe("and is taken up by a later POST", () => {
+    const redirect = { ...seeOther, body: Buffer.of() }
+    const downloadAgain = (...replies) =>
+      Effect.gen(function* () {
+        const folder = yield* temporaryFolder
+        yield* downloadTo(folder, order({ retry: RetryPolicy.none }), [redirect, firstHalf()])
+        return yield* downloadTo(folder, order(), replies)
+      })
+
+    it.scopedLive("asks for the bytes that are missing by then", () =>
+      Effect.gen(function* () {
+        const oneByte = { ...secondHalf(2020, ""), body: Readable.from(breakingOff("o")) }
+        const rest = {
+          status: 206,
+          headers: { ...modified(2020), "content-range": "bytes 4-5/6" },
+          body: Buffer.from("ld")
+        }
+        expect(yield* downloadAgain(redirect, oneByte, rest)).toEqual([
+          "oldold",
+          ["POST bytes=3-", "GET bytes=3-", "GET bytes=4-"]
+        ])
+      })
+    )
+
+    it.scopedLive("does not send that POST again for a piece that does not fit", () =>
+      Effect.gen(function* () {
+        expect(yield* downloadAgain(secondHalf(2021, "new"), whole)).toEqual(["NetworkError", ["POST bytes=3-"]])
+      })
+    )
+  })
 
   it.scopedLive("starts again if the rest has another Last-Modified", () =>
     Effect.gen(function* () {

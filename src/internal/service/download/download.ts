@@ -17,7 +17,7 @@ import { existingFile } from "./destination.js"
 import { makePartFile, type PartFile } from "./partFile.js"
 import { continues, rangeHeaders, type Version, versionOf } from "./resume.js"
 import * as Fx from "../../effect/index.js"
-import type { Fields } from "../../http/message.js"
+import { type Fields, without } from "../../http/message.js"
 import { type Piece, pieceOf } from "../../http/range.js"
 import { isConditional } from "../../http/reuse.js"
 import type { Core } from "../../pipeline.js"
@@ -49,6 +49,10 @@ const unknownPiece: Piece = { first: 0, end: undefined, size: undefined }
 
 const withHeaders = ({ plan, target, url }: Hop, headers: Fields | undefined): Hop =>
   makeHop(plan, { ...target, headers: { ...headers, ...target.headers } }, url)
+
+/** Undoes `withHeaders`, for a hop that a redirect has carried them to. */
+const withoutHeaders = ({ plan, target, url }: Hop, headers: Fields = {}): Hop =>
+  makeHop(plan, { ...target, headers: without(target.headers, (name) => name in headers) }, url)
 
 /** `onProgress` is user code, which runs while the download holds its slot. */
 const reportProgress = <E, R, E2, R2>(
@@ -96,7 +100,7 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       const range = rangeHeaders(version, file.size())
       const answer = yield* ask(core, withHeaders(hop, range), caller)
       // The first hop may give out a new signed URL each time, so it is the one to ask again, unless it is a write.
-      if (!mayResend(hop, "maybe-carried-out")) hop = caller.lastHop ?? hop
+      if (!mayResend(hop, "maybe-carried-out")) hop = withoutHeaders(caller.lastHop ?? hop, range)
       const { status } = answer.message
       if (status === 304 && isConditional(hop.headers)) return answer
       if (status >= 300 && !(range && status === 416)) return yield* failOnStatus(request, hop, answer)
@@ -111,7 +115,7 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       } else {
         answer.stream?.cancel()
         version = undefined
-        if (range) continue
+        if (range && mayResend(hop, "maybe-carried-out")) continue
         return yield* broken("the response is not the start of the file; see its Content-Range")
       }
 
