@@ -168,7 +168,9 @@ it.scoped("a Schedule's request does not join the flight that waits for that Sch
   Effect.gen(function* () {
     const checks = []
     const check = () => Effect.map(queue.execute(get("/")), (body) => checks.push(body))
-    const retry = RetryPolicy.make({ schedule: Schedule.tapInput(Schedule.forever, check) })
+    const retry = RetryPolicy.make({
+      schedule: Schedule.modifyDelayEffect(Schedule.forever, () => Effect.as(check(), 0))
+    })
     const { queue } = yield* scripted({ "*": [{ fail: "reset" }, { body: "check" }, { body: "retry" }] }, { retry })
     expect([yield* queue.execute(get("/")), checks]).toEqual(["retry", ["check"]])
   })
