@@ -2,7 +2,7 @@
 import * as Parser from "../../Parser.js"
 import * as Volley from "../../Request.js"
 import type { RetryPolicy } from "../../RetryPolicy.js"
-import { type HttpBody, rawBody, textBody } from "../effect/index.js"
+import { rawBody, textBody } from "../effect/index.js"
 import { refererOf } from "../http/referrer.js"
 import { parseHttpUrl } from "../http/url.js"
 import { onAbort, type Signal } from "./signal.js"
