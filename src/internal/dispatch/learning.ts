@@ -10,25 +10,16 @@ import { TransportError } from "../stack/exchange.js"
 import * as Holds from "./holds.js"
 import type { Job, Outcome } from "./job.js"
 import type { Lanes } from "./lanes.js"
-import type { Origin, Origins } from "./origins.js"
+import type { Counted, Origins } from "./origins.js"
 import { announceRate, jobsOf, type RateLimit } from "./rateLimits.js"
+import { makeSplitting, updateSuspect, wasSplitInError } from "./splitting.js"
 import type { WaitingJobs } from "./waitingJobs.js"
-
-/** An attempt, with the rate limit that has counted it. */
-export interface Counted extends Limiter.Attempt {
-  readonly job: Job
-  readonly origin: Origin
-  readonly rateLimit: RateLimit
-}
 
 export interface Lesson {
   readonly verdict: Blame.Verdict
   /** The jobs that need not be sent, since the probe ahead of them has failed. They have left their lane. */
   readonly skipped: ReadonlyArray<Job>
 }
-
-/** A route is split off after causing this many slowdowns in a row, while other routes got through. */
-const SLOWDOWNS_TO_SPLIT = 4
 
 const signalFrom = ({ hop }: Job, outcome: Outcome | undefined, wallTime: number): Signal => {
   if (outcome === undefined) return unknown
@@ -74,59 +65,8 @@ const updateHold = (
   return Holds.include(rateLimit.hold, job, signal._tag === "Refused" ? message : undefined, now) || wasScout
 }
 
-/** Gives whether one route has now caused so many slowdowns that the limit must be its own. */
-const updateSuspect = ({ job, rateLimit }: Counted, before: Limiter.Limiter, signal: Signal): boolean => {
-  const { limiter, splitAt, suspect } = rateLimit
-  const isSlowdown = before.state._tag === "Sending" && limiter.state._tag === "Limited"
-  if (splitAt !== undefined || (suspect === undefined && !isSlowdown)) return false
-  const { pattern } = Holds.routeOfJob(job)
-  if (pattern !== suspect?.pattern) {
-    if (isSlowdown) rateLimit.suspect = { pattern, slowdowns: 1, othersGotThrough: false }
-    else if (signal._tag === "Refused") rateLimit.suspect = undefined
-    else if (signal._tag === "Accepted" && suspect !== undefined) suspect.othersGotThrough = true
-    return false
-  }
-  if (!isSlowdown || !suspect.othersGotThrough) return false
-  suspect.othersGotThrough = false
-  suspect.slowdowns++
-  return suspect.slowdowns >= SLOWDOWNS_TO_SPLIT
-}
-
-/** A route that is refused although it has kept to what the origin said shares its limit with others after all. */
-const wasSplitInError = ({ number, rateLimit: { limiter, splitAt } }: Counted): boolean => {
-  const { acceptedSentAt, budget, heldUntil, staleUpTo, state } = limiter
-  if (splitAt === undefined || acceptedSentAt <= splitAt || number <= staleUpTo) return false
-  return state._tag === "Sending" ? budget !== undefined : heldUntil > state.since && number === staleUpTo + 1
-}
-
 export const makeLearning = (origins: Origins, waiting: WaitingJobs, lanes: Lanes<Job>, timers: Timers) => {
-  /** Gives these routes what has been learned so far, and starts afresh for the others. */
-  const splitOff = ({ job, origin, rateLimit }: Counted, routes: Iterable<string>, now: number): void => {
-    const { hold, limiter } = rateLimit
-    if (!origins.canSplit(origin)) return
-    for (const route of routes) {
-      const own = origins.splitOff(origin, job.identity, route, { ...limiter, inFlight: 0 })
-      if (own === undefined) continue
-      own.hold = hold && { ...Holds.makeHold(), routes: hold.routes, refusal: hold.refusal }
-      own.announced.until = rateLimit.announced.until
-    }
-    rateLimit.limiter = Limiter.forget(limiter, now)
-    rateLimit.hold = undefined
-    rateLimit.suspect = undefined
-    rateLimit.announced.until = 0
-    waiting.reassign(rateLimit)
-  }
-
-  const mergeBack = ({ origin, rateLimit }: Counted): void => {
-    origins.dropRateLimit(origin, rateLimit)
-    waiting.reassign(rateLimit)
-  }
-
-  /** A scout that is accepted shows that the hold is only for the routes that told of it, or that it is over. */
-  const onScoutAccepted = (counted: Counted, hold: Holds.Hold, now: number): void => {
-    const level = Holds.differenceOf(hold, counted.job)
-    splitOff(counted, level === undefined ? [] : hold.routes[level], now)
-  }
+  const { mergeBack, onScoutAccepted, splitOff } = makeSplitting(origins, waiting)
 
   /** Takes the jobs out of the lane that are not to wait any longer at no cost to their retries. */
   const skipHopeless = (rateLimit: RateLimit): ReadonlyArray<Job> => {

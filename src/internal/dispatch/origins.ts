@@ -30,6 +30,13 @@ export interface Origin {
   fleetSpentUntil: number
 }
 
+/** An attempt, with the rate limit that has counted it. */
+export interface Counted extends Limiter.Attempt {
+  readonly job: Job
+  readonly origin: Origin
+  readonly rateLimit: RateLimit
+}
+
 export const makeOrigins = ({ adaptive, rate }: OriginLimits, root: Lane<Job>, slots: Slots, timers: Timers) => {
   const origins = new Map<string, Origin>()
   /** The number of origins and rate limits. When it has doubled, the idle ones are forgotten. */

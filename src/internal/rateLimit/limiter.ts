@@ -61,6 +61,7 @@ export interface Attempt extends Load.Sample {
 const FIRST_GAP_MILLIS = 25
 const MAX_GAP_MILLIS = { Limited: 5000, Down: 1000 }
 
+/** Probes that fail for this long have met a closed window or a ban. */
 const BLOCKED_MILLIS = 3000
 
 /** The most that one failed probe adds to `failingMillis`. */
@@ -224,6 +225,13 @@ const onAccepted = (limiter: Limiter, attempt: Attempt, quota: Quota | undefined
   return state._tag === "Sending" || attempt.number <= limiter.staleUpTo ? next : resume(next, state, now)
 }
 
+/** Whether a bare refusal is the limit, and not bad luck. */
+const hasMetLimit = (limiter: Limiter): boolean => {
+  const { accepted, errorScore, rate } = limiter
+  const wasCleanRun = rate.start < Infinity && accepted >= CLEAN_RUN && errorScore === 0
+  return (wasCleanRun && !Rate.isPointless(rate)) || errorScore + 1 >= LIMIT_SCORE * toleranceOf(limiter)
+}
+
 const onRefused = (before: Limiter, attempt: Attempt, refusal: Refused, now: number): Limiter => {
   const { isQuotaSpent, waitMillis } = refusal
   // A wait that is named now is newer than any quota, and wins over it.
@@ -231,14 +239,8 @@ const onRefused = (before: Limiter, attempt: Attempt, refusal: Refused, now: num
   // Even a wait that is old news has to end with a probe, and not with every request at once.
   const needsProbe = waitMillis > 0 && limiter.state._tag === "Sending"
   if (attempt.number <= limiter.staleUpTo && !needsProbe) return limiter
-  const errorScore = limiter.errorScore + 1
-  const hasMetLimit =
-    limiter.rate.start < Infinity &&
-    limiter.accepted >= CLEAN_RUN &&
-    limiter.errorScore === 0 &&
-    !Rate.isPointless(limiter.rate)
-  const isLimit = waitMillis > 0 || hasMetLimit || errorScore >= LIMIT_SCORE * toleranceOf(limiter)
-  if (limiter.state._tag === "Sending" && !isLimit) return { ...limiter, errorScore }
+  const isBadLuck = limiter.state._tag === "Sending" && waitMillis === 0 && !hasMetLimit(limiter)
+  if (isBadLuck) return { ...limiter, errorScore: limiter.errorScore + 1 }
   return backOff({ ...limiter, errorScore: 0 }, "Limited", isQuotaSpent, now)
 }
 

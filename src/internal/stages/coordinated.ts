@@ -8,9 +8,6 @@ import type { OriginLimits } from "../request/settings.js"
 import type { Timers } from "../concurrency/timers.js"
 import type { ExchangeStage } from "./stage.js"
 
-/** A hold in the store stops every route, so a longer one is left for each process to meet and to scout. */
-const MAX_SHARED_HOLD_MILLIS = 60_000
-
 const holdMillisOf = (signal: Signal): number => {
   if (signal._tag === "Refused") return signal.waitMillis
   if (signal._tag !== "Accepted" || signal.quota?.remaining !== 0) return 0
@@ -42,7 +39,7 @@ export const coordinated = (
       const answer = yield* next(attempt)
       if (!adaptive || answer.wire === undefined) return answer
       const holdMillis = holdMillisOf(signalOf(answer.wire, rules.maxRetryAfterMillis, timers.wallTime()))
-      const isShared = holdMillis > 0 && holdMillis <= Math.min(rules.maxRetryAfterMillis, MAX_SHARED_HOLD_MILLIS)
+      const isShared = holdMillis > 0 && holdMillis <= rules.maxRetryAfterMillis
       if (isShared && attempt.isFirst) yield* cache.guard.run(() => fleet.hold(who, holdMillis))
       return answer
     })
