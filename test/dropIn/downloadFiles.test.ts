@@ -18,7 +18,11 @@ const open = ({ stalls = false } = {}) =>
     const origin = yield* serve(({ headers, number }, response) => {
       const etag = '"1"'
       if (headers["if-none-match"] === etag) return response.writeHead(304, { etag }).end()
-      if (headers.range) return response.writeHead(206, { etag, "content-range": "bytes 5-9/10" }).end("56789")
+      if (headers.range) {
+        const first = Number(/\d+/.exec(headers.range))
+        if (first >= CONTENT.length) return response.writeHead(416, { "content-range": "bytes */10" }).end()
+        return response.writeHead(206, { etag, "content-range": `bytes ${first}-9/10` }).end(CONTENT.slice(first))
+      }
       response.writeHead(200, { etag, "content-length": CONTENT.length })
       return stalls && number === 1 ? response.write(CONTENT.slice(0, HALF)) : response.end(CONTENT)
     })
@@ -92,6 +96,17 @@ describe("keepPartial", () => {
     })
   )
 
+  it.scopedLive("does not throw away a part that has all its bytes", () =>
+    Effect.gen(function* () {
+      const { download, origin, path, ranges, saved } = yield* open()
+      const { queue } = yield* openQueue()
+      const onProgress = ({ receivedBytes }) => (receivedBytes === CONTENT.length ? queue.cancel("t") : Effect.void)
+      yield* Effect.flip(queue.download(get(origin.url, { tag: "t" }), path, { onProgress, keepPartial: true }))
+      yield* download()
+      expect([ranges(), saved()]).toEqual([[undefined, "bytes=9-"], CONTENT])
+    })
+  )
+
   it.scopedLive("must be true or false", () =>
     Effect.gen(function* () {
       const { origin, path } = yield* open()
@@ -128,6 +143,23 @@ describe("a part in the format of earlier releases", () => {
       yield* opened.download()
       expect([opened.saved(), opened.ranges()]).toEqual([CONTENT, [isTaken ? "bytes=5-" : undefined]])
       expect(filesIn(opened.folder, ".part")).toHaveLength(isTaken ? 0 : 1)
+    })
+  )
+
+  it.scopedLive("no longer looks idle to other hosts once it is taken, even before it grows", () =>
+    Effect.gen(function* () {
+      const folder = yield* temporaryFolder
+      const day = 24 * 3_600_000
+      let idleMillis
+      const origin = yield* serve((_, response) => {
+        const [part] = filesIn(folder, ".part")
+        idleMillis = Date.now() - fs.statSync(part).mtimeMs
+        response.writeHead(206, { etag: '"1"', "content-range": "bytes 5-9/10" }).end("56789")
+      })
+      leavePart({ folder, origin }, "elsewhere", 1, 2 * day)
+      const { queue } = yield* openQueue()
+      yield* queue.download(get(origin.url), join(folder, "file"))
+      expect(idleMillis).toBeLessThan(day)
     })
   )
 

@@ -2,7 +2,7 @@
  * The temporary file of a download, beside its destination, which it replaces only once it is complete.
  * docs/storage-formats.md describes the names and the note by which a later run takes it over.
  */
-import { type FileHandle, mkdir, open, readFile, rename, rm, rmdir, stat, writeFile } from "node:fs/promises"
+import { type FileHandle, mkdir, open, readFile, rename, rm, rmdir, stat, utimes, writeFile } from "node:fs/promises"
 import { dirname, join } from "node:path"
 import type { Fields } from "../../http/message.js"
 import { copyAccess, existingFile, followLinks, modeOfPart } from "./destination.js"
@@ -64,9 +64,14 @@ export const makePartFile = async (destination: string, request: string) => {
     const source = await sourceIn(part)
     if (source?.request !== request) return undefined
     await mkdir(dirname(path), { recursive: true })
+    // Until its next byte comes, other hosts would otherwise still see it as idle. Only its owner may set the time.
+    const now = new Date()
+    await utimes(part, now, now).catch(() => {})
     await rename(part, path)
     await rename(noteOf(part), noteOf(path))
     size = (await stat(path)).size
+    // An empty range is refused, so a part that is already whole asks for its last byte again.
+    if (size > 0 && size === source.totalBytes) size--
     return source
   }
 
