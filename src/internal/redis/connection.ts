@@ -36,8 +36,6 @@ export interface Source {
 /** What is used of the clients. Their own types take five parameters, and are not there without the package. */
 interface Base {
   readonly isOpen: boolean
-  /** The only place where all three kinds show their `keyPrefix` option. */
-  readonly _keyPrefix?: string | Buffer | undefined
   duplicate(overrides: object): this
   on(event: string, listener: (detail: unknown) => void): unknown
   connect(): Promise<unknown>
@@ -45,19 +43,26 @@ interface Base {
   destroy(): unknown
 }
 
+type KeyPrefix = string | Buffer | undefined
+
 export interface Server extends Base {
   readonly isReady: boolean
-  readonly options?: { readonly socket?: object } | undefined
+  readonly options?: { readonly socket?: object; readonly keyPrefix?: KeyPrefix } | undefined
   sendCommand(command: Command, options?: object): Promise<unknown>
   unref(): void
 }
 
-interface Sentinel extends Base {
+interface Group extends Base {
+  /** It is marked as internal, but these clients have no public way to show their options. */
+  readonly _keyPrefix?: KeyPrefix
+}
+
+interface Sentinel extends Group {
   getMasterNode(): unknown
   sendCommand(isReadonly: boolean, command: Command, options: object): Promise<unknown>
 }
 
-interface Cluster extends Base {
+interface Cluster extends Group {
   readonly masters: ReadonlyArray<{ readonly client?: Server | undefined }>
   nodeClient(node: unknown): Promise<Server>
   sendCommand(key: string | undefined, isReadonly: boolean, command: Command, options: object): Promise<unknown>
@@ -133,7 +138,7 @@ const ofCluster = (client: Cluster): Connection => {
   })
 }
 
-const keyPrefixOf = ({ _keyPrefix: keyPrefix = "" }: Base): string => {
+const prefixText = (keyPrefix: KeyPrefix = ""): string => {
   // Two such prefixes could come to the same text.
   if (typeof keyPrefix !== "string" && !isUtf8(keyPrefix)) {
     throw new check.Invalid("the keyPrefix of the Redis client must be text")
@@ -141,10 +146,10 @@ const keyPrefixOf = ({ _keyPrefix: keyPrefix = "" }: Base): string => {
   return String(keyPrefix)
 }
 
-const sourceOfGroup = <C extends Base>(client: C, adapt: (client: C) => Connection): Source => {
+const sourceOfGroup = <C extends Group>(client: C, adapt: (client: C) => Connection): Source => {
   const isShared = client.isOpen
   return {
-    keyPrefix: keyPrefixOf(client),
+    keyPrefix: prefixText(client._keyPrefix),
     shared: isShared ? adapt(client) : undefined,
     create: () => {
       // A duplicate keeps the process alive, so it must not outlast the user's own.
@@ -158,7 +163,7 @@ export const sourceOf = (client: Client): Source => {
   if ("masters" in client) return sourceOfGroup(client, ofCluster)
   if ("getMasterNode" in client) return sourceOfGroup(client, ofSentinel)
   return {
-    keyPrefix: keyPrefixOf(client),
+    keyPrefix: prefixText(client.options?.keyPrefix),
     shared: client.isOpen ? ofServer(client) : undefined,
     create: () => ofServer(client.duplicate({ socket: { ...client.options?.socket, reconnectStrategy: false } }))
   }
