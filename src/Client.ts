@@ -64,7 +64,10 @@ export interface Full extends Client, AsyncDisposable {
   readonly download: <E>(
     request: Request<unknown, E>,
     path: string | URL,
-    options?: RunOptions & { readonly onProgress?: ((progress: Progress) => unknown) | undefined }
+    options?: RunOptions & {
+      readonly onProgress?: ((progress: Progress) => unknown) | undefined
+      readonly keepPartial?: boolean | undefined
+    }
   ) => Promise<Response<Downloaded>>
   readonly cancel: (tag: unknown) => Promise<number>
   readonly cacheEntries: () => AsyncGenerator<CacheEntry, void>

@@ -103,6 +103,7 @@ expectTypeOf(text.pipe(RequestQueue.download("", { onProgress: () => needy }), E
 expectTypeOf(list.pipe(RequestQueue.body)).toEqualTypeOf<
   Stream.Stream<Uint8Array, Mine | VolleyError.VolleyError, Needed | Queue>
 >()
+void Client.make().download(text, "", { keepPartial: true })
 expectTypeOf(Client.make().body(text)).toEqualTypeOf<AsyncGenerator<Uint8Array, void>>()
 
 // Layers have the errors and the needs of all their options.
