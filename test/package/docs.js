@@ -1,4 +1,4 @@
-/** Compiles every `ts` block of the README and the docs against the built package, and checks their links. */
+/** Compiles every `ts` block of the README and the docs against the built package, and checks their links and anchors. */
 import { existsSync, readdirSync, readFileSync } from "node:fs"
 import { dirname, resolve } from "node:path"
 import ts from "typescript"
@@ -13,6 +13,28 @@ import { RequestQueue, RetryPolicy, Volley, VolleyError } from "effect-volley"
 import { openAsBlob, readFileSync } from "node:fs"
 declare const url: string`.replaceAll("\n", ";")
 
+const withoutCode = (text) => text.replaceAll(/^```.*?^```/gms, "")
+
+/** The anchors that GitHub gives a page's headings. A repeated heading gets a number. */
+const anchorsOf = (path) => {
+  const anchors = new Set()
+  for (const [, heading] of withoutCode(readFileSync(path, "utf8")).matchAll(/^#+ (.+)$/gm)) {
+    const words = heading.toLowerCase().replaceAll(/[^\p{L}\p{N} _-]/gu, "")
+    const plain = words.replaceAll(" ", "-")
+    let anchor = plain
+    for (let repeats = 1; anchors.has(anchor); repeats++) anchor = `${plain}-${repeats}`
+    anchors.add(anchor)
+  }
+  return anchors
+}
+
+const leadsSomewhere = (page, link) => {
+  const [file, anchor] = link.split("#")
+  const target = file === "" ? page : resolve(dirname(page), file)
+  if (!existsSync(target)) return false
+  return anchor === undefined || !target.endsWith(".md") || anchorsOf(target).has(anchor)
+}
+
 const sources = new Map()
 const problems = []
 
@@ -23,8 +45,8 @@ for (const page of ["README.md", ...readdirSync("docs").map((name) => `docs/${na
     // Padded, so that an error's line is the page's.
     sources.set(resolve(`${page}.${line}.ts`), (code.startsWith("import") ? "" : PRELUDE) + "\n".repeat(line) + code)
   }
-  for (const [, link] of text.matchAll(/\]\((?!https?:|#)([^)#]+)/g)) {
-    if (!existsSync(resolve(dirname(page), link))) problems.push(`${page}: nothing at ${link}`)
+  for (const [, link] of withoutCode(text).matchAll(/\]\((?!https?:)([^)]+)\)/g)) {
+    if (!leadsSomewhere(page, link)) problems.push(`${page}: nothing at ${link}`)
   }
 }
 
