@@ -20,7 +20,7 @@ server.close()
 
 const readme = readFileSync("README.md", "utf8")
 const peers = /^npm install \S+\.tgz (.+)$/m.exec(readme)[1].split(" ")
-const example = /^```ts\n(.*?)^```/ms.exec(readme)[1].replaceAll("8137", port)
+const example = /`example\.mjs`.*?^```ts\n(.*?)^```/ms.exec(readme)[1].replaceAll("8137", port)
 
 const withoutOptionalPeers = `
   import assert from "node:assert/strict"
