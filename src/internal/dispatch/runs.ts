@@ -31,7 +31,9 @@ export const makeRuns = (scheduler: Scheduler, { dispatch, interruptDispatcher }
   const begin = (scheduled: Scheduled): Run => {
     const run: Run = { rank: 0, heapIndex: -1, scheduled, finalisers: makeFinalisers(), dispatcher: undefined }
     running.add(run)
-    scheduled.job.stop = () => stop(run, undefined)
+    // It has a name first, since V8 keeps a function that is written into a property for long. See `once`.
+    const stopRun = () => stop(run, undefined)
+    scheduled.job.stop = stopRun
     return run
   }
 

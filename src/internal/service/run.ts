@@ -15,6 +15,7 @@ import { Invalid } from "../description/check.js"
 import { takeUnknownOptions } from "../description/unknownOptions.js"
 import { andThen, isDone } from "../effect/eager.js"
 import * as Fx from "../effect/index.js"
+import { once } from "../effect/once.js"
 import type { Core } from "../pipeline.js"
 import { firstHop, type Hop, withPlan } from "../request/hop.js"
 import { type BodyMode, planOf } from "../request/plan.js"
@@ -82,27 +83,34 @@ export const explained = <E>(cause: Cause.Cause<E>, caller: Caller): Cause.Cause
 /** Nobody is waiting at a screen for a download or for one item of a batch, so those are not logged as slow. */
 const mayBeSlow = ({ plan }: Hop): boolean => plan.bodyMode === "download" || plan.request.watcher !== undefined
 
-/** Admits a caller for the length of `use`. It is `acquireUseRelease`, with an ending that may change the error. */
+type Restore = <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
+
+/**
+ * Admits a caller for the length of `use`. It is `acquireUseRelease`, with an ending that may change the error.
+ * The effect can be run once.
+ */
 export const withCaller = <A, E, R>(
   core: Core,
   hop: Hop,
   fiber: AnyFiber,
   use: (caller: Caller) => Effect.Effect<A, E, R>
-): Effect.Effect<A, E | VolleyError, R> =>
-  Effect.uninterruptibleMask((restore) =>
-    andThen(admit(core, hop, fiber), (caller) => {
-      core.work.begin()
-      const end = (exit: Exit.Exit<A, E | VolleyError>) => {
-        const logs = dismiss(core, caller, exit, mayBeSlow(hop))
-        core.work.end()
-        return andThen(logs, () => exit)
-      }
-      return Effect.matchCauseEffect(restore(Effect.suspend(() => use(caller))), {
-        onSuccess: (value) => end(Exit.succeed(value)),
-        onFailure: (cause) => end(Exit.failCause(explained(cause, caller)))
-      })
+): Effect.Effect<A, E | VolleyError, R> => {
+  const useAndDismiss = (caller: Caller, restore: Restore) => {
+    core.work.begin()
+    const end = (exit: Exit.Exit<A, E | VolleyError>) => {
+      const logs = dismiss(core, caller, exit, mayBeSlow(hop))
+      core.work.end()
+      return andThen(logs, () => exit)
+    }
+    const using = Effect.suspend(once<void, Effect.Effect<A, E, R>>(() => use(caller)))
+    return Effect.matchCauseEffect(restore(using), {
+      onSuccess: (value) => end(Exit.succeed(value)),
+      onFailure: (cause) => end(Exit.failCause(explained(cause, caller)))
     })
-  )
+  }
+  const run = (restore: Restore) => andThen(admit(core, hop, fiber), (caller) => useAndDismiss(caller, restore))
+  return Effect.uninterruptibleMask(once(run))
+}
 
 /** Goes through the pipeline from a hop on, unless the caller is aborted first, or before its fiber has the answer. */
 export const ask = (core: Core, hop: Hop, caller: Caller): Effect.Effect<Answer, VolleyError> => {

@@ -38,6 +38,7 @@ import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { SubscriptionRef } from "effect/SubscriptionRef"
 import * as Tracer from "effect/Tracer"
+import { once } from "../once.js"
 
 export type { Headers, HttpBody, HttpClient, HttpClientRequest, UrlParams }
 export { emptyHeaders, headersFromInput, headersOf, rawBody, textBody } from "./platformValues.js"
@@ -60,21 +61,34 @@ export const isInterruptedOnly = Cause.isInterruptedOnly
 export const failureOf = <E>(cause: Cause.Cause<E>): E | undefined => Option.getOrUndefined(Cause.failureOption(cause))
 
 type Resume<A, E, R> = (effect: Effect.Effect<A, E, R>) => void
+type Register<A, E, R> = (resume: Resume<A, E, R>) => void | (() => void)
 /** The fiber goes on in a later microtask, never inside `resume`. The same holds for `yieldNow`, `stop` and `offer`. */
 export const suspended = <A, E = never, R = never>(
   register: (resume: Resume<A, E, R>) => void
-): Effect.Effect<A, E, R> =>
+): Effect.Effect<A, E, R> => Effect.suspend(() => waitFor(once(register)))
+const waitFor = <A, E, R>(register: (resume: Resume<A, E, R>) => void): Effect.Effect<A, E, R> =>
   Effect.async<A, E, R>((resume) => {
     register(resume)
   })
 /** `register` may give what to call on an interruption. */
-export const callback = <A, E = never, R = never>(
-  register: (resume: Resume<A, E, R>) => void | (() => void)
-): Effect.Effect<A, E, R> =>
-  Effect.async<A, E, R>((resume) => {
-    const onInterrupt = register(resume)
-    return onInterrupt && Effect.sync(onInterrupt)
+export const callback = <A, E = never, R = never>(register: Register<A, E, R>): Effect.Effect<A, E, R> =>
+  Effect.suspend(() => waitInterruptibly(once(register)))
+/** `Effect.async` with a canceller, but it lets go of the canceller when the wait is over, as `once` explains. */
+const waitInterruptibly = <A, E, R>(register: Register<A, E, R>): Effect.Effect<A, E, R> => {
+  let onInterrupt: void | (() => void)
+  const waiting = Effect.async<A, E, R>((resume) => {
+    onInterrupt = register(resume)
   })
+  const onSuccess = (value: A) => {
+    onInterrupt = undefined
+    return Exit.succeed(value)
+  }
+  const onFailure = (cause: Cause.Cause<E>) => {
+    if (Cause.isInterrupted(cause)) onInterrupt?.()
+    return Exit.failCause(cause)
+  }
+  return Effect.uninterruptibleMask((restore) => Effect.matchCauseEffect(restore(waiting), { onSuccess, onFailure }))
+}
 export const yieldNow = Effect.yieldNow()
 export const forever: <A>(effect: Effect.Effect<A>) => Effect.Effect<never> = Effect.forever
 export const makeQueue = Queue.unbounded
