@@ -1,5 +1,4 @@
 // Logs in, pages through an API, and does it again after the origin has gone.
-import { HttpBody } from "@effect/platform"
 import { Client, Request } from "effect-volley"
 import { mkdtempSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"
@@ -17,12 +16,13 @@ const baseUrl = await startOrigin(({ headers, socket, url }, response) => {
   response.end(JSON.stringify([`note ${page}`]))
 })
 
-const [cookies, directory] = [new CookieJar(), mkdtempSync(join(tmpdir(), "volley-example-"))]
+const cookies = new CookieJar()
+const directory = mkdtempSync(join(tmpdir(), "volley-example-"))
 
 for (isOnline of [true, false]) {
   const client = Client.make({ baseUrl, cookies, cache: { directory }, staleIfError: "7 days", proxy: false })
   if (!(await cookies.getCookieString(baseUrl))) {
-    await client.execute(Request.text("/login", { method: "POST", body: HttpBody.unsafeJson({ user: "ada" }) }))
+    await client.execute(Request.text("/login", { method: "POST", json: { user: "ada" } }))
   }
   for await (const { source, value } of client.pages(Request.json("/notes"))) console.log(`${value} (${source})`)
   await client.close()

@@ -1,6 +1,6 @@
 // Imports 300 records into an API that takes 100 every two seconds. Stop it with Ctrl-C, run it again, and it continues.
 // node examples/resumable-import.js [FOLDER]
-import { SingleBar } from "cli-progress"
+import { MultiBar } from "cli-progress"
 import { Client, Request } from "effect-volley"
 import { appendFileSync, mkdirSync, readFileSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"
@@ -27,14 +27,21 @@ const origin = await startOrigin(async (request, response) => {
 
 const records = Array.from({ length: 300 }, (_, index) => ({ id: index + 1, name: `Customer ${index + 1}` }))
 
-const bar = new SingleBar({ format: "{bar} {value}/{total} | {status}", stream: process.stdout, noTTYOutput: true })
-bar.start(records.length, 0, { status: "starting" })
+const screen = new MultiBar({ format: "{bar} {value}/{total} | {status}", stream: process.stdout, noTTYOutput: true })
+const bar = screen.create(records.length, 0, { status: "starting" })
+// The client logs to console.error, which would write over the bar.
+console.error = (line) => screen.log(`${line}\n`)
 
 const showProgress = ({ succeeded, failed, skipped, total, perSecond, waitingUntil }) => {
   const ended = succeeded + failed + skipped
   const left = perSecond > 0 ? `${Math.ceil((total - ended) / perSecond)} s left` : "starting"
   const wait = waitingUntil ? ` | rate limited until ${new Date(waitingUntil).toLocaleTimeString()}` : ""
   bar.update(ended, { status: `${perSecond.toFixed(0)} a second | ${left}${wait}` })
+}
+
+const stopScreen = () => {
+  screen.update()
+  screen.stop()
 }
 
 const stop = new AbortController()
@@ -44,18 +51,18 @@ const client = Client.make({ baseUrl: origin, cache: "none", proxy: false })
 try {
   const { succeeded, failed, skipped } = await client.batch(records, {
     request: (record) => Request.text("/customers", { method: "POST", json: record }),
-    onError: (error, record) => console.error(`\nCustomer ${record.id}: ${error.message}`),
+    onError: (error, record) => console.error(`Customer ${record.id}: ${error.message}`),
     onProgress: showProgress,
     journal,
     signal: stop.signal
   })
-  bar.stop()
+  stopScreen()
   const stored = readFileSync(database, "utf8").trim().split("\n")
   console.log(`Imported ${succeeded}, skipped ${skipped}, failed ${failed}. The API has ${stored.length} records.`)
   // The next run starts from the beginning.
   for (const file of [journal, database]) rmSync(file)
 } catch (error) {
-  bar.stop()
+  stopScreen()
   if (!stop.signal.aborted) throw error
   console.log("Stopped. Run it again to continue.")
 }

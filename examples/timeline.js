@@ -1,12 +1,13 @@
 // Sends a mixed batch through one dispatcher, and prints the queue's events as they happen.
 import { NodeRuntime } from "@effect/platform-node"
-import { Console, Duration, Effect, Stream } from "effect"
+import { Console, Duration, Effect, Fiber, Stream } from "effect"
 import { Request, RequestQueue, Volley } from "effect-volley"
 import { startOrigin } from "./origin.js"
 
 const hits = {}
 const origin = await startOrigin(({ headers, url }, response) => {
-  const hit = (hits[url] = (hits[url] ?? 0) + 1)
+  const hit = (hits[url] ?? 0) + 1
+  hits[url] = hit
   if (url === "/profile") response.setHeader("cache-control", "max-age=60")
   if (url === "/news") response.setHeader("cache-control", "max-age=0, stale-while-revalidate=60")
   if (url === "/settings") response.setHeader("cache-control", "no-cache").setHeader("etag", '"1"')
@@ -22,39 +23,48 @@ const atOnce = (...requests) => Effect.forEach(requests, RequestQueue.execute, {
 const words = {
   Queued: ({ request }) => `queued at ${request.priority} priority`,
   CacheHit: ({ stale }) => (stale ? "stale cache hit" : "cache hit"),
-  Merged: () => "merged into an equal request's flight",
+  Merged: () => "merged into an equal request",
   Sent: ({ attempt }) => (attempt === 1 ? "sent" : `sent again, attempt ${attempt}`),
   Received: ({ status }) => `got ${status}`,
   Retrying: ({ pause }) => `will retry in ${Math.round(Duration.toMillis(pause))} ms`,
-  Held: ({ pause, reason }) => `holds the whole origin for ${Duration.toMillis(pause)} ms (${reason})`,
-  Paced: ({ perSecond }) => `sets the pace to ${Math.round(perSecond)} a second`,
+  Held: ({ pause, reason }) => `makes the whole origin wait for ${Duration.toMillis(pause)} ms (${reason})`,
+  Paced: ({ perSecond }) => `sets the rate to ${Math.round(perSecond)} a second`,
   Finished: ({ outcome }) => `finished: ${outcome}`
 }
 
 let startedAt
 const print = (event) => {
   if (!(event._tag in words)) return Effect.void
-  const time = `${event.at - (startedAt ??= event.at)} ms`.padStart(9)
-  return Console.log(
-    `${time}  #${String(event.id).padEnd(3)}${event.url.slice(origin.length).padEnd(11)}${words[event._tag](event)}`
-  )
+  startedAt ??= event.at
+  const time = `${event.at - startedAt} ms`.padStart(9)
+  const path = event.url.slice(origin.length)
+  return Console.log(`${time}  #${String(event.id).padEnd(3)}${path.padEnd(11)}${words[event._tag](event)}`)
 }
 
-// The pause lets the printer catch up.
-const scene = (title, effect) => Effect.all([Console.log(`\n${title}`), effect, Effect.sleep(20)])
+/** Runs an effect, and prints its events. `onEvent` may act on them. */
+const scene = (title, effect, onEvent = () => Effect.void) =>
+  Effect.gen(function* () {
+    yield* Console.log(`\n${title}`)
+    const watched = Effect.gen(function* () {
+      const events = yield* RequestQueue.subscribe
+      const printer = yield* Effect.fork(Stream.runForEach(Stream.tap(events, print), onEvent))
+      return { printer, result: yield* effect }
+    })
+    // When the scope closes, the stream gives the events that are left, and ends.
+    const { printer, result } = yield* Effect.scoped(watched)
+    yield* Fiber.join(printer)
+    return result
+  })
 
 Effect.gen(function* () {
-  yield* Effect.fork(Stream.runForEach(RequestQueue.events, print))
-  yield* Effect.yieldNow()
-
   yield* RequestQueue.pause
-  yield* Effect.fork(Effect.delay(RequestQueue.resume, 20))
   yield* scene(
     "Priorities: the most urgent goes first",
-    atOnce(...["low", "normal", "high"].map((priority) => get(`/${priority}`, { priority })))
+    atOnce(...["low", "normal", "high"].map((priority) => get(`/${priority}`, { priority }))),
+    ({ request }) => (request.priority === "high" ? RequestQueue.resume : Effect.void)
   )
 
-  yield* scene("A merged flight: two callers, one exchange", atOnce(get("/profile"), get("/profile")))
+  yield* scene("Merging: two callers, one request", atOnce(get("/profile"), get("/profile")))
   yield* scene("A cache hit", RequestQueue.execute(get("/profile")))
   yield* scene("A 304: the stored response is confirmed", Effect.repeatN(RequestQueue.execute(get("/settings")), 1))
 
@@ -62,13 +72,15 @@ Effect.gen(function* () {
     RequestQueue.execute(get("/news")),
     Stream.runCollect(RequestQueue.stream(get("/news")))
   )
-  const [, seen] = yield* scene("Stale, then fresh", editions)
+  const seen = yield* scene("Stale, then fresh", editions)
   for (const { source, value } of seen) yield* Console.log(`${" ".repeat(11)}the caller saw "${value}" (${source})`)
 
   yield* scene("A retry", RequestQueue.execute(get("/flaky")))
 
-  yield* Effect.fork(Effect.delay(RequestQueue.cancel("screen"), 50))
-  yield* scene("A cancel, by tag", Effect.ignore(RequestQueue.execute(get("/endless", { tag: "screen" }))))
+  const endless = Effect.ignore(RequestQueue.execute(get("/endless", { tag: "screen" })))
+  yield* scene("A cancel, by tag", endless, ({ _tag }) =>
+    _tag === "Sent" ? RequestQueue.cancel("screen") : Effect.void
+  )
 
   yield* scene("A rate limit: the others wait too", atOnce(get("/limited"), get("/next")))
 }).pipe(Effect.provide(Volley.layer({ concurrency: 1, cache: "memory", proxy: false })), NodeRuntime.runMain)

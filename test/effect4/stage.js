@@ -20,7 +20,7 @@ const manifestOf = (ours, isForTests) => {
     "esbuild",
     "@types/node",
     ...optional,
-    ...(isForTests ? ["vitest", "selfsigned", "tough-cookie", "valibot", "zod"] : [])
+    ...(isForTests ? ["vitest", "cli-progress", "selfsigned", "tough-cookie", "valibot", "zod"] : [])
   ]
   return {
     ...ours,

@@ -11,7 +11,7 @@ const run = (name, ...args) =>
 it.scopedLive.each([
   [
     "start",
-    /high +sent.*normal +sent.*low +sent.*merged into.* cache hit.*got 304.*\(stale\).*\(network\).*attempt 2.*CancelledError.*holds the whole origin.*sets the pace/s
+    /high +sent.*normal +sent.*low +sent.*merged into.* cache hit.*got 304.*\(stale\).*\(network\).*attempt 2.*CancelledError.*makes the whole origin wait.*sets the rate/s
   ],
   ["paged-sync", /^10 items from (network,? ?){5}\n10 items from (revalidated,? ?){5}\n$/],
   ["login-and-sync", /^(note \d \(network\)\n){3}(note \d \(stale\)\n){3}$/],
