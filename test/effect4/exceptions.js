@@ -6,6 +6,7 @@ export const exceptions = {
   "gets any status as a response, and retries only by retryTransient": OWN_API,
   "follows redirects and keeps cookies only when asked": OWN_API,
   "sends and reads every kind of body": OWN_API,
+  "the platform takes": "on Effect 4 the package uses Effect's own Headers and HttpBody",
   "the download example goes on": "the examples are programs for Effect 3",
   "an example tells its story": "the examples are programs for Effect 3"
 }
