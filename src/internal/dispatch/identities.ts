@@ -4,7 +4,7 @@
  * A signature or a request key looks like a credential, but is new on every request. Such values are left out, or every
  * request would have a rate limit of its own and nothing would be learned.
  */
-import { credentialsOf, isCredential } from "../http/sharing.js"
+import { credentialsOf, isCredential, mayNameCredential } from "../http/sharing.js"
 import type { Hop } from "../request/hop.js"
 
 export interface Identity {
@@ -37,8 +37,9 @@ export const anonymous: Identity = { key: "", oneOffs: "" }
 /** One line of `name:value` for each credential. */
 const credentialsIn = ({ plan: { settings }, target, url }: Hop): string => {
   let text = target.headers === settings.headers ? "" : credentialsOf(target.headers, settings.credentialHeaders)
-  if (url.search === "") return text
-  for (const parameter of url.search.slice(1).split("&")) {
+  const query = url.search.slice(1)
+  if (!mayNameCredential(query.toLowerCase())) return text
+  for (const parameter of query.split("&")) {
     const name = parameter.split("=", 1)[0]?.toLowerCase() ?? ""
     if (isCredential(name, []) && !CURSOR.test(name)) text += `?${name}:${parameter.slice(name.length)}\n`
   }

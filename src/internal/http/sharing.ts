@@ -7,6 +7,9 @@ import { variesOnAnything } from "./vary.js"
 const SAYS_SO = /auth|token|key|secret|sess|passw|passphrase|passcode|pwd|credential|cookie|jwt|bearer|signature/
 const NAMES_NOBODY = /idempoten\w*[-_]?(key|token)|(websocket|surrogate)-key|keyword|author(?!i[sz])/g
 
+/** False if no part of a lower-case text can be the name of a credential. */
+export const mayNameCredential = (text: string): boolean => SAYS_SO.test(text)
+
 /** Whether a lower-case name is that of a credential. `listed` are those that the user has named. */
 export const isCredential = (name: string, listed: ReadonlyArray<string>): boolean =>
   (SAYS_SO.test(name) && SAYS_SO.test(name.replace(NAMES_NOBODY, ""))) || listed.includes(name)

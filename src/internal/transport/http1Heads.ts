@@ -2,7 +2,7 @@
 import type { Socket } from "node:net"
 import { trimmed } from "./wire.js"
 
-const END_OF_HEAD = "\r\n\r\n"
+const END_OF_HEAD = Buffer.from("\r\n\r\n")
 const INTERIM = /^HTTP\/1\.\d 1(?!01)\d\d/
 const SPACE_AT_LINE_BREAK = /[ \t](\r\n|$)|\n[ \t]/
 const CONTENT_LENGTH = /\r\ncontent-length:([^\r\n]*)/gi
