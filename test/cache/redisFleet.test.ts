@@ -192,6 +192,31 @@ describe.skipIf(!hasRedis)("perOrigin.shared", () => {
     })
   )
 
+  it.scopedLive("shares a hold of an hour for its route alone", () =>
+    Effect.gen(function* () {
+      const redis = yield* startRedis()
+      const refusal = { status: 429, headers: { "retry-after": "3600" } }
+      const script = { "/search/1": refusal, "/search/3": refusal, "*": {} }
+      const [a, b, c] = yield* Effect.all(times(3, () => member(redis.url, script)))
+      const patiently = (path) => get(path, { retry: RetryPolicy.patient })
+      yield* start(a.queue.execute(patiently("/search/1")))
+      yield* eventually(Effect.map(redis.command("KEYS", "*:hold:*"), (keys) => expect(keys).toHaveLength(1)))
+      yield* start(b.queue.execute(patiently("/search/2")).pipe(Effect.provide(b.logging)))
+      yield* eventually(Effect.sync(() => expect(b.logs).toHaveLength(1)))
+
+      for (const { queue } of [a, b, c]) {
+        for (const path of ["/items/1", "/items/2"]) yield* queue.execute(patiently(path))
+      }
+      expect(b.paths()).toEqual(["/items/1", "/items/2"])
+
+      // The default policy would not wait so long, so it asks once for a refusal to fail with.
+      for (const path of ["/search/3", "/search/4"]) {
+        expect((yield* Effect.flip(c.queue.execute(get(path)))).message).toContain("RetryPolicy.patient")
+      }
+      expect(c.paths()).toEqual(["/items/1", "/items/2", "/search/3"])
+    })
+  )
+
   it.scopedLive("goes on without Redis, with one warning", () =>
     Effect.gen(function* () {
       const redis = yield* startRedis()

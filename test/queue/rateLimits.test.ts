@@ -3,13 +3,24 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { RetryPolicy } from "effect-volley"
 import { A, atOnce, cached, get, scripted, times } from "../support/queue.js"
-import { fixedWindow, inVirtualTime, simulate, slidingWindow, START, withBan } from "../support/simulation.js"
+import {
+  atMostAtOnce,
+  fixedWindow,
+  inVirtualTime,
+  simulate,
+  slidingWindow,
+  START,
+  withBan
+} from "../support/simulation.js"
 
 const MINUTE = 60_000
 const HOUR = 60 * MINUTE
 
 const patient = { retry: RetryPolicy.patient }
 const refusal = (seconds, more) => ({ status: 429, headers: { "retry-after": String(seconds) }, ...more })
+const quotaHeaders = (limit) => ({
+  headers: { "x-ratelimit-remaining": String(limit.remaining()), "x-ratelimit-reset": String(limit.resetsAt()) }
+})
 
 /** Runs a generator on a scripted queue in virtual time. `ending` gives a request's error, or "ok". */
 const play = (script, body, options = {}) =>
@@ -115,6 +126,33 @@ describe("a limit on one route", () => {
     })
   })
 
+  it.live.each([
+    ["its headers", (limit) => (_, __, path) => (path.startsWith("/api/users") ? quotaHeaders(limit) : {})],
+    ["Retry-After", () => (isAdmitted) => (isAdmitted ? {} : refusal(3600))]
+  ])("may be for paths with names in them, and told by %s", ([, replyOf]) => {
+    const users = fixedWindow(100, HOUR)
+    const batch = {
+      count: 800,
+      pathOf: (i) => (i % 4 === 0 ? `/api/files/${i}` : `/api/users/u${i}/repos`),
+      limit: (now, _, path) => path.startsWith("/api/files") || users(now),
+      reply: replyOf(users),
+      options: patient
+    }
+    return Effect.map(simulate(batch), ({ lost, refused, served }) => {
+      expect(lost).toEqual([])
+      expect(lastServed(served, "/api/files")).toBeLessThan(1000)
+      expect(refused).toBeLessThan(250)
+    })
+  })
+
+  it.live("fails no request in another folder unsent, though several names were refused", () =>
+    play({ "/search": {}, "*": refusal(3600) }, function* ({ ending, paths }) {
+      for (const name of ["ann", "bob", "cy", "di"]) yield* ending(`/users/${name}`)
+      expect(yield* ending("/search")).toBe("ok")
+      expect(paths()).not.toContain("/users/di")
+    })
+  )
+
   it.live("is told from one on all routes by a request or two", () => {
     const limit = fixedWindow(100, MINUTE)
     const reply = (isAdmitted, now) => (isAdmitted ? {} : refusal(Math.ceil(limit.resetMillis(now) / 1000)))
@@ -187,6 +225,19 @@ describe("a wait that is too long for the policy", () => {
       expect([yield* ending("/items/2", patient), now()]).toEqual(["ok", HOUR])
     })
   )
+
+  it.live.each([
+    ["maxRetryAfter", {}],
+    ["deadline", { retry: RetryPolicy.make({ maxRetryAfter: "2 hours", deadline: "10 minutes" }) }]
+  ])("by its %s is met by one request, if a success has told of it", ([name, own]) => {
+    const headers = { ratelimit: '"all";r=0;t=3600' }
+    return play({ "/items/0": { headers }, "*": { status: 429, headers } }, function* ({ ending, now, sent }) {
+      yield* ending("/items/0", patient)
+      const errors = yield* atOnce(times(200, (i) => ending(`/items/${i + 1}`, own)))
+      for (const { message } of errors) expect(message).toContain(name)
+      expect([sent.length, now()]).toEqual([2, 0])
+    })
+  })
 
   it.live("may be one that passes the deadline", () =>
     play(
@@ -284,6 +335,20 @@ describe("an identity", () => {
 })
 
 describe("an origin that is slow", () => {
+  it.live("and takes two at once is waited for while it works on them", () =>
+    Effect.map(simulate({ count: 8, limit: atMostAtOnce(2), latency: 3 * MINUTE, options: patient }), (result) => {
+      expect(result.lost).toEqual([])
+      expect(result.millis).toBeLessThan(13 * MINUTE)
+    })
+  )
+
+  it.live("to refuse everything is still given up on", () =>
+    Effect.map(simulate({ count: 40, limit: () => false, refusalLatency: 12_000, options: patient }), (result) => {
+      expect(result.lost).toHaveLength(40)
+      expect(result.millis).toBeLessThan(5 * MINUTE)
+    })
+  )
+
   it.live("under load gets fewer requests at once", () => {
     let freeAt = 0
     const latency = (now) => {

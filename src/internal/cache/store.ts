@@ -49,11 +49,11 @@ export interface Wait {
   readonly holdMillis: number
 }
 
-/** @internal The limits that processes keep to together. `identity` is a digest. */
+/** @internal The limits that processes keep to together. `identity` and `route` are digests, and either can be held. */
 export interface Fleet {
   /** Counts a request against the rate, unless it has to wait. It does not wait for a hold beyond `maxHoldMillis`. */
   readonly enter: (
-    who: { readonly origin: string; readonly identity: string },
+    who: { readonly origin: string; readonly identity: string; readonly route: string },
     rate: { readonly limit: number; readonly intervalMillis: number } | undefined,
     maxHoldMillis: number
   ) => Effect.Effect<Wait, CacheError>

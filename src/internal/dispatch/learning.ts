@@ -54,7 +54,7 @@ const updateHold = (
   const wasScout = rateLimit.hold?.scout === job
   if (rateLimit.hold !== undefined && wasScout) {
     rateLimit.hold.scout = undefined
-    if (signal._tag === "Refused") rateLimit.hold.coversAllRoutes = true
+    if (signal._tag === "Refused") Holds.onScoutRefused(rateLimit.hold, job)
   }
   if (!Limiter.isHeld(rateLimit.limiter, now)) {
     rateLimit.hold = undefined
@@ -127,10 +127,11 @@ export const makeLearning = (origins: Origins, waiting: WaitingJobs, lanes: Lane
   }
 
   /** Another process has met a hold. */
-  const learnOfHold = (rateLimit: RateLimit, holdMillis: number): void => {
+  const learnOfHold = ({ job, rateLimit }: Counted, holdMillis: number): void => {
     const now = timers.now()
     rateLimit.limiter = Limiter.hold(rateLimit.limiter, now + holdMillis)
     rateLimit.hold ??= Holds.makeHold()
+    if (Holds.isSharedByRoute(holdMillis)) Holds.include(rateLimit.hold, job, undefined, now)
     waiting.review(rateLimit, now)
     lanes.update(rateLimit.lane)
   }

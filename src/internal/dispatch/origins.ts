@@ -1,7 +1,7 @@
 /** What the scheduler keeps for each origin: its lane, its load, the user's rate, and its learned rate limits. */
 import type { Timers } from "../concurrency/timers.js"
 import * as Limiter from "../rateLimit/limiter.js"
-import type { Route } from "../rateLimit/route.js"
+import { foldersOf } from "../rateLimit/route.js"
 import type { OriginLimits } from "../request/settings.js"
 import { routeOfJob } from "./holds.js"
 import * as Identities from "./identities.js"
@@ -117,11 +117,15 @@ export const makeOrigins = ({ adaptive, rate }: OriginLimits, root: Lane<Job>, s
     if (splitAt !== undefined) origin.splitRoutes--
   }
 
-  /** A route that has been idle for long goes back to sharing its identity's rate limit. */
-  const ownRateLimitOf = (origin: Origin, job: Job, level: keyof Route): RateLimit | undefined => {
-    const own = origin.rateLimits.get(job.identity.key + routeOfJob(job)[level])
-    if (own === undefined || isInUse(own) || !Limiter.isExpired(own.limiter, timers.now())) return own
-    dropRateLimit(origin, own)
+  /** That of the narrowest route that has been split off. One that has been idle for long goes back to sharing. */
+  const ownRateLimitOf = (origin: Origin, job: Job): RateLimit | undefined => {
+    const { pattern, resource } = routeOfJob(job)
+    for (const route of [resource, pattern, ...foldersOf(pattern).reverse()]) {
+      const own = origin.rateLimits.get(job.identity.key + route)
+      if (own === undefined) continue
+      if (isInUse(own) || !Limiter.isExpired(own.limiter, timers.now())) return own
+      dropRateLimit(origin, own)
+    }
     return undefined
   }
 
@@ -129,10 +133,7 @@ export const makeOrigins = ({ adaptive, rate }: OriginLimits, root: Lane<Job>, s
   const rateLimitOf = (origin: Origin, job: Job): RateLimit | undefined => {
     if (!adaptive) return undefined
     const { key } = job.identity
-    const own =
-      origin.splitRoutes === 0
-        ? undefined
-        : (ownRateLimitOf(origin, job, "resource") ?? ownRateLimitOf(origin, job, "pattern"))
+    const own = origin.splitRoutes === 0 ? undefined : ownRateLimitOf(origin, job)
     return own ?? origin.rateLimits.get(key) ?? addRateLimit(origin, key, undefined, Limiter.initial(timers.now()))
   }
 

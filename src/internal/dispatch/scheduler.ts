@@ -88,7 +88,7 @@ export const makeScheduler = (settings: Settings, timers: Timers, onRoom: () => 
     origins.uncountStart(origin, slot.rank)
     origin.fleetSpentUntil = timers.now() + rateMillis
     lanes.update(origin.lane)
-    if (counted !== undefined && holdMillis > 0) learning.learnOfHold(counted.rateLimit, holdMillis)
+    if (counted !== undefined && holdMillis > 0) learning.learnOfHold(counted, holdMillis)
   }
 
   const release = ({ slot }: Scheduled): void => slots.release(slot)

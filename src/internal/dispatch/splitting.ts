@@ -1,7 +1,9 @@
 /** Gives a route a rate limit of its own when the origin limits it alone, and takes that back if it was an error. */
 import * as Limiter from "../rateLimit/limiter.js"
+import { foldersOf } from "../rateLimit/route.js"
 import type { Signal } from "../rateLimit/signal.js"
 import * as Holds from "./holds.js"
+import type { Job } from "./job.js"
 import type { Counted, Origins } from "./origins.js"
 import type { WaitingJobs } from "./waitingJobs.js"
 
@@ -33,6 +35,17 @@ export const wasSplitInError = ({ number, rateLimit: { limiter, splitAt } }: Cou
   return state._tag === "Sending" ? budget !== undefined : heldUntil > state.since && number === staleUpTo + 1
 }
 
+/** A folder stands for the held patterns in it, if there are several and the scout that got through lies outside it. */
+const withFolders = (patterns: ReadonlySet<string>, scout: Job): Array<string> => {
+  const scoutsFolders = foldersOf(Holds.routeOfJob(scout).pattern)
+  const groups = new Map<string, Array<string>>()
+  for (const pattern of patterns) {
+    const folder = foldersOf(pattern).find((it) => !scoutsFolders.includes(it)) ?? pattern
+    groups.set(folder, [...(groups.get(folder) ?? []), pattern])
+  }
+  return [...groups].flatMap(([folder, members]) => (members.length > 1 ? folder : members))
+}
+
 export const makeSplitting = (origins: Origins, waiting: WaitingJobs) => {
   /** Gives these routes what has been learned so far, and starts afresh for the others. */
   const splitOff = ({ job, origin, rateLimit }: Counted, routes: Iterable<string>, now: number): void => {
@@ -59,7 +72,8 @@ export const makeSplitting = (origins: Origins, waiting: WaitingJobs) => {
   /** A scout that is accepted shows that the hold is only for the routes that told of it, or that it is over. */
   const onScoutAccepted = (counted: Counted, hold: Holds.Hold, now: number): void => {
     const level = Holds.differenceOf(hold, counted.job)
-    splitOff(counted, level === undefined ? [] : hold.routes[level], now)
+    if (level === "pattern") splitOff(counted, withFolders(hold.routes.pattern, counted.job), now)
+    else splitOff(counted, level === "resource" ? hold.routes.resource : [], now)
   }
 
   return { splitOff, mergeBack, onScoutAccepted }

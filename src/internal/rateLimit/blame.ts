@@ -57,10 +57,13 @@ export const isWorthWaiting = (
   maxWaitMillis: number
 ): boolean => {
   if (state._tag === "Down") return false
+  const isPatient = maxWaitMillis > MINUTE_MILLIS
+  // An origin that takes only a few at once has room again when it answers, however long that takes.
+  if (isPatient && state._tag === "Limited" && state.isBusy) return true
   const failingMillis = state._tag === "Limited" ? state.failingMillis : 0
   if (failingMillis >= WAIT_MARGIN * Math.min(maxWaitMillis, MINUTE_MILLIS)) return false
   // An origin that has never accepted anything may never do so. Only a patient policy waits to find out.
-  return acceptedSentAt > -Infinity || inFlight > 0 || maxWaitMillis > MINUTE_MILLIS
+  return acceptedSentAt > -Infinity || inFlight > 0 || isPatient
 }
 
 const isAlone = (limiter: Limiter.Limiter, { hasCompany, refusals }: Sender): boolean => {

@@ -10,7 +10,7 @@ import type { Quota } from "../http/quotas.js"
 import * as Budget from "./budget.js"
 import * as Load from "./load.js"
 import * as Rate from "./rate.js"
-import { bareRefusal, type Refused, type Signal } from "./signal.js"
+import { bareRefusal, type Failed, type Refused, type Signal } from "./signal.js"
 
 export type State = { readonly _tag: "Sending" } | Probing
 
@@ -23,6 +23,8 @@ interface Probing {
   readonly failingMillis: number
   /** The origin said that its quota was spent. */
   readonly isQuotaSpent: boolean
+  /** When it turned the last probe away, the origin was still working on an earlier attempt. */
+  readonly isBusy: boolean
 }
 
 export interface Limiter {
@@ -192,19 +194,22 @@ const resume = (limiter: Limiter, state: Probing, now: number): Limiter => {
 }
 
 /** Into Limited or Down, or on to the next probe. */
-const backOff = (limiter: Limiter, _tag: Probing["_tag"], isQuotaSpent: boolean, now: number): Limiter => {
-  const { sent, state } = limiter
+const backOff = (limiter: Limiter, attempt: Attempt, cause: Refused | Failed, now: number): Limiter => {
+  const { inFlight, sent, state } = limiter
+  const _tag: Probing["_tag"] = cause._tag === "Refused" ? "Limited" : "Down"
+  const isQuotaSpent = cause._tag === "Refused" && cause.isQuotaSpent
+  const isBusy = inFlight > sent - attempt.number
   const leastGapMillis = rateGapMillis(limiter)
   if (state._tag === "Sending") {
     const gapMillis = leastGapMillis || FIRST_GAP_MILLIS
-    const probing = { _tag, since: now, gapMillis, failingMillis: 0, isQuotaSpent }
+    const probing = { _tag, since: now, gapMillis, failingMillis: 0, isQuotaSpent, isBusy }
     return { ...limiter, state: probing, staleUpTo: sent, nextAt: limiter.nextAt || now + gapMillis }
   }
   const gapMillis = Math.max(leastGapMillis, Math.min(state.gapMillis, MAX_GAP_MILLIS[_tag]))
   const failingMillis = Math.min(now - state.since, state.failingMillis + MAX_COUNTED_WAIT_MILLIS)
   return {
     ...limiter,
-    state: { ...state, _tag, gapMillis, failingMillis },
+    state: { ...state, _tag, gapMillis, failingMillis, isBusy },
     staleUpTo: sent,
     nextAt: now + gapMillis,
     probeFailedAt: now
@@ -233,7 +238,7 @@ const hasMetLimit = (limiter: Limiter): boolean => {
 }
 
 const onRefused = (before: Limiter, attempt: Attempt, refusal: Refused, now: number): Limiter => {
-  const { isQuotaSpent, waitMillis } = refusal
+  const { waitMillis } = refusal
   // A wait that is named now is newer than any quota, and wins over it.
   const limiter = waitMillis > 0 ? { ...hold(before, now + waitMillis), budget: undefined } : before
   // Even a wait that is old news has to end with a probe, and not with every request at once.
@@ -241,14 +246,14 @@ const onRefused = (before: Limiter, attempt: Attempt, refusal: Refused, now: num
   if (attempt.number <= limiter.staleUpTo && !needsProbe) return limiter
   const isBadLuck = limiter.state._tag === "Sending" && waitMillis === 0 && !hasMetLimit(limiter)
   if (isBadLuck) return { ...limiter, errorScore: limiter.errorScore + 1 }
-  return backOff({ ...limiter, errorScore: 0 }, "Limited", isQuotaSpent, now)
+  return backOff({ ...limiter, errorScore: 0 }, attempt, refusal, now)
 }
 
-const onFailed = (limiter: Limiter, attempt: Attempt, now: number): Limiter => {
+const onFailed = (limiter: Limiter, attempt: Attempt, failure: Failed, now: number): Limiter => {
   if (attempt.number <= limiter.staleUpTo) return limiter
   const errorScore = limiter.errorScore + 1
   const isOutage = limiter.state._tag === "Down" || errorScore >= OUTAGE_SCORE
-  return isOutage ? backOff(limiter, "Down", false, now) : { ...limiter, errorScore }
+  return isOutage ? backOff(limiter, attempt, failure, now) : { ...limiter, errorScore }
 }
 
 /** A bare 503 is a refusal at an origin that is known to refuse in that way, and otherwise a failure. */
@@ -264,6 +269,6 @@ export const onEnded = (before: Limiter, attempt: Attempt, given: Signal, now: n
   if (signal._tag === "Accepted") return onAccepted(before, attempt, signal.quota, now)
   const limiter = { ...before, inFlight: before.inFlight - 1, accepted: Math.max(0, before.accepted - 1) }
   if (signal._tag === "Unknown") return limiter
-  if (signal._tag === "Failed") return onFailed(limiter, attempt, now)
+  if (signal._tag === "Failed") return onFailed(limiter, attempt, signal, now)
   return onRefused({ ...limiter, refusesWith503: given._tag === "Failed" }, attempt, signal, now)
 }

@@ -21,3 +21,21 @@ export const routeOf = (prefix: string, path: string): Route => {
     resource: prefix + [...segments, last].join("/")
   }
 }
+
+const MAX_FOLDERS = 8
+
+/**
+ * The folders that a pattern lies in, outermost first: `/users/*` and `/users/ann/*` for `/users/ann/repos`.
+ * A name such as `ann` cannot be told from an endpoint's, so a folder is all that such routes have in common.
+ */
+export const foldersOf = (pattern: string): Array<string> => {
+  const folders: Array<string> = []
+  // A prefix is made of whole lines, and a path has no line break.
+  const pathAt = pattern.lastIndexOf("\n") + 1
+  let slashAt = pattern.indexOf("/", pathAt + 1)
+  while (slashAt >= 0 && folders.length < MAX_FOLDERS) {
+    folders.push(`${pattern.slice(0, slashAt)}/*`)
+    slashAt = pattern.indexOf("/", slashAt + 1)
+  }
+  return folders
+}

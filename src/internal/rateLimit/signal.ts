@@ -7,8 +7,7 @@ export type Signal =
   /** The origin dealt with the request, whatever the status. */
   | { readonly _tag: "Accepted"; readonly quota: Quota | undefined }
   | Refused
-  /** No connection, or a status such as 502. Some origins also refuse with a bare 503, which is `isOverloaded`. */
-  | { readonly _tag: "Failed"; readonly isOverloaded: boolean }
+  | Failed
   /** A timeout, a broken connection, or an attempt that was given up. */
   | { readonly _tag: "Unknown" }
 
@@ -18,6 +17,12 @@ export interface Refused {
   /** The wait that it asks for, or 0. */
   readonly waitMillis: number
   readonly isQuotaSpent: boolean
+}
+
+/** No connection, or a status such as 502. Some origins also refuse with a bare 503, which is `isOverloaded`. */
+export interface Failed {
+  readonly _tag: "Failed"
+  readonly isOverloaded: boolean
 }
 
 export const unknown: Signal = { _tag: "Unknown" }

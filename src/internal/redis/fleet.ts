@@ -6,10 +6,12 @@ import { script } from "./script.js"
 
 /** `starts` lists when the latest requests were let through, newest first, in microseconds. */
 const enter = script(`
-local starts, hold = KEYS[1], KEYS[2]
+local starts, hold, routeHold = KEYS[1], KEYS[2], KEYS[3]
 local limit, interval, maxHold = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3])
-local held = redis.call('PTTL', hold)
-if held > 0 and held <= maxHold then return {0, held} end
+for _, key in ipairs({hold, routeHold}) do
+  local held = redis.call('PTTL', key)
+  if held > 0 and held <= maxHold then return {0, held} end
+end
 if limit == 0 then return {0, 0} end
 local time = redis.call('TIME')
 local now = time[1] * 1000000 + time[2]
@@ -29,10 +31,10 @@ return 0`)
 const figure = (value: number): string => String(Math.min(value, 2 ** 40))
 
 export const makeFleet = (link: Link, layout: Layout) => ({
-  enter: async (...[{ identity, origin }, rate, maxHoldMillis]: Parameters<Fleet["enter"]>): Promise<Wait> => {
+  enter: async (...[{ identity, origin, route }, rate, maxHoldMillis]: Parameters<Fleet["enter"]>): Promise<Wait> => {
     const keys = layout.ofOrigin(origin, identity)
     const args = [rate?.limit ?? 0, rate?.intervalMillis ?? 0, maxHoldMillis].map(figure)
-    const reply = await enter(link, [keys.starts, keys.hold], args)
+    const reply = await enter(link, [keys.starts, keys.hold, layout.ofOrigin(origin, route).hold], args)
     const [rateMillis = 0, holdMillis = 0] = Array.isArray(reply) ? reply.map(Number) : []
     return { rateMillis, holdMillis }
   },

@@ -3,6 +3,8 @@ import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
 import { hash } from "node:crypto"
 import type { GuardedCache } from "../cache/guardedCache.js"
+import { isSharedByRoute } from "../dispatch/holds.js"
+import { routeOf } from "../rateLimit/route.js"
 import { type Signal, signalOf } from "../rateLimit/signal.js"
 import type { OriginLimits } from "../request/settings.js"
 import type { Timers } from "../concurrency/timers.js"
@@ -26,10 +28,9 @@ export const coordinated = (
     Effect.gen(function* () {
       const { hop, isPaced } = attempt
       const { rules, settings } = hop.plan
-      const who = {
-        origin: hop.origin,
-        identity: hash("sha256", `${settings.identity}\n${attempt.controls.rateLimitKey}`)
-      }
+      const sender = `${settings.identity}\n${attempt.controls.rateLimitKey}`
+      const { resource } = routeOf(`${sender}\n`, hop.url.pathname)
+      const who = { origin: hop.origin, identity: hash("sha256", sender), route: hash("sha256", resource) }
       const entered = yield* cache.guard.run(() => fleet.enter(who, rate, isPaced ? rules.maxRetryAfterMillis : 0))
       if (typeof entered !== "string" && entered.value.rateMillis + entered.value.holdMillis > 0) {
         attempt.controls.postpone(entered.value)
@@ -40,7 +41,8 @@ export const coordinated = (
       if (!adaptive || answer.wire === undefined) return answer
       const holdMillis = holdMillisOf(signalOf(answer.wire, rules.maxRetryAfterMillis, timers.wallTime()))
       const isShared = holdMillis > 0 && holdMillis <= rules.maxRetryAfterMillis
-      if (isShared && attempt.isFirst) yield* cache.guard.run(() => fleet.hold(who, holdMillis))
+      const held = { origin: who.origin, identity: isSharedByRoute(holdMillis) ? who.route : who.identity }
+      if (isShared && attempt.isFirst) yield* cache.guard.run(() => fleet.hold(held, holdMillis))
       return answer
     })
 }
