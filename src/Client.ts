@@ -163,7 +163,9 @@ export const make = (options: Volley.Options<unknown> = {}): Instance => {
       const next = () => run(() => pager, signal)
       for (let page = await next(); page !== undefined; page = await next()) yield page
     },
-    batch: async (given, { signal, ...options }) => {
+    batch: async (given, allOptions) => {
+      // The copy is there even if the options are not, so the batch can say what is missing.
+      const { signal, ...options } = { ...allOptions }
       throwIfAborted(signal)
       const items = startIterating(given)
       return await run((queue) => batch(queue, items, options), signal)

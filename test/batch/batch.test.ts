@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { HttpBody } from "@effect/platform"
-import { Cause, Context, Effect, Exit, Fiber, Stream, TestClock } from "effect"
+import { Cause, Context, Deferred, Effect, Exit, Fiber, Stream, TestClock } from "effect"
 import { Client, Request, RequestQueue, RetryPolicy } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
 import { AsyncLocalStorage } from "node:async_hooks"
@@ -55,6 +55,12 @@ describe("items", () => {
       expect(yield* batchOn(queue, [], { request })).toEqual({ succeeded: 0, failed: 0, skipped: 0 })
     })
   )
+
+  it("need options that make requests of them", async () => {
+    const client = Client.make({ stack: Testing.makeStack({ "*": {} }).layer })
+    await expect(client.batch([1])).rejects.toThrow("request must be a function")
+    await client.close()
+  })
 
   it("lose no line of a readline interface that starts before the client does", async () => {
     const client = Client.make({ stack: Testing.makeStack({ "*": {} }).layer })
@@ -240,6 +246,23 @@ describe("requests", () => {
         expect(reports.at(-1)).toMatchObject({ succeeded: 1000, waitingUntil: undefined })
       })
     )
+  )
+
+  it.scoped.each([B, A])("to many held paths with names in them, at %s, do not idle the others", (origin) =>
+    Effect.gen(function* () {
+      const respond = ({ url }) => (url.includes("/users/") ? { status: 429, headers: { "retry-after": "600" } } : {})
+      const { queue, sent } = yield* scripted({ "*": respond }, { cache: "none" })
+      const othersDone = yield* Deferred.make()
+      let answered = 0
+      yield* Effect.fork(
+        batchOn(queue, range(1600), {
+          request: (id) => get(id < 1500 ? `${origin}/users/u${id}` : `/items/${id}`),
+          onResponse: () => (++answered === 100 ? Deferred.succeed(othersDone, undefined) : undefined)
+        })
+      )
+      yield* Deferred.await(othersDone)
+      expect(sent.length).toBeLessThan(100 + 2 * 32 + 4)
+    })
   )
 })
 

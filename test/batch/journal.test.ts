@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Exit, Fiber } from "effect"
+import { Cause, Effect, Exit, Fiber } from "effect"
 import { Request, RequestQueue, RetryPolicy } from "effect-volley"
 import * as fs from "node:fs"
 import { join } from "node:path"
@@ -54,6 +54,22 @@ describe("a second run", () => {
     })
   )
 
+  it.scopedLive.each([
+    ["a request's body", (id) => get("/x", { method: "POST", json: { id } })],
+    ["a request's query", (id) => get(`/x?id=${id}`)],
+    ["a request's urlParams", (id) => ({ wrapped: get("/x", { urlParams: { id } }) })],
+    ["URLSearchParams", (id) => new URLSearchParams({ id })],
+    ["a File's name", (id) => new File(["text"], id)]
+  ])("tells items apart by %s", ([, make]) =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const items = [make("new"), make("old")]
+      const options = { request: (item) => post(items.indexOf(item)) }
+      yield* runOnce(journal, [make("old")], options)
+      expect((yield* runOnce(journal, items, options)).sent).toEqual(["/0"])
+    })
+  )
+
   it.scopedLive("handles the item whose callback failed", () =>
     Effect.gen(function* () {
       const journal = yield* newJournal
@@ -63,11 +79,28 @@ describe("a second run", () => {
   )
 })
 
-it.scopedLive("an item that has no JSON is a clear error", () =>
+class Opaque {
+  #id = 1
+  toString() {
+    return String(this.#id)
+  }
+}
+
+it.scopedLive("a file of items that is missing fails the batch, and not the process", () =>
   Effect.gen(function* () {
-    const { ending } = yield* runOnce(yield* newJournal, [undefined])
-    expect([ending._tag, ending.message]).toEqual(["InvalidRequestError", expect.stringContaining("by its JSON")])
+    const journal = yield* newJournal
+    const exit = yield* Effect.exit(runOnce(journal, fs.createReadStream(`${journal}.missing`)))
+    expect(Cause.squash(exit.cause).code).toBe("ENOENT")
   })
+)
+
+it.scopedLive.each([{ item: undefined }, { item: new Opaque() }])(
+  "an item without JSON is a clear error (%#)",
+  ({ item }) =>
+    Effect.gen(function* () {
+      const { ending } = yield* runOnce(yield* newJournal, [item])
+      expect([ending._tag, ending.message]).toEqual(["InvalidRequestError", expect.stringContaining("by its JSON")])
+    })
 )
 
 describe("a write that is not done", () => {

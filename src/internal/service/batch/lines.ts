@@ -8,7 +8,10 @@
 import { Fifo } from "../../collections/fifo.js"
 import type { Task } from "./task.js"
 
-/** The most tasks that are in the queue and have not been sent yet, for one line and for all. */
+/**
+ * The most tasks that are in the queue and have not been sent yet, for one line and for all. The second does not apply
+ * during a hold, since paths with names in them make so many lines that those which are held could use it all up.
+ */
 const MAX_UNSENT_IN_LINE = 32
 const MAX_UNSENT = 1024
 
@@ -18,8 +21,15 @@ interface Line {
   unsent: number
 }
 
-/** `start` must call `onSentOrEnded` when the task is sent, or ends without that. Only the first call counts. */
-export const makeLines = (start: (task: Task, onSentOrEnded: () => void) => void, mayStart: () => boolean) => {
+interface Given {
+  /** It must call `onSentOrEnded` when the task is sent, or ends without that. Only the first call counts. */
+  readonly start: (task: Task, onSentOrEnded: () => void) => void
+  readonly mayStart: () => boolean
+  /** Whether a rate limit holds some of the tasks that have been started. */
+  readonly isAnyHeld: () => boolean
+}
+
+export const makeLines = ({ isAnyHeld, mayStart, start }: Given) => {
   const lines = new Map<string, Line>()
   /** Those that have a task waiting and room for it, in the order of their turns. */
   const ready = new Set<Line>()
@@ -51,7 +61,7 @@ export const makeLines = (start: (task: Task, onSentOrEnded: () => void) => void
   const startReady = (): void => {
     isStartDue = false
     for (const line of ready) {
-      if (unsent >= MAX_UNSENT || !mayStart()) return
+      if (!mayStart() || (unsent >= MAX_UNSENT && !isAnyHeld())) return
       ready.delete(line)
       startFirstOf(line)
     }

@@ -1,8 +1,6 @@
 /** Makes a task of each item that the journal does not show as done. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Predicate from "effect/Predicate"
-import type * as Request from "../../../Request.js"
 import { InDoubtError, InvalidRequestError } from "../../../VolleyError.js"
 import { type CallerContext, keepingAsyncScope } from "../../caller/context.js"
 import { callAndWait } from "../../caller/userCode.js"
@@ -11,7 +9,7 @@ import { nextTurn, performance } from "../../host/realTimers.js"
 import type { Journal } from "./journal/journal.js"
 import type { Run } from "./run.js"
 import type { Source } from "./source.js"
-import { makeTask } from "./task.js"
+import { isRequest, makeTask } from "./task.js"
 import type { AnyOptions } from "./types.js"
 
 /** Skipped items and cache hits wait for nothing. Without a break in them, no signal or timer would be heard. */
@@ -20,9 +18,6 @@ const MAX_BUSY_MILLIS = 50
 const IN_DOUBT =
   "an earlier run sent this write and did not finish it, so it may have been carried out; " +
   "check at the origin, and set resendInDoubt to send it again"
-
-const isRequest = (value: unknown): value is Request.Any =>
-  Predicate.hasProperty(value, "parser") && Predicate.hasProperty(value, "headers")
 
 const notARequest = (value: unknown) =>
   new InvalidRequestError({ reason: check.invalid("the result of request", "a Request", value).message })

@@ -54,11 +54,12 @@ export const makeRun = ({ context, host, journal, reportsProgress, send, timers,
 
   const isStopping = () => stoppedBy !== undefined
 
+  const heldInLanesMillis = () => host.heldForMillis(({ watcher }) => started.has(watcher))
+
   const heldForMillis = (): number | undefined => {
     const now = timers.now()
-    const inLanes = host.heldForMillis(({ watcher }) => started.has(watcher))
     const pauses = [...started.values()].map(({ heldUntil }) => heldUntil - now)
-    const waits = [inLanes ?? 0, ...pauses].filter((millis) => millis > 0)
+    const waits = [heldInLanesMillis() ?? 0, ...pauses].filter((millis) => millis > 0)
     return waits.length === 0 ? undefined : Math.min(...waits)
   }
 
@@ -93,7 +94,10 @@ export const makeRun = ({ context, host, journal, reportsProgress, send, timers,
     isStopping,
     fail: (error: unknown) => stop(Cause.fail(error)),
     now: timers.now,
-    onChange: progress.noteChange
+    onChange: () => {
+      progress.noteChange()
+      lines.startSoon()
+    }
   }
 
   const start = (task: Task, onSentOrEnded: () => void): void => {
@@ -109,7 +113,11 @@ export const makeRun = ({ context, host, journal, reportsProgress, send, timers,
     progress.noteChange()
   }
 
-  const lines = makeLines(start, () => !isStopping() && unhandled.size < MAX_UNHANDLED)
+  const lines = makeLines({
+    start,
+    mayStart: () => !isStopping() && unhandled.size < MAX_UNHANDLED,
+    isAnyHeld: () => heldInLanesMillis() !== undefined
+  })
 
   return {
     counts,

@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
+import { EventEmitter } from "node:events"
 import { atMost } from "../../concurrency/realTime.js"
 import * as check from "../../description/check.js"
 import * as Fx from "../../effect/index.js"
@@ -19,6 +20,12 @@ export interface Source {
 
 const isAsyncIterable = (value: unknown): value is AsyncIterable<unknown> =>
   Predicate.hasProperty(value, Symbol.asyncIterator)
+
+/** A Node stream that fails before its first item is asked for would end the process. Its iterator throws the error. */
+const asyncIteratorOf = <Item>(items: AsyncIterable<Item>): AsyncIterator<Item> => {
+  if (Predicate.hasProperty(items, "errored") && items instanceof EventEmitter) items.on("error", () => {})
+  return items[Symbol.asyncIterator]()
+}
 
 const sizeOf = (items: object): number | undefined => {
   const size = "length" in items ? items.length : "size" in items ? items.size : undefined
@@ -46,7 +53,7 @@ const fromIterator = (iterator: Iterator<unknown> | AsyncIterator<unknown>, tota
 /** A source such as `readline` drops the items that come before it is asked, so it must be asked before any wait. */
 export const startIterating = <Item, E>(items: BatchItems<Item, E>): BatchItems<Item, E> => {
   if (!isAsyncIterable(items)) return items
-  const iterator = items[Symbol.asyncIterator]()
+  const iterator = asyncIteratorOf(items)
   return { [Symbol.asyncIterator]: () => iterator }
 }
 
@@ -56,7 +63,7 @@ export const openSource = (items: unknown): Effect.Effect<Source, check.Invalid,
     if (Fx.isStream(items)) {
       return Effect.succeed({ total: undefined, forEach: (onItem) => Fx.forEachInStream(items, onItem) })
     }
-    if (isAsyncIterable(items)) return fromIterator(items[Symbol.asyncIterator](), undefined)
+    if (isAsyncIterable(items)) return fromIterator(asyncIteratorOf(items), undefined)
     // A string is iterable too, but is more likely a file's name than a list of characters.
     if (Predicate.isIterable(items) && typeof items === "object" && !Effect.isEffect(items)) {
       return fromIterator(items[Symbol.iterator](), sizeOf(items))

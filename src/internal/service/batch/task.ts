@@ -1,6 +1,7 @@
 /** A task is one item on its way through a batch. It knows whether its write may have been carried out. */
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
+import * as Predicate from "effect/Predicate"
 import type * as Request from "../../../Request.js"
 import type { Response } from "../../../Response.js"
 import type { SendWatcher } from "../../description/sendWatcher.js"
@@ -23,6 +24,9 @@ export interface Task {
   /** The elapsed time until which a rate limit has made it pause. */
   heldUntil: number
 }
+
+export const isRequest = (value: unknown): value is Request.Any =>
+  Predicate.hasProperty(value, "parser") && Predicate.hasProperty(value, "headers")
 
 export const makeTask = (item: unknown, id: ItemId | undefined, request: Request.Any, wasInDoubt: boolean): Task => ({
   item,

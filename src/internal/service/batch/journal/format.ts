@@ -1,6 +1,7 @@
 /** The bytes of a batch's journal. docs/storage-formats.md describes them. */
 import { hash } from "node:crypto"
 import { crc32 } from "node:zlib"
+import { jsonOf } from "./itemJson.js"
 
 /** The header is as long as a record, so that no record lies across two sectors of a disk. */
 export const RECORD_BYTES = 32
@@ -27,18 +28,8 @@ export interface JournalRecord extends ItemId {
   readonly kind: Kind
 }
 
-/** JSON has no form for these. It would refuse a BigInt, and write every Map and Set as `{}`. */
-const replacer = (_: string, value: unknown): unknown => {
-  if (typeof value === "bigint") return { BigInt: String(value) }
-  return value instanceof Map || value instanceof Set ? [...value] : value
-}
-
 /** Throws for an item that has no JSON. */
-export const digestOf = (item: unknown): string => {
-  const json: string | undefined = JSON.stringify(item, replacer)
-  if (json === undefined) throw new TypeError(`it is of type ${typeof item}`)
-  return hash("sha256", json, "binary").slice(0, DIGEST_BYTES)
-}
+export const digestOf = (item: unknown): string => hash("sha256", jsonOf(item), "binary").slice(0, DIGEST_BYTES)
 
 export const encode = (kind: Kind, { digest, occurrence }: ItemId): Buffer => {
   const bytes = Buffer.allocUnsafe(RECORD_BYTES).fill(0)
