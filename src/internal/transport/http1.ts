@@ -4,7 +4,7 @@ import { clearTimeout, nextTurn, setTimeout } from "../host/realTimers.js"
 import type { Route } from "./dial.js"
 import { readPastFailedWrites } from "./failedWrites.js"
 import { tidyHeads } from "./http1Heads.js"
-import { type Client, type Dispatcher, undici } from "./undici.js"
+import { type Client, clientClass, type Dispatcher } from "./undici.js"
 import { coded, type Connection, IDLE_MILLIS, type Owner, type WireRequest } from "./wire.js"
 
 const gone = coded("ECONNRESET", "the connection closed before the request was sent")
@@ -27,7 +27,8 @@ const clientOn = (socket: Socket, origin: string, maxHeaderBytes: number): Clien
   // undici takes the socket with the first request, and minds it from then on.
   let unused: NodeJS.Timeout | undefined = setTimeout(() => socket.destroy(), IDLE_MILLIS).unref()
   socket.unref()
-  return new (undici().Client)(origin, {
+  const UndiciClient = clientClass()
+  return new UndiciClient(origin, {
     maxHeaderSize: maxHeaderBytes,
     keepAliveTimeout: IDLE_MILLIS,
     // The retry policy measures silence, on Effect's clock.

@@ -26,4 +26,15 @@ if (isRequireBroken()) {
 }
 
 // Bun replaces the bare name with a stub.
-export = (): typeof Undici => require("undici/index.js") as typeof Undici
+const loadAll = () => require("undici/index.js") as typeof Undici
+
+/** The client alone is a fifth of the modules. Its path is not documented, so a later undici may have moved it. */
+const loadClient = (): typeof Undici.Client => {
+  try {
+    return require("undici/lib/dispatcher/client.js") as typeof Undici.Client
+  } catch {
+    return loadAll().Client
+  }
+}
+
+export = { loadAll, loadClient }

@@ -4,4 +4,7 @@ import loadUndici from "./loadUndici.cjs"
 
 export type { Client, Dispatcher } from "undici"
 
-export const undici = (): typeof Undici => loadUndici()
+export const undici = (): typeof Undici => loadUndici.loadAll()
+
+/** The class of one connection, which is all that an ordinary request needs. */
+export const clientClass = (): typeof Undici.Client => loadUndici.loadClient()
