@@ -74,6 +74,28 @@ describe.skipIf(!hasRedis).each(Object.keys(setups))("with %s", (name) => {
   )
 })
 
+describe.skipIf(!hasRedis)("the user's own client", () => {
+  it.scopedLive("may be busy with a blocking command, and the memory tier goes on answering", () =>
+    Effect.gen(function* () {
+      const redis = yield* startRedis()
+      const client = createClient({ url: redis.url }).on("error", () => {})
+      yield* Effect.acquireRelease(
+        Effect.promise(() => client.connect()),
+        () => Effect.sync(() => client.destroy())
+      )
+      const member = yield* scripted({ "*": counting() }, { cache: Cache.layerTiered(layerOf({ client })) })
+      expect(yield* read(member, "/x")).toBe("1")
+
+      client.blPop("jobs", 0).catch(() => {})
+      yield* redis.command("CONFIG", "RESETSTAT")
+      const statistics = redis.command("INFO", "commandstats")
+      const heartbeats = Effect.map(statistics, (text) => Number(/cmdstat_ping:calls=(\d+)/.exec(text)?.[1]))
+      yield* eventually(Effect.map(heartbeats, (count) => expect(count).toBeGreaterThanOrEqual(3)))
+      expect(yield* read(member, "/x")).toBe("1")
+    })
+  )
+})
+
 describe.skipIf(!hasRedis)("an ACL user", () => {
   const manual = readFileSync(join(root, "docs/scaling.md"), "utf8")
   const documented = /ACL SETUSER ([^`]*)/.exec(manual)[1].replaceAll(/[\\']/g, "").trim().split(/\s+/)

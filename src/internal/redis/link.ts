@@ -30,6 +30,7 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
   let shared = source.shared
   let failingOver: Promise<void> | undefined
   let failedOverAt = -Infinity
+  let isSharedPingPending = false
 
   /** Ends when the try has succeeded or failed. */
   const start = async (): Promise<void> => {
@@ -113,11 +114,27 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
   const beat = (session: Session, probe: Probe): void => {
     if (current !== session) return
     timer = setTimeout(() => {
-      inTime(session, Promise.all([probe(), session.commands.ping()])).then(
+      inTime(session, Promise.all([probe(), pingCommands(session)])).then(
         () => beat(session, probe),
         (error: unknown) => drop(session, error)
       )
     }, HEARTBEAT_MILLIS).unref()
+  }
+
+  /** The user's own connection may be busy with the user's commands, so a late reply there is no sign of trouble. */
+  const pingCommands = async (session: Session): Promise<void> => {
+    if (session.owned.includes(session.commands)) {
+      await session.commands.ping()
+      return
+    }
+    if (isSharedPingPending) return
+    const reply = session.commands.ping()
+    isSharedPingPending = true
+    void reply
+      .catch((error: unknown) => drop(session, error))
+      .finally(() => {
+        isSharedPingPending = false
+      })
   }
 
   const inTime = <A>(session: Session, reply: Promise<A>, { keepsAlive = false, patience = 1 } = {}): Promise<A> => {
