@@ -128,8 +128,15 @@ describe.skipIf(!hasRedis)("leases", () => {
     )
 
   /** Waits until every process has asked Redis for the entry or its lease. */
-  const awaitFleet = (redis) =>
-    eventually(Effect.map(redis.command("CLIENT", "LIST"), (list) => expect(list.match(/cmd=eval/g)?.length).toBe(8)))
+  const awaitFleet = (redis) => {
+    // Redis shows only a connection's last command, and a heartbeat soon takes its place.
+    const askers = new Set()
+    const note = (list) => {
+      for (const [, id] of list.matchAll(/^id=(\d+) .* cmd=eval/gm)) askers.add(id)
+      expect(askers.size).toBe(8)
+    }
+    return eventually(Effect.map(redis.command("CLIENT", "LIST"), note))
+  }
 
   it.scopedLive.each([false, true])("eight processes of fifty callers share one fetch (holder killed: %s)", (killed) =>
     Effect.gen(function* () {
