@@ -13,7 +13,9 @@ describe("json", () => {
     [null, "null"],
     [false, "false"],
     ["", '""'],
-    [{ password: Redacted.make("p"), at: new Date(0) }, '{"password":"p","at":"1970-01-01T00:00:00.000Z"}']
+    [{ password: Redacted.make("p"), at: new Date(0) }, '{"password":"p","at":"1970-01-01T00:00:00.000Z"}'],
+    [[Redacted.make(new URL(A)), Redacted.make(new Date(0))], `["${A}/","1970-01-01T00:00:00.000Z"]`],
+    [[{ toJSON: () => Redacted.make("p") }, Redacted.make(Redacted.make("q"))], '["p","q"]']
   ])("is sent with its type and length (%#)", ([json, text]) =>
     Effect.gen(function* () {
       const { logs, queue, sent } = yield* scripted({ "*": {} })

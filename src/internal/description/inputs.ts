@@ -1,4 +1,5 @@
 /** Reads the headers and the JSON body that a user gives. Any value in them may be a `Redacted`. */
+import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import * as Fx from "../effect/index.js"
 import type { Headers, HttpBody } from "../effect/index.js"
@@ -38,10 +39,19 @@ export const toHeaders = (input: HeadersInput): Headers.Headers => {
 export const secretNames = (headers: Headers.Headers): Array<string> =>
   Object.keys(headers).filter((name) => Redacted.isRedacted(headers[name]))
 
-/** A replacer for `JSON.stringify`. It looks at the holder, since `value` is what `toJSON` has already hidden. */
+/** What a secret holds, in its JSON form. `JSON.stringify` calls no `toJSON` on what a replacer gives, such as a Date. */
+const revealForJson = (secret: Redacted.Redacted<unknown>, key: string): unknown => {
+  const held = Redacted.value(secret)
+  if (Redacted.isRedacted(held)) return revealForJson(held, key)
+  if (!Predicate.hasProperty(held, "toJSON") || typeof held.toJSON !== "function") return held
+  return Reflect.apply(held.toJSON, held, [key])
+}
+
+/** A replacer for `JSON.stringify`. It looks at the holder too, since `value` is what `toJSON` has already hidden. */
 function revealSecret(this: Record<string, unknown>, key: string, value: unknown): unknown {
   const original = this[key]
-  return Redacted.isRedacted(original) ? Redacted.value(original) : value
+  if (Redacted.isRedacted(original)) return revealForJson(original, key)
+  return Redacted.isRedacted(value) ? revealForJson(value, key) : value
 }
 
 const stringify = (value: unknown): string | undefined => {
