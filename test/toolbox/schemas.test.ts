@@ -37,6 +37,13 @@ describe.each(lists)("with %s", (_, schema) => {
     })
   )
 
+  it.scoped("a mismatch stays on one line, whatever the body holds", () =>
+    Effect.gen(function* () {
+      const error = yield* Effect.flip(answering({ json: { ids: ["one\r\ntwo"] } }, Parser.schemaJson(schema)))
+      expect(error.message).not.toMatch(/[\r\n]/)
+    })
+  )
+
   it.scoped("errorSchema fails with an error body that fits", () =>
     Effect.gen(function* () {
       const parser = Parser.text.pipe(Parser.errorSchema(schema))

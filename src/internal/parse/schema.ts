@@ -33,7 +33,8 @@ const MAX_LISTED_ISSUES = 3
 const describeIssue = ({ message, path = [] }: Issue): string => {
   const keys = path.map((step) => (typeof step === "object" ? step.key : step))
   const steps = keys.map((key) => (typeof key === "number" ? `[${key}]` : `.${String(key)}`))
-  return `at $${steps.join("")}: ${message.slice(0, 200)}`
+  // Keys and messages may quote the body, whose line breaks must not split a log line.
+  return `at $${steps.join("")}: ${message.slice(0, 200)}`.replace(/[\p{Cc}\u2028\u2029]+/gu, " ")
 }
 
 const mismatch = (input: Input, issues: ReadonlyArray<Issue>, cause: unknown) => {
