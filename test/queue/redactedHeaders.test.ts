@@ -1,7 +1,8 @@
 import { expect, it } from "@effect/vitest"
-import { Effect, Fiber, Logger, LogLevel, Redacted, Stream, TestClock } from "effect"
+import { Deferred, Effect, Fiber, Logger, LogLevel, Redacted, Stream, TestClock } from "effect"
 import { Request, RequestQueue, RetryPolicy } from "effect-volley"
 import { inspect } from "node:util"
+import { batchOn, range } from "../support/batch.js"
 import { A, atOnce, B, cached, get, recordEvents, scripted, settle, start } from "../support/queue.js"
 
 // Nothing in this name says that it is a credential.
@@ -91,5 +92,25 @@ it.scoped("one that intercept spoils is not shown either", () =>
     const { queue } = yield* scripted({ "*": {} }, { intercept })
     const error = yield* Effect.flip(queue.execute(get("/x", as("SECRET"))))
     expect(error.message).toMatch(/^(?!.*SECRET).*"x-colour"/s)
+  })
+)
+
+it.scoped("printing a queue shows neither its headers nor the secrets in its base", () =>
+  Effect.gen(function* () {
+    const options = { baseUrl: `${A}/?key=SECRET`, headers: { "x-team": Redacted.make("SECRET") } }
+    const { queue } = yield* scripted({}, options)
+    expect(JSON.stringify(queue) + inspect(queue, { depth: 8 })).not.toContain("SECRET")
+  })
+)
+
+it.scoped.each(["authorization", "x-team"])("in a batch, one user's rate limit does not stop another (%s)", (name) =>
+  Effect.gen(function* () {
+    const respond = ({ headers }) => (headers[name] === "red" ? { status: 429, headers: { "retry-after": "600" } } : {})
+    const { queue } = yield* scripted({ "*": respond })
+    const answered = yield* Deferred.make()
+    const request = (id) => get(`/items/${id}`, { headers: { [name]: Redacted.make(id < 200 ? "red" : "blue") } })
+    const onResponse = (_, id) => Deferred.succeed(answered, id)
+    yield* Effect.fork(batchOn(queue, range(201), { request, onResponse }))
+    expect(yield* Deferred.await(answered)).toBe(200)
   })
 )

@@ -8,13 +8,13 @@ import * as Predicate from "effect/Predicate"
 import type * as Schedule from "effect/Schedule"
 import type * as Types from "effect/Types"
 import type { RawResponse } from "../../Response.js"
-import { type DurationInput, type Headers, type HttpBody, toPairs, type UrlParams } from "../effect/index.js"
+import type { DurationInput, Headers, HttpBody, UrlParams } from "../effect/index.js"
 import type { CacheMode } from "../http/freshness.js"
-import { redactUrl, underBase } from "../http/url.js"
 import type { Answer } from "./answer.js"
 import type { HeadersInput, ParamsInput } from "./inputTypes.js"
 import type { Options as ParserOptions } from "./parserOptions.js"
 import type { SendWatcher } from "./sendWatcher.js"
+import { shownUrl } from "./shownUrl.js"
 
 /** Requests go out in this order, first in first out within each. */
 export type Priority = "immediate" | "high" | "normal" | "low"
@@ -172,15 +172,6 @@ type ErrorClass<Tag> = new <Facts>(
 /** What only the queue knows about a request's URL. It goes into the message, and is not kept. */
 interface Based {
   readonly baseUrl: URL | undefined
-}
-
-/** The whole URL, without its secrets. */
-const shownUrl = ({ url, urlParams }: Any, baseUrl: URL | undefined): string => {
-  const address = redactUrl(underBase(url, baseUrl))
-  // A user's own error may carry a request that was put together by hand.
-  const params = urlParams ? toPairs(urlParams).map(([name]) => `${encodeURIComponent(name)}=REDACTED`) : []
-  if (params.length === 0) return address
-  return `${address}${address.includes("?") ? "&" : "?"}${params.join("&")}`
 }
 
 /** @internal The URL of the `request` of an error that is about a whole batch. */

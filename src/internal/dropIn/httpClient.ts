@@ -63,7 +63,7 @@ const make = (queue: Service, retry: RetryPolicy): HttpClient.HttpClient => {
     (request: Effect.Effect<Fx.HttpClientRequest, ClientError>) => Effect.flatMap(request, send),
     Effect.succeed
   )
-  const baseUrl = queue.settings?.baseUrl
+  const baseUrl = queue.settings?.().baseUrl
   if (baseUrl === undefined) return client
   return HttpClient.mapRequest(
     client,

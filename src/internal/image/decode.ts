@@ -7,7 +7,7 @@ import { makeGate } from "../concurrency/gate.js"
 import { type Fit, fitted, type Size } from "../http/imageSize.js"
 import { mediaType } from "../http/message.js"
 import { messageOf } from "../description/messageOf.js"
-import { type Input, overLimit, refuse } from "../parse/parser.js"
+import { factsOf, type Input, overLimit, refuse } from "../parse/parser.js"
 
 /** A file format, or "raw" for rows of RGBA pixels at a byte for each channel. */
 export type Format = "jpeg" | "png" | "webp" | "gif" | "avif" | "tiff" | "raw"
@@ -61,11 +61,15 @@ const transform = async (sharp: typeof Sharp, bytes: Uint8Array, recipe: Recipe)
 
 const library = lazyModule(async () => (await import("sharp")).default)
 
-const loadSharp = ({ request }: Input) =>
+const loadSharp = (input: Input) =>
   Fx.catchDefect(
     library(),
     (cause) =>
-      new InvalidRequestError({ request, cause, reason: 'images need the sharp package; run "npm install sharp"' })
+      new InvalidRequestError({
+        ...factsOf(input),
+        cause,
+        reason: 'images need the sharp package; run "npm install sharp"'
+      })
   )
 
 export const decodeImage = (input: Input, recipe: Recipe): Effect.Effect<Image, VolleyError> =>

@@ -31,7 +31,7 @@ export const makeParser = <A, E = never, R = never>(
 
 export const isParser = (value: unknown): boolean => value instanceof ParserImpl
 
-const factsOf = ({ answer, baseUrl, request }: Input) => ({
+export const factsOf = ({ answer, baseUrl, request }: Input) => ({
   request,
   baseUrl,
   networkTime: Duration.millis(answer.networkMillis)

@@ -14,7 +14,7 @@ import { isDone } from "../effect/eager.js"
 import * as Fx from "../effect/index.js"
 import type { Core } from "../pipeline.js"
 import type { Hop } from "../request/hop.js"
-import { errorOf } from "./defects.js"
+import { describeError, errorOf } from "./defects.js"
 import { nextValue } from "./follow.js"
 import { admit, dismiss, prepare } from "./run.js"
 import type { Handle, Listeners } from "./types.js"
@@ -33,11 +33,12 @@ const notify = <A, E, R, R2>({ context, core }: Added<A, E, R, R2>, listener: ()
   deliver(core.delivery, runDelivery(Effect.orDie(core.userCode.notify(context, listener))))
 
 const fail = <A, E, R, R2>(added: Added<A, E, R, R2>, cause: Cause.Cause<E | VolleyError>, answer?: Answer) => {
-  const error = errorOf(cause, added.request, answer)
+  const failed = { request: added.request, baseUrl: added.core.settings.baseUrl }
+  const error = errorOf(cause, failed, answer)
   const { onError } = added.listeners
-  return notify(added, () =>
-    onError ? onError(error) : Effect.logError("A request with no onError listener failed", Cause.fail(error))
-  )
+  const log = () =>
+    Effect.logError(`A request with no onError listener failed: ${describeError(error, failed)}`, Cause.fail(error))
+  return notify(added, () => (onError ? onError(error) : log()))
 }
 
 /** Gives `onResponse` the value that comes after `shown`, and then the refreshed one if there is one. */

@@ -71,7 +71,7 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
       resume: Effect.sync(() => dispatchers.setPaused(false)),
       awaitIdle: core.work.awaitIdle,
       batchHost,
-      settings: core.settings,
+      settings: () => core.settings,
       cacheEntries: cacheEntries(core),
       subscribe: core.telemetry.events.subscribe,
       events: core.telemetry.events.stream

@@ -94,9 +94,10 @@ export const nextPage = <A, E, R>(
   settings: Settings | undefined
 ): Request.Request<A, E, R> | NetworkError | undefined => {
   const { request, response, template } = page
+  const facts = { request, baseUrl: settings?.baseUrl }
   const goTo = (url: URL | undefined, written: string) =>
     url === undefined
-      ? new NetworkError({ request, reason: `the next page, ${redactUrl(written)}, is not at an http or https URL` })
+      ? new NetworkError({ ...facts, reason: `the next page, ${redactUrl(written)}, is not at an http or https URL` })
       : movedTo(template, url, settings)
 
   if (next === undefined) {

@@ -6,10 +6,11 @@ import * as Request from "../../Request.js"
 import type { Response } from "../../Response.js"
 import { InvalidRequestError, NetworkError, type VolleyError } from "../../VolleyError.js"
 import * as check from "../description/check.js"
+import { shownUrl } from "../description/shownUrl.js"
 import { knownNames } from "../description/unknownOptions.js"
 import * as Fx from "../effect/index.js"
 import { isRead, noBytes } from "../http/message.js"
-import { redactUrl, targetOf } from "../http/url.js"
+import { targetOf } from "../http/url.js"
 import { type Input, isParser, makeParser } from "../parse/parser.js"
 import { payloadOf } from "../request/payload.js"
 import { urlOf } from "../request/target.js"
@@ -43,8 +44,10 @@ const fetchWithDigest = <A, E, R>(queue: Service, request: Request.Request<A, E,
 const pastTheCache = <A, E, R>(request: Request.Request<A, E, R>) =>
   request.cache === "only-if-cached" ? request : Request.withOptions(request, { cache: "no-store" })
 
-const circle = (request: Request.Any, to: Request.Any) =>
-  new NetworkError({ request, reason: `the pages go round in a circle, back to ${redactUrl(to.url)}` })
+const circle = (request: Request.Any, to: Request.Any, baseUrl: URL | undefined) => {
+  const facts = { request, baseUrl }
+  return new NetworkError({ ...facts, reason: `the pages go round in a circle, back to ${shownUrl(to, baseUrl)}` })
+}
 
 type DigestedPage<A, E, R> = Page<A, E, R> & { readonly bodyDigest: string }
 
@@ -56,7 +59,8 @@ export const makePager = <A, E, R>(
 ): Effect.Effect<Response<A> | undefined, E | VolleyError, R> => {
   type Fetch = Effect.Effect<Response<A> | undefined, E | VolleyError, R>
   const { maxPages = Infinity, next } = options
-  const { settings } = queue
+  const settings = queue.settings?.()
+  const baseUrl = settings?.baseUrl
   const seenRequests = new Set<string>()
   const seenAnswers = new Set<string>()
   let last: DigestedPage<A, E, R> | undefined
@@ -70,7 +74,8 @@ export const makePager = <A, E, R>(
         ? fetchWithDigest(queue, sent)
         : Effect.map(queue.response(sent), (response) => ({ response, bodyDigest: "" }))
     return Effect.flatMap(fetching, ({ bodyDigest, response }) => {
-      if (repeats !== undefined && seenAnswers.has(repeats + bodyDigest)) return Effect.fail(circle(request, request))
+      const isSameAnswer = repeats !== undefined && seenAnswers.has(repeats + bodyDigest)
+      if (isSameAnswer) return Effect.fail(circle(request, request, baseUrl))
       const isUsersOwn = request.home === undefined
       const template = isUsersOwn || last === undefined ? request : last.template
       last = { request, response, template, bodyDigest }
@@ -81,18 +86,18 @@ export const makePager = <A, E, R>(
 
   const fetchAfter = (page: DigestedPage<A, E, R>): Fetch => {
     const { bodyDigest, request } = page
-    const lastAsked = requestDigest(request, settings?.baseUrl)
+    const lastAsked = requestDigest(request, baseUrl)
     seenRequests.add(lastAsked)
     if (next !== undefined) seenAnswers.add(lastAsked + bodyDigest)
     const found = nextPage(page, next, settings)
     if (found === undefined) return Effect.succeed(undefined)
     if (found instanceof NetworkError) return Effect.fail(found)
-    const asked = requestDigest(found, settings?.baseUrl)
+    const asked = requestDigest(found, baseUrl)
     if (!seenRequests.has(asked)) return fetchPage(found)
     // A scroll keeps its place on the server. A link back, or a GET of an earlier page, is a circle whatever it answers:
     // a timestamp in the body must not make it endless.
     const mayBeScroll = next !== undefined && (asked === lastAsked || !isRead(found.method))
-    return mayBeScroll ? fetchPage(found, asked) : Effect.fail(circle(request, found))
+    return mayBeScroll ? fetchPage(found, asked) : Effect.fail(circle(request, found, baseUrl))
   }
 
   const fetchNext = (): Fetch => {
@@ -105,7 +110,8 @@ export const makePager = <A, E, R>(
   return Effect.suspend(() => {
     const fetching = check.attempt(fetchNext)
     if (!(fetching instanceof check.Invalid)) return fetching
-    return Effect.fail(new InvalidRequestError({ request: last?.request ?? first, reason: fetching.message }))
+    const facts = { request: last?.request ?? first, baseUrl }
+    return Effect.fail(new InvalidRequestError({ ...facts, reason: fetching.message }))
   })
 }
 

@@ -43,9 +43,9 @@ export const prepare = (
   try {
     return Exit.succeed(firstHop(planOf(request, bodyMode, wantsRefresh, settings)))
   } catch (error) {
-    return error instanceof Invalid
-      ? Exit.fail(new InvalidRequestError({ request, reason: error.message }))
-      : Exit.die(error)
+    if (!(error instanceof Invalid)) return Exit.die(error)
+    const facts = { request, baseUrl: settings.baseUrl }
+    return Exit.fail(new InvalidRequestError({ ...facts, reason: error.message }))
   } finally {
     takeUnknownOptions().forEach(telemetry.warnOnce)
   }

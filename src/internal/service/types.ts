@@ -110,8 +110,8 @@ export interface Service {
   readonly open: (request: Any) => Effect.Effect<Answer, VolleyError>
   /** @internal */
   readonly batchHost?: BatchHost
-  /** @internal */
-  readonly settings?: Settings
+  /** @internal It is a function so that printing a queue shows none of its credentials. */
+  readonly settings?: () => Settings
   /** @internal */
   readonly cacheEntries?: Stream.Stream<CacheEntry, CacheError>
   /** @internal */

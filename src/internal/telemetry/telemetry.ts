@@ -5,6 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
 import { isVolleyError } from "../../VolleyError.js"
+import { shownUrl } from "../description/shownUrl.js"
 import * as Fx from "../effect/index.js"
 import { redactUrl } from "../http/url.js"
 import type { Fork } from "../concurrency/fork.js"
@@ -44,7 +45,8 @@ export const makeTelemetry = (timers: Timers, fork: Fork) => {
     trace?.markers?.push({ at: timers.now(), text: describe(step) })
     if (!events.isHeard()) return
     const at = timers.wallTime()
-    const event = { ...step, id, at, method: request.method, url: trace?.url ?? redactUrl(request.url), request }
+    const url = trace?.url ?? shownUrl(request, caller.baseUrl)
+    const event = { ...step, id, at, method: request.method, url, request }
     events.publish(Object.defineProperty(event, "request", { enumerable: false }))
   }
 
@@ -84,7 +86,7 @@ export const makeTelemetry = (timers: Timers, fork: Fork) => {
     const isSlow = activeMillis > SLOW_MILLIS && !mayBeSlow && !caller.wasHeld
     if (trace === undefined && !isSlow && !events.isHeard()) return Exit.void
     const outcome = outcomeOf(caller, exit)
-    const name = `${request.method} ${redactUrl(request.url)}`
+    const name = `${request.method} ${shownUrl(request, caller.baseUrl)}`
     mark(caller, { _tag: "Finished", outcome })
     const markers = trace?.markers?.map(({ at, text }, n, all) => `(+${at - (all[n - 1]?.at ?? startedAt)} ms) ${text}`)
     return Effect.gen(function* () {

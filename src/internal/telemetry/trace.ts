@@ -20,6 +20,7 @@ export interface Trace {
 export interface Observed {
   readonly id: number
   readonly request: Request.Any
+  readonly baseUrl: URL | undefined
   readonly startedAt: number
   readonly attempts: number
   readonly sentAt: number | undefined

@@ -6,19 +6,16 @@ import { type CallerContext, keepingAsyncScope } from "../../caller/context.js"
 import { callAndWait } from "../../caller/userCode.js"
 import { messageOf } from "../../description/messageOf.js"
 import * as Fx from "../../effect/index.js"
-import { errorOf } from "../defects.js"
+import { describeError, errorOf } from "../defects.js"
 import type { Journal } from "./journal/journal.js"
 import type { Run } from "./run.js"
 import type { Task } from "./task.js"
 import type { AnyOptions, BatchProgress } from "./types.js"
 
-// The item is not shown, since it may hold a secret. The error names the URL.
-const logError = (error: unknown) => Effect.logError(`An item of a batch failed: ${messageOf(error)}`)
-
 export const handleTasks = (
   run: Run,
   journal: Journal | undefined,
-  { onError = logError, onProgress, onResponse }: AnyOptions,
+  { onError, onProgress, onResponse }: AnyOptions,
   context: CallerContext,
   hasReadAll: () => boolean
 ): Effect.Effect<void> => {
@@ -40,8 +37,11 @@ export const handleTasks = (
 
       if (Exit.isFailure(exit)) {
         run.counts.failed++
-        const error = errorOf(exit.cause, request)
-        yield* callAndWait(context, () => onError(error, item))
+        const failed = { request, baseUrl: run.baseUrl }
+        const error = errorOf(exit.cause, failed)
+        // The item is not logged, since it may hold a secret.
+        const log = () => Effect.logError(`An item of a batch failed: ${describeError(error, failed)}`)
+        yield* callAndWait(context, () => (onError === undefined ? log() : onError(error, item)))
         return
       }
 

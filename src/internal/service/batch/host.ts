@@ -6,8 +6,11 @@ import { credentialsOf } from "../../http/sharing.js"
 import { routeOf } from "../../rateLimit/route.js"
 import { urlOf } from "../../request/target.js"
 import * as check from "../../description/check.js"
+import { secretNames } from "../../description/inputs.js"
 
 export interface BatchHost {
+  /** For the messages of errors. It is a function so that printing a queue shows no key in its query. */
+  readonly baseUrl: () => URL | undefined
   /** The queue's options name a retry policy. */
   readonly namesPolicy: boolean
   readonly maxPending: number
@@ -21,14 +24,23 @@ export interface BatchHost {
   readonly isClosed: () => boolean
 }
 
+/** A `Redacted` is taken by its value, since all of them print alike. */
+const credentialsIn = ({ headers }: Request.Any, listed: ReadonlyArray<string>): string => {
+  const secrets = secretNames(headers)
+  if (secrets.length === 0) return credentialsOf(headers, listed)
+  const revealed = Object.fromEntries(secrets.map((name) => [name, String(check.reveal(headers[name]))]))
+  return credentialsOf({ ...headers, ...revealed }, [...listed, ...secrets])
+}
+
 export const makeBatchHost = ({ callers, dispatchers, settings, timers }: Core): BatchHost => ({
+  baseUrl: () => settings.baseUrl,
   namesPolicy: settings.namesPolicy,
   maxPending: settings.maxPending,
   graceMillis: settings.shutdownGraceMillis,
   lineOf: (request) => {
     const url = check.attempt(() => urlOf(request, settings.baseUrl))
     if (url instanceof check.Invalid) return ""
-    const credentials = credentialsOf(request.headers, settings.credentialHeaders)
+    const credentials = credentialsIn(request, settings.credentialHeaders)
     return routeOf(`${request.priority} ${request.method} ${credentials} ${url.origin}`, url.pathname).pattern
   },
   heldForMillis: (isWanted) => {
@@ -41,6 +53,7 @@ export const makeBatchHost = ({ callers, dispatchers, settings, timers }: Core):
 
 /** For a RequestQueue service of the user's own, of which nothing is known. */
 export const unknownHost = (): BatchHost => ({
+  baseUrl: () => undefined,
   namesPolicy: false,
   maxPending: Infinity,
   graceMillis: 5000,

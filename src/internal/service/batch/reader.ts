@@ -45,7 +45,8 @@ export const readItems = (
 
       const task = makeTask(item, entry?.id, request, entry?.state === "in doubt")
       const isWithheld = task.wasInDoubt && options.resendInDoubt !== true
-      run.add(task, isWithheld ? Exit.fail(new InDoubtError({ request, reason: IN_DOUBT })) : undefined)
+      const facts = { request, baseUrl: run.baseUrl }
+      run.add(task, isWithheld ? Exit.fail(new InDoubtError({ ...facts, reason: IN_DOUBT })) : undefined)
     })
 
   const pauseIfDue = (): Effect.Effect<void> => {

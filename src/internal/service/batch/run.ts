@@ -120,6 +120,7 @@ export const makeRun = ({ context, host, journal, reportsProgress, send, timers,
   })
 
   return {
+    baseUrl: host.baseUrl(),
     counts,
     progress,
     readAhead,

@@ -177,16 +177,17 @@ export const download = <E, R, E2, R2>(
     known.note(options)
     const { keepPartial = false, onProgress } = options
     const given = yield* prepare(core, request, "download")
+    const facts = { request, baseUrl: core.settings.baseUrl }
     const path = pathOf(destination)
     if (path === undefined) {
       return yield* new InvalidRequestError({
-        request,
+        ...facts,
         reason: `the path must name a file, but is ${show(destination)}`
       })
     }
     if (typeof keepPartial !== "boolean") {
       const reason = `keepPartial must be true or false, but is ${show(keepPartial)}`
-      return yield* new InvalidRequestError({ request, reason })
+      return yield* new InvalidRequestError({ ...facts, reason })
     }
     // A range counts bytes on the wire, so only an uncompressed body can be resumed.
     const hop = withHeaders({ ...given, plan: { ...given.plan, savedAs: path } }, { "accept-encoding": "identity" })
@@ -195,7 +196,7 @@ export const download = <E, R, E2, R2>(
         Effect.tryPromise({
           try: operation,
           catch: (cause) =>
-            new FileError({ request, path, cause, reason: `cannot write ${path} (${messageOf(cause)})` })
+            new FileError({ ...facts, path, cause, reason: `cannot write ${path} (${messageOf(cause)})` })
         })
       )
     const { href, headers, key, method } = hop
