@@ -145,6 +145,21 @@ describe("a limit on one route", () => {
     })
   })
 
+  it.live("is found for a whole folder of names from bare refusals too", () => {
+    const users = fixedWindow(20, MINUTE)
+    const batch = {
+      count: 400,
+      pathOf: (i) => (i % 10 === 0 ? `/users/u${i}` : `/files/${i}`),
+      limit: (now, _, path) => path.startsWith("/files") || users(now),
+      options: patient
+    }
+    return Effect.map(simulate(batch), ({ lost, refused, served }) => {
+      expect(lost).toEqual([])
+      expect(lastServed(served, "/files")).toBeLessThan(20_000)
+      expect(refused).toBeLessThan(100)
+    })
+  })
+
   it.live("fails no request in another folder unsent, though several names were refused", () =>
     play({ "/search": {}, "*": refusal(3600) }, function* ({ ending, paths }) {
       for (const name of ["ann", "bob", "cy", "di"]) yield* ending(`/users/${name}`)
@@ -208,6 +223,7 @@ describe("a wait that is too long for the policy", () => {
       expect(result.lost).toHaveLength(440)
       expect(result.refused).toBeLessThanOrEqual(34)
       expect(result.millis).toBeLessThan(1000)
+      expect(result.logs).toEqual([])
     })
   })
 
@@ -231,11 +247,11 @@ describe("a wait that is too long for the policy", () => {
     ["deadline", { retry: RetryPolicy.make({ maxRetryAfter: "2 hours", deadline: "10 minutes" }) }]
   ])("by its %s is met by one request, if a success has told of it", ([name, own]) => {
     const headers = { ratelimit: '"all";r=0;t=3600' }
-    return play({ "/items/0": { headers }, "*": { status: 429, headers } }, function* ({ ending, now, sent }) {
+    return play({ "/items/0": { headers }, "*": { status: 429, headers } }, function* ({ ending, logs, now, sent }) {
       yield* ending("/items/0", patient)
       const errors = yield* atOnce(times(200, (i) => ending(`/items/${i + 1}`, own)))
       for (const { message } of errors) expect(message).toContain(name)
-      expect([sent.length, now()]).toEqual([2, 0])
+      expect([sent.length, now(), logs]).toEqual([2, 0, []])
     })
   })
 

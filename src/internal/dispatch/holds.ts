@@ -122,26 +122,31 @@ export const onScoutRefused = (hold: Hold, scout: Job): void => {
   hold.heldNearness = Math.min(hold.heldNearness, nearnessOf(hold, scout))
 }
 
+/** Whether a job would stay until then. Any other is in line only until a scout has its answer. */
+export const wouldWait = (job: Job, until: number, now: number): boolean => {
+  const waitMillis = until - now
+  if (waitMillis > job.hop.plan.rules.maxRetryAfterMillis) return false
+  // In a short hold, a deadline is simply left to pass.
+  return waitMillis <= LONG_HOLD_MILLIS || until <= job.deadline()
+}
+
 /** What becomes of a job while the hold lasts `until` then. */
 export const decide = (hold: Hold, job: Job, until: number, now: number): Decision => {
   const isOtherRoute = !isOnHeldRoute(hold, job, "pattern")
   const isImpatient = until - now > job.hop.plan.rules.maxRetryAfterMillis
   const { refusal } = hold
-  const isTooLate = until > job.deadline()
 
   // A nested request never waits for a scout, which may be the very exchange that waits for it.
-  const mayGetThrough = differenceOf(hold, job) !== undefined || (refusal === undefined && isImpatient)
+  const mayGetThrough = differenceOf(hold, job) !== undefined || (refusal === undefined && !wouldWait(job, until, now))
   if (job.rank < 0 && hold.scout !== undefined && mayGetThrough) return "send"
 
   // A job that will not wait fails with the last refusal. If none applies to it, one such job goes to get an answer.
-  if (isImpatient || isTooLate) {
-    if (refusal !== undefined && (!isOtherRoute || nearnessOf(hold, job) >= hold.heldNearness)) {
-      const isInDoubt = isOtherRoute ? isScoutDue(hold, job, now) : now - refusal.at > MAX_SCOUT_GAP_MILLIS
-      return isInDoubt && hold.scout === undefined ? "scout" : "fail"
-    }
-    // In a short hold, a deadline is simply left to pass.
-    if (isImpatient || until - now > LONG_HOLD_MILLIS) return hold.scout === undefined ? "scout" : "wait"
+  const isKnownToBeHeld = !isOtherRoute || nearnessOf(hold, job) >= hold.heldNearness
+  if (refusal !== undefined && isKnownToBeHeld && (isImpatient || until > job.deadline())) {
+    const isInDoubt = isOtherRoute ? isScoutDue(hold, job, now) : now - refusal.at > MAX_SCOUT_GAP_MILLIS
+    return isInDoubt && hold.scout === undefined ? "scout" : "fail"
   }
+  if (!wouldWait(job, until, now)) return hold.scout === undefined ? "scout" : "wait"
 
   const isWorthScouting = until - now > MIN_SCOUTED_BY_NEWCOMER_MILLIS || job.identity.oneOffs !== ""
   const mayScout = isOtherRoute && hold.routes.pattern.size > 0 && isScoutDue(hold, job, now) && canAffordRefusal(job)

@@ -118,7 +118,7 @@ export const makeLearning = (origins: Origins, waiting: WaitingJobs, lanes: Lane
     const needsReview = updateHold(counted, signal, messageOf(outcome), now)
     if (updateSuspect(counted, before, signal)) splitOff(counted, [Holds.routeOfJob(job).pattern], now)
     else if (needsReview) waiting.review(rateLimit, now)
-    if (rateLimit.lane.waiting.size > 0) waiting.noteWait(rateLimit, job, now)
+    if (rateLimit.lane.waiting.size > 0) waiting.noteWaits(rateLimit, job, now)
 
     const isFailedProbe = before.state._tag !== "Sending" && limiter.staleUpTo > before.staleUpTo
     const skipped = isFailedProbe ? skipHopeless(rateLimit) : []

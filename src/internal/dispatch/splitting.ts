@@ -3,7 +3,6 @@ import * as Limiter from "../rateLimit/limiter.js"
 import { foldersOf } from "../rateLimit/route.js"
 import type { Signal } from "../rateLimit/signal.js"
 import * as Holds from "./holds.js"
-import type { Job } from "./job.js"
 import type { Counted, Origins } from "./origins.js"
 import type { WaitingJobs } from "./waitingJobs.js"
 
@@ -35,15 +34,22 @@ export const wasSplitInError = ({ number, rateLimit: { limiter, splitAt } }: Cou
   return state._tag === "Sending" ? budget !== undefined : heldUntil > state.since && number === staleUpTo + 1
 }
 
-/** A folder stands for the held patterns in it, if there are several and the scout that got through lies outside it. */
-const withFolders = (patterns: ReadonlySet<string>, scout: Job): Array<string> => {
-  const scoutsFolders = foldersOf(Holds.routeOfJob(scout).pattern)
+const hasSplitIn = ({ job, origin }: Counted, folder: string): boolean => {
+  const start = job.identity.key + folder.replace(/\*$/, "")
+  return [...origin.rateLimits.keys()].some((key) => key.startsWith(start))
+}
+
+/** A folder that the scout lies outside stands for the held patterns in it, if it has several, now or from before. */
+const withFolders = (patterns: ReadonlySet<string>, scout: Counted): Array<string> => {
+  const scoutsFolders = foldersOf(Holds.routeOfJob(scout.job).pattern)
   const groups = new Map<string, Array<string>>()
   for (const pattern of patterns) {
     const folder = foldersOf(pattern).find((it) => !scoutsFolders.includes(it)) ?? pattern
     groups.set(folder, [...(groups.get(folder) ?? []), pattern])
   }
-  return [...groups].flatMap(([folder, members]) => (members.length > 1 ? folder : members))
+  return [...groups].flatMap(([folder, members]) =>
+    members.length > 1 || hasSplitIn(scout, folder) ? folder : members
+  )
 }
 
 export const makeSplitting = (origins: Origins, waiting: WaitingJobs) => {
@@ -72,7 +78,7 @@ export const makeSplitting = (origins: Origins, waiting: WaitingJobs) => {
   /** A scout that is accepted shows that the hold is only for the routes that told of it, or that it is over. */
   const onScoutAccepted = (counted: Counted, hold: Holds.Hold, now: number): void => {
     const level = Holds.differenceOf(hold, counted.job)
-    if (level === "pattern") splitOff(counted, withFolders(hold.routes.pattern, counted.job), now)
+    if (level === "pattern") splitOff(counted, withFolders(hold.routes.pattern, counted), now)
     else splitOff(counted, level === "resource" ? hold.routes.resource : [], now)
   }
 

@@ -87,7 +87,15 @@ export const makeWaitingJobs = (origins: Origins, lanes: Lanes<Job>, timers: Tim
     const now = timers.now()
     const decision = decide(rateLimit, job, now)
     carryOut(decision, rateLimit, job, now)
-    if (decision === "wait") noteWait(rateLimit, job, now)
+    const isHeld = decision === "wait" && Holds.wouldWait(job, Limiter.closedUntil(rateLimit.limiter), now)
+    if (isHeld) noteWait(rateLimit, job, now)
+  }
+
+  /** To be called when an attempt has ended, which may have begun a hold for the jobs that are in the lane. */
+  const noteWaits = (rateLimit: RateLimit, ended: Job, now: number): void => {
+    const until = Limiter.closedUntil(rateLimit.limiter)
+    const isAnyHeld = rateLimit.lane.waiting.some((it) => "hop" in it && Holds.wouldWait(it, until, now))
+    if (isAnyHeld) noteWait(rateLimit, ended, now)
   }
 
   /** Decides anew for the jobs in a lane, when a hold has begun or more is known of it. */
@@ -123,7 +131,7 @@ export const makeWaitingJobs = (origins: Origins, lanes: Lanes<Job>, timers: Tim
     return earliest === Infinity ? undefined : earliest
   }
 
-  return { add, leave, review, reassign, noteWait, heldUntil, any: (): boolean => count > 0 }
+  return { add, leave, review, reassign, noteWaits, heldUntil, any: (): boolean => count > 0 }
 }
 
 export type WaitingJobs = ReturnType<typeof makeWaitingJobs>
