@@ -21,6 +21,8 @@ export class Fifo<T> {
     const link = this.first
     if (link === undefined) return undefined
     this.first = link.next
+    // A link in V8's old generation would keep all later ones alive until the next full collection.
+    link.next = undefined
     if (this.first === undefined) this.last = undefined
     this.size--
     return link.value

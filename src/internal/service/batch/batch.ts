@@ -79,7 +79,7 @@ const stopGracefully = (run: Run, handler: Fx.Fiber<void>, host: BatchHost, caus
     run.stop(cause)
     const graceEnds = Effect.race(Fiber.await(handler), Effect.sleep(host.graceMillis))
     if (Fx.poll(handler) === undefined) yield* atMost(graceEnds, host.graceMillis)
-    yield* Fiber.interruptAll([handler, ...run.startedFibers()])
+    yield* Fiber.interruptAll([handler, ...run.senders()])
   })
 
 const runBatch = (queue: Service, items: unknown, options: AnyOptions): Effect.Effect<BatchSummary, unknown> =>

@@ -2,14 +2,14 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { type CallerContext, keepingAsyncScope } from "../../caller/context.js"
+import type { CallerContext } from "../../caller/context.js"
 import { callAndWait } from "../../caller/userCode.js"
 import { messageOf } from "../../description/messageOf.js"
 import * as Fx from "../../effect/index.js"
 import { describeError, errorOf } from "../defects.js"
 import type { Journal } from "./journal/journal.js"
 import type { Run } from "./run.js"
-import type { Task } from "./task.js"
+import type { Ended } from "./task.js"
 import type { AnyOptions, BatchProgress } from "./types.js"
 
 export const handleTasks = (
@@ -30,10 +30,10 @@ export const handleTasks = (
         : Effect.sync(() => run.stop(cause))
     )
 
-  const handle = ({ exit, id, item, openWrites, request }: Task) =>
+  const handle = ({ exit, task: { id, item, openWrites, request } }: Ended) =>
     Effect.gen(function* () {
       // A batch that is stopping leaves to the next run whatever that can safely send again.
-      if (exit === undefined || (isStopping() && openWrites === 0)) return
+      if (isStopping() && openWrites === 0) return
 
       if (Exit.isFailure(exit)) {
         run.counts.failed++
@@ -53,16 +53,16 @@ export const handleTasks = (
   const report = (progress: BatchProgress) => orStop(callAndWait(context, () => onProgress?.(progress)))
 
   const hasWork = () => run.hasUnhandled() || run.progress.isDue() || isOver()
-  const awaitWork = keepingAsyncScope(context, run.changes.until(hasWork))
+  const awaitWork = run.changes.until(hasWork)
 
   return Effect.gen(function* () {
     while (run.hasUnhandled() || !isOver()) {
       if (!hasWork()) yield* awaitWork
 
-      const task = run.takeUnhandled()
-      if (task !== undefined) {
-        yield* orStop(handle(task))
-        run.noteHandled(task)
+      const ended = run.takeUnhandled()
+      if (ended !== undefined) {
+        yield* orStop(handle(ended))
+        run.noteHandled(ended.task)
       }
 
       const progress = run.progress.takeIfDue()

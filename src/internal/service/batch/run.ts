@@ -5,7 +5,7 @@ import type * as Exit from "effect/Exit"
 import * as Request from "../../../Request.js"
 import type { Response } from "../../../Response.js"
 import * as RetryPolicy from "../../../RetryPolicy.js"
-import { type CallerContext, forkAs } from "../../caller/context.js"
+import type { CallerContext } from "../../caller/context.js"
 import { needingNothing } from "../../caller/userCode.js"
 import { Fifo } from "../../collections/fifo.js"
 import { makeCondition } from "../../concurrency/condition.js"
@@ -18,7 +18,8 @@ import type { Journal } from "./journal/journal.js"
 import { makeLines } from "./lines.js"
 import { makeProgress } from "./progress.js"
 import { makeReadAhead } from "./readAhead.js"
-import { type Task, watchTask } from "./task.js"
+import { makeSenders } from "./senders.js"
+import { type Ended, type Task, watchTask } from "./task.js"
 
 /** While this many tasks wait for their callbacks, no more are started. That is how slow callbacks slow the batch. */
 const MAX_UNHANDLED = 32
@@ -47,7 +48,8 @@ export const makeRun = ({ context, host, journal, reportsProgress, send, timers,
   const counts = { succeeded: 0, failed: 0, skipped: 0 }
   const readAhead = makeReadAhead(host.maxPending)
   const started = new Map<SendWatcher | undefined, Task>()
-  const unhandled = new Fifo<Task>()
+  const senders = makeSenders<Response<unknown>, unknown>(context)
+  const unhandled = new Fifo<Ended>()
   /** Wakes the fiber that runs the callbacks. */
   const changes = makeCondition()
   let stoppedBy: Cause.Cause<unknown> | undefined
@@ -83,9 +85,9 @@ export const makeRun = ({ context, host, journal, reportsProgress, send, timers,
   }
 
   const finish = (task: Task, exit: Exit.Exit<Response<unknown>, unknown>): void => {
-    task.exit = exit
+    task.hasEnded = true
     task.fiber = undefined
-    unhandled.add(task)
+    unhandled.add({ task, exit })
     changes.notify()
   }
 
@@ -103,9 +105,8 @@ export const makeRun = ({ context, host, journal, reportsProgress, send, timers,
   const start = (task: Task, onSentOrEnded: () => void): void => {
     const watcher = watchTask(task, watcherParts, onSentOrEnded)
     started.set(watcher, task)
-    const fiber = forkAs(context, needingNothing(send(withBatchDefaults(task.request, watcher, host))))
-    task.fiber = fiber
-    fiber.addObserver((exit) => {
+    const sending = needingNothing(send(withBatchDefaults(task.request, watcher, host)))
+    task.fiber = senders.run(sending, (exit) => {
       started.delete(watcher)
       onSentOrEnded()
       finish(task, exit)
@@ -134,13 +135,13 @@ export const makeRun = ({ context, host, journal, reportsProgress, send, timers,
       else finish(task, exit)
     },
     hasUnhandled: (): boolean => unhandled.size > 0,
-    takeUnhandled: (): Task | undefined => unhandled.take(),
+    takeUnhandled: (): Ended | undefined => unhandled.take(),
     noteHandled: (task: Task): void => {
       readAhead.remove(task.request)
       progress.noteChange()
       lines.startSoon()
     },
-    startedFibers: () => [...started.values()].flatMap(({ fiber }) => fiber ?? []),
+    senders: senders.fibers,
     hasStarted: (): boolean => started.size > 0
   }
 }

@@ -18,11 +18,17 @@ export interface Task {
   /** An earlier run may have carried out its write. Nothing that this run hears can clear that. */
   readonly wasInDoubt: boolean
   fiber: Fx.Fiber<unknown, unknown> | undefined
-  exit: Exit.Exit<Response<unknown>, unknown> | undefined
+  hasEnded: boolean
   /** How many times this run has sent its write without hearing that nothing was done. */
   openWrites: number
   /** The elapsed time until which a rate limit has made it pause. */
   heldUntil: number
+}
+
+/** A task that waits for its callbacks. */
+export interface Ended {
+  readonly task: Task
+  readonly exit: Exit.Exit<Response<unknown>, unknown>
 }
 
 export const isRequest = (value: unknown): value is Request.Any =>
@@ -34,7 +40,7 @@ export const makeTask = (item: unknown, id: ItemId | undefined, request: Request
   request,
   wasInDoubt,
   fiber: undefined,
-  exit: undefined,
+  hasEnded: false,
   openWrites: 0,
   heldUntil: 0
 })
@@ -81,11 +87,11 @@ export const watchTask = (task: Task, parts: WatcherParts, onSend: () => void): 
     beforeSend: (isWrite) => {
       onSend()
       // The user may run a request again that an error has handed back. That is no longer the batch's business.
-      if (!isWrite || task.exit !== undefined) return Effect.void
+      if (!isWrite || task.hasEnded) return Effect.void
       return recordWrite()
     },
     onNotCarriedOut: () => {
-      if (task.exit === undefined) onNotCarriedOut()
+      if (!task.hasEnded) onNotCarriedOut()
     },
     onHeld: (pauseMillis) => {
       task.heldUntil = now() + pauseMillis

@@ -1,0 +1,61 @@
+/**
+ * The fibers that run a batch's requests, in the context of the batch's caller.
+ *
+ * Each runs one request after another. With a new fiber for each item, a batch on Effect 3 took a quarter longer.
+ */
+import * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
+import { type CallerContext, forkAs } from "../../caller/context.js"
+import * as Fx from "../../effect/index.js"
+
+interface Job<A, E> {
+  readonly effect: Effect.Effect<A, E>
+  readonly onExit: (exit: Exit.Exit<A, E>) => void
+}
+
+type Sender = Fx.Fiber<never>
+
+export const makeSenders = <A, E>(context: CallerContext) => {
+  const all = new Set<Sender>()
+  const idle: Array<{ readonly sender: Sender; readonly assign: (job: Job<A, E>) => void }> = []
+
+  const startSender = (firstJob: Job<A, E>): Sender => {
+    let current: Job<A, E> | undefined = firstJob
+
+    const finish = (exit: Exit.Exit<A, E>): void => {
+      const job = current
+      current = undefined
+      job?.onExit(exit)
+    }
+
+    const take = Fx.suspended<Job<A, E>>((resume) => {
+      const assign = (job: Job<A, E>) => {
+        current = job
+        context.asyncScope.runInAsyncScope(resume, undefined, Effect.succeed(job))
+      }
+      idle.push({ sender, assign })
+    })
+
+    const serve = (job: Job<A, E>): Effect.Effect<never> =>
+      Effect.flatMap(Effect.exit(job.effect), (exit) => {
+        finish(exit)
+        return Effect.flatMap(take, serve)
+      })
+
+    // It yields first, so that it cannot be idle before it has a name.
+    const sender = forkAs(context, Effect.andThen(Fx.yieldNow, serve(firstJob)))
+    all.add(sender)
+    sender.addObserver(finish)
+    return sender
+  }
+
+  /** Gives the fiber that runs the effect. Once one has been interrupted, nothing more may be run. */
+  const run = (effect: Effect.Effect<A, E>, onExit: Job<A, E>["onExit"]): Sender => {
+    const waiting = idle.pop()
+    if (waiting === undefined) return startSender({ effect, onExit })
+    waiting.assign({ effect, onExit })
+    return waiting.sender
+  }
+
+  return { run, fibers: (): Array<Sender> => [...all] }
+}
