@@ -114,18 +114,25 @@ describe.skipIf(!hasRedis)("keys in Redis", () => {
 })
 
 describe.skipIf(!hasRedis)("leases", () => {
+  const member = (redis, origin, gate) => `
+    import { Cache, Client, Request, RetryPolicy } from "effect-volley"
+    import * as RedisCache from "effect-volley/RedisCache"
+    const redis = RedisCache.layer({ url: "${redis.url}", timeout: "20 seconds", maxLeaseWait: "1 minute" })
+    const client = Client.make({ cache: Cache.layerTiered(redis), userAgent: "" + process.pid, retry: RetryPolicy.none })
+    await client.execute(Request.text("${gate.url}", { cache: "no-store" }))
+    const all = await Promise.all(Array.from({ length: 50 }, () => client.execute(Request.text("${origin.url}"))))
+    console.log(all.join(""))`
+
+  /** None asks before all have started, since their start-up could starve the holder until its lease ran out. */
   const fleet = (redis, origin) =>
-    Effect.all(
-      times(8, () =>
-        launchScript(`
-          import { Cache, Client, Request, RetryPolicy } from "effect-volley"
-          import * as RedisCache from "effect-volley/RedisCache"
-          const redis = RedisCache.layer({ url: "${redis.url}", timeout: "20 seconds", maxLeaseWait: "1 minute" })
-          const client = Client.make({ cache: Cache.layerTiered(redis), userAgent: "" + process.pid, retry: RetryPolicy.none })
-          const all = await Promise.all(Array.from({ length: 50 }, () => client.execute(Request.text("${origin.url}"))))
-          console.log(all.join(""))`)
-      )
-    )
+    Effect.gen(function* () {
+      const arrived = []
+      const gate = yield* serve((_, response) => arrived.push(response))
+      const processes = yield* Effect.all(times(8, () => launchScript(member(redis, origin, gate))))
+      yield* gate.awaitHits(8)
+      for (const response of arrived) response.end()
+      return processes
+    })
 
   /** Waits until every process has asked Redis for the entry or its lease. */
   const awaitFleet = (redis) => {
