@@ -36,7 +36,7 @@ import * as Volley from "./Volley.js"
 
 export type { FetchInit }
 
-/** What the functions that run a request take beside it. */
+/** The options of a call that runs a request. */
 export interface RunOptions {
   /** Aborting it rejects with its reason. */
   readonly signal?: AbortSignal | undefined
@@ -44,7 +44,7 @@ export interface RunOptions {
 
 /** What it takes to make requests: plain functions that are safe to pass around. */
 export interface Client {
-  /** Stands in for the global `fetch`. It has no retry or timeout unless the client's options name a policy. */
+  /** A replacement for the global `fetch`. It has no retry or timeout unless the client's options name a policy. */
   readonly fetch: (input: string | URL | globalThis.Request, init?: FetchInit) => Promise<globalThis.Response>
   /** As `RequestQueue.execute`. It rejects with the tagged error itself. */
   readonly execute: <A, E>(request: Request<A, E>, options?: RunOptions) => Promise<A>
@@ -56,11 +56,12 @@ export interface Client {
 
 /** A client with more of the queue's functions. Each member is as the function of the same name in `RequestQueue`. */
 export interface Full extends Client, AsyncDisposable {
+  /** As `RequestQueue.pages`, for `for await`. */
   readonly pages: <A, E>(
     request: Request<A, E>,
     options?: PageOptions<NoInfer<A>, NoInfer<E>> & RunOptions
   ) => AsyncGenerator<Response<A>, void>
-  /** It waits for a promise that `onProgress` gives. */
+  /** As `RequestQueue.download`. It waits for a promise that `onProgress` gives. */
   readonly download: <E>(
     request: Request<unknown, E>,
     path: string | URL,

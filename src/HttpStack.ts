@@ -1,4 +1,4 @@
-/** One HTTP exchange: no retry, no redirect, no decoding. */
+/** Sends one request and gives its response, with no retries, redirects or decompression. */
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
@@ -19,7 +19,7 @@ export type { Incoming, Options, Outgoing, Proxies, Tls }
 
 /** What an HttpStack layer provides. */
 export interface Service {
-  /** Succeeds when the response's headers have come. Interrupting it aborts the exchange. */
+  /** Succeeds when the response's headers have come. Interrupting it aborts the request. */
   readonly send: (request: Outgoing) => Effect.Effect<Incoming, TransportError>
 }
 

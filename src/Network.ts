@@ -1,4 +1,4 @@
-/** Makes a usable response of one exchange: default headers, decompression and the size limit. */
+/** Runs one attempt over the HttpStack, and adds default headers, decompression and the size limit. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"

@@ -30,9 +30,9 @@ export interface Options {
   readonly timeout?: DurationInput | undefined
   /** How long an entry is kept for revalidation once it can no longer be served. Default 1 day. */
   readonly keepStale?: DurationInput | undefined
-  /** The longest wait for another process's fetch of the same thing. 0 turns leases off. Default 10 seconds. */
+  /** The longest wait for another process's fetch of the same thing. 0 turns that waiting off. Default 10 seconds. */
   readonly maxLeaseWait?: DurationInput | undefined
-  /** A larger entry is not stored, since it would hold the server up. Default 8 MiB. */
+  /** A larger entry is not stored, since it would block the server. Default 8 MiB. */
   readonly maxEntryBytes?: number | undefined
 }
 

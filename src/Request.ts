@@ -1,4 +1,4 @@
-/** Immutable, reusable descriptions of a request and of how to read its answer. */
+/** Immutable, reusable descriptions of a request and of how to read its response. */
 import { dual } from "effect/Function"
 import * as Inspectable from "effect/Inspectable"
 import * as Predicate from "effect/Predicate"
@@ -117,7 +117,9 @@ const mergeHeaders = (base: Base, { headers }: Options, hasNewBody: boolean): He
 const isPlatformRequest = (input: Input): input is Fx.HttpClientRequest => Predicate.hasProperty(input, Fx.REQUEST_ID)
 
 const baseOf = (input: Input): Base =>
-  isPlatformRequest(input) ? input : { url: String(input), method: "GET", headers: Fx.emptyHeaders, urlParams: noParams }
+  isPlatformRequest(input)
+    ? input
+    : { url: String(input), method: "GET", headers: Fx.emptyHeaders, urlParams: noParams }
 
 /** A request that is read by the given parser. */
 export const make = <A, E, R>(input: Input, parser: Parser.Parser<A, E, R>, options?: Options): Request<A, E, R> =>

@@ -1,4 +1,4 @@
-/** Admits, orders, merges and cancels requests. Each member of the service is also a function that needs it. */
+/** Runs, orders, merges and cancels requests. Each member of the service is also a function that needs it. */
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
 import type * as Layer from "effect/Layer"
@@ -72,7 +72,7 @@ export const layer = <R = never, R2 = R>(
 const use = <A, E, R>(f: (queue: Service) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R | RequestQueue> =>
   Fx.withFiber((fiber) => f(Fx.serviceOf(fiber, RequestQueue)))
 
-/** The first usable value. A soft-expired one is refreshed behind the caller. */
+/** Runs a request, and gives its parsed value. That may be a stale one, which is then refreshed in the background. */
 export const execute = <A, E, R>(request: Request<A, E, R>): Effect.Effect<A, E | VolleyError, R | RequestQueue> =>
   use((queue) => queue.execute(request))
 
@@ -81,7 +81,7 @@ export const response = <A, E, R>(
   request: Request<A, E, R>
 ): Effect.Effect<Response<A>, E | VolleyError, R | RequestQueue> => use((queue) => queue.response(request))
 
-/** The soft-expired value if there is one, marked `intermediate`, and then the new one unless it is unchanged. */
+/** A stale response if one may be used, marked `intermediate`, and then the new one if it differs. */
 export const stream = <A, E, R>(
   request: Request<A, E, R>
 ): Stream.Stream<Response<A>, E | VolleyError, R | RequestQueue> =>
@@ -97,6 +97,15 @@ type Pages<A, E, R> = Stream.Stream<Response<A>, E | VolleyError, R | RequestQue
 
 type PagesOf<A, E, R> = (PageOptions<NoInfer<A>, NoInfer<E>, NoInfer<R>> & object) | undefined
 
+/** `Url` is inferred from a request's `url`. It decides for a request of a generic type, where `Args` cannot. */
+type HasRequest<Args, Url> = [Url] extends [string]
+  ? true
+  : Args extends [unknown?]
+    ? [Args[0]] extends [Any]
+      ? true
+      : false
+    : true
+
 const isRequest = (value: unknown): boolean => Predicate.hasProperty(value, "parser")
 
 /**
@@ -104,20 +113,17 @@ const isRequest = (value: unknown): boolean => Predicate.hasProperty(value, "par
  * `pages(request, options)`, or in a pipe as `pages(options)` or just `pages`.
  */
 // One signature serves all three, since an overloaded function loses its types in `request.pipe(pages)`.
-export const pages: <A, E, R, Args extends ReadonlyArray<unknown> = ReadonlyArray<unknown>>(
-  ...args: Args & ([request: Request<A, E, R>, options?: PagesOf<A, E, R>] | [options?: PagesOf<A, E, R>])
-) => Args extends [unknown?]
-  ? Args[0] extends Any
-    ? Pages<A, E, R>
-    : (request: Request<A, E, R>) => Pages<A, E, R>
-  : Pages<A, E, R> = dual(
+export const pages: <A, E, R, Args extends ReadonlyArray<unknown> = ReadonlyArray<unknown>, Url = unknown>(
+  ...args: Args &
+    ([request: Request<A, E, R> & { readonly url: Url }, options?: PagesOf<A, E, R>] | [options?: PagesOf<A, E, R>])
+) => HasRequest<Args, Url> extends true ? Pages<A, E, R> : (request: Request<A, E, R>) => Pages<A, E, R> = dual(
   (args) => args.length > 1 || isRequest(args[0]) || typeof args[0] === "string",
   <A, E, R>(request: Request<A, E, R>, options?: PageOptions<A, E, R>): Pages<A, E, R> =>
     Stream.unwrap(Effect.map(RequestQueue, (queue) => pageStream(queue, request, options)))
 )
 
 /**
- * Sends a request for each item, in bounded memory and past failures. With a `journal`, a second run continues where
+ * Sends a request for each item, in bounded memory, and goes on when one fails. With a `journal`, a second run continues where
  * this one stopped, and no write is carried out twice.
  */
 export const batch: {
@@ -142,7 +148,7 @@ export const add = <A, E, R, R2 = never>(
 
 type Download<E, R> = Effect.Effect<Response<Downloaded>, E | VolleyError | FileError, R | RequestQueue>
 
-/** Streams the body to a file, past the cache and the size limit, and resumes after a break. The parser is not run. */
+/** Saves the body to a file, and resumes if the connection breaks. It skips the cache, `maxBodyBytes` and the parser. */
 export const download: {
   <E2 = never, R2 = never>(
     path: string | URL,
@@ -184,7 +190,7 @@ export const cacheEntries: Stream.Stream<CacheEntry, CacheError, RequestQueue> =
   Effect.map(RequestQueue, (queue) => queue.cacheEntries ?? unlistable)
 )
 
-/** Starts no more exchanges until `resume`. Those under way finish, and the cache still answers. */
+/** Sends no more requests until `resume`. Those in flight finish, and the cache still answers. */
 export const pause: Effect.Effect<void, never, RequestQueue> = use((queue) => queue.pause)
 
 /** Undoes `pause`. */

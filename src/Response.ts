@@ -3,8 +3,8 @@ import type * as Duration from "effect/Duration"
 import type { Headers } from "./internal/effect/index.js"
 
 /**
- * Where an answer came from: the origin, a fresh stored response, a stored one that the origin confirmed with a 304,
- * or a stored one past its freshness.
+ * Where a response came from: the server, the cache while it was fresh, the cache after the server confirmed it with a
+ * 304, or the cache though it was stale.
  */
 export type Source = "network" | "cache" | "revalidated" | "stale"
 
@@ -28,10 +28,10 @@ export interface RawResponse extends Head {
 export interface Response<A> extends Head {
   readonly value: A
   readonly source: Source
-  /** The value is soft-expired and a refresh is under way. */
+  /** Whether the value is stale, and a refresh is under way. */
   readonly intermediate: boolean
-  /** 0 from the cache; otherwise 1, and one more for each resend. */
+  /** How many times the request was sent. It is 0 for a cache hit. */
   readonly attempts: number
-  /** Time on the wire over all attempts, without queueing and pauses. */
+  /** The time that all attempts took, without queueing and pauses. */
   readonly networkTime: Duration.Duration
 }

@@ -14,29 +14,29 @@ export type { RetryPolicy }
 
 /** What `make` takes. A bad value fails the request or layer that uses the policy with an `InvalidRequestError`. */
 export interface Options {
-  /** The longest silence in the first attempt. Default 10 seconds. */
+  /** How long the server may be silent in the first attempt. Default 10 seconds. */
   readonly timeout?: DurationInput | undefined
-  /** Each attempt's timeout is the last one plus the last one times this. Default 1. */
+  /** How much the timeout grows with each attempt: 0 keeps it, 1 doubles it and 2 triples it. Default 1. */
   readonly backoffMultiplier?: number | undefined
-  /** Default 2, or no limit of its own when `schedule` is given. */
+  /** How many times a request may be retried. Default 2, or no limit of its own when `schedule` is given. */
   readonly maxRetries?: number | undefined
   /** The pauses between attempts. Default: exponential from 200 ms, jittered. */
   readonly schedule?: Schedule.Schedule<unknown, VolleyError> | undefined
-  /** Bounds the whole call: queueing, attempts, pauses and redirects. Default none. */
+  /** How long the whole call may take, with its queueing, attempts, pauses and redirects. Default none. */
   readonly deadline?: DurationInput | undefined
-  /** Which errors are worth another attempt. Only idempotent requests are resent, but for `resendRefused`. Default `isTransient`. */
+  /** Which errors are worth another attempt. Only idempotent requests are resent, unless `resendRefused` is set. Default `isTransient`. */
   readonly retryOn?: ((error: VolleyError) => boolean) | undefined
   /** A longer `Retry-After`, or wait for a quota, fails the request at once. Default 1 minute. */
   readonly maxRetryAfter?: DurationInput | undefined
   /**
-   * Sends a request of any method again if the origin refused it for its rate, and so did not carry it out: a 429, a
+   * Sends a request of any method again if the server refused it for its rate, and so did not carry it out: a 429, a
    * 403 that tells of a rate limit, or a 503 or 529 with `Retry-After`. Default false.
    */
   readonly resendRefused?: boolean | undefined
 }
 
 /**
- * True for timeouts, connection and mid-exchange failures, the statuses 408, 429, 502, 503, 504 and 529, and a 403 that
+ * True for timeouts, failed and broken connections, the statuses 408, 429, 502, 503, 504 and 529, and a 403 that
  * tells of a rate limit. A tunnel that a proxy forbids is not.
  */
 export const isTransient = (error: VolleyError): boolean => {

@@ -1,4 +1,4 @@
-/** The ways in: a queue with everything wired, on its own or behind the platform's HttpClient. */
+/** Makes a queue with the usual services, on its own or behind the platform's HttpClient. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
@@ -31,19 +31,22 @@ import { InvalidRequestError, type VolleyError } from "./VolleyError.js"
 
 export type { Regional }
 
-/** Memory over a folder. */
+/** A cache in a folder, with its most recently used entries in memory too. */
 export interface CacheOptions extends Cache.DiskOptions {
-  /** Default 32 MiB; 0 is the disk alone. */
+  /** The size of the cache in memory. Default 32 MiB; 0 uses the disk alone. */
   readonly memoryBytes?: number | undefined
 }
 
 /** The four services. Each has type parameters of its own, since the compiler infers no union for a shared one. */
 interface Services<E1, R1, E2, R2, E3, R3, E4, R4> {
-  /** Default: 32 MiB of memory over 256 MiB in the user's cache folder, under the application's name. */
+  /** Where responses are stored. Default: 32 MiB of memory, and 256 MiB in the application's cache folder. */
   readonly cache?: CacheOptions | "memory" | "none" | Layer.Layer<Cache.Cache, E1, R1> | undefined
-  /** Default `HttpStack.layerUndici`. "fetch" is the global one, where mocks listen. `tls` and `proxy` need the default. */
+  /**
+   * What sends the requests. "fetch" is the global `fetch`, which mocking libraries intercept. Default
+   * `HttpStack.layerUndici`, which `tls`, `proxy` and `http2` need.
+   */
   readonly stack?: "fetch" | Layer.Layer<HttpStack.HttpStack, E2, R2> | undefined
-  /** Default `Delivery.layerImmediate`. */
+  /** When results reach their callers. Default `Delivery.layerImmediate`. */
   readonly delivery?: Layer.Layer<Delivery.Delivery, E3, R3> | undefined
   /** Default `Network.layer`. It is given the `stack`, so it is built anew for each queue. */
   readonly network?: Layer.Layer<Network.Network, E4, R4 | HttpStack.HttpStack> | undefined
@@ -117,7 +120,7 @@ const networkOf = (options: Options): Layer.Layer<Network.Network, InvalidReques
   return Layer.provide(Layer.fresh(network), stackOf(options))
 }
 
-/** A RequestQueue with everything wired: Volley's `newRequestQueue`. A program with several queues uses `make`. */
+/** A RequestQueue with the usual services, like Volley's `newRequestQueue`. A program with several queues uses `make`. */
 export const layer: ToLayer<RequestQueue.RequestQueue> = (given = {}) => {
   // The errors and needs of the options only pass through here, and `ToLayer` declares them.
   const options = given as Options
@@ -163,7 +166,7 @@ export const make = <E = never, R = never, E2 = E, R2 = R, E3 = E, R3 = R, E4 = 
   R | R2 | R3 | Exclude<R4, HttpStack.HttpStack> | R5 | R6 | Scope.Scope
 > => Effect.map(Layer.build(layer(options)), (context) => queueOf(Context.get(context, RequestQueue.RequestQueue)))
 
-/** The figures of Google's Volley. Spread it to change some: `Volley.layer({ ...Volley.classic, userAgent })`. */
+/** The defaults of Google's Volley. Spread it to change some: `Volley.layer({ ...Volley.classic, userAgent })`. */
 export const classic = {
   concurrency: 4,
   perOrigin: { concurrency: Infinity, adaptive: false },

@@ -119,4 +119,7 @@ expectTypeOf(request.pipe(RequestQueue.pages)).toEqualTypeOf<Pages<number>>()
 expectTypeOf(Stream.flatMap(Stream.make(request), RequestQueue.pages)).toEqualTypeOf<Pages<number>>()
 
 export const allOf = <A, E, R>(first: Request.Request<A, E, R>): Pages<A, E, R> => RequestQueue.pages(first)
+export const valuesOf = <Given extends Request.Request<string>>(first: Given): Pages<string> =>
+  RequestQueue.pages(first).pipe(Stream.take(1))
+export const untyped = RequestQueue.pages(JSON.parse("")).pipe(Stream.take(1))
 export const saved = RequestQueue.download<never, never>(request, "file", { onProgress: () => {} })

@@ -73,7 +73,7 @@ export interface Service {
   readonly keys: (name: string) => Effect.Effect<ReadonlyArray<Key>, CacheError>
   /** `get` without waiting, which lets a hit be answered on its caller's fiber. Undefined when only `get` can tell. */
   readonly peek?: ((key: Key) => Option.Option<Entry> | undefined) | undefined
-  /** Told when a tier above served an entry, so that eviction knows that it is in use. */
+  /** Called when the memory cache in front of this store served an entry, so that eviction knows that it is in use. */
   readonly touch?: ((key: Key) => void) | undefined
   /**
    * For a store that processes share: waits, for a bounded time, while another process fetches this key. The queue

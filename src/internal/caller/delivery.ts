@@ -8,7 +8,7 @@ import * as Fx from "../effect/index.js"
 export interface Service {
   /** Takes a delivery, and sees to it that it runs once. It calls a listener or wakes a waiting caller. */
   readonly post: (delivery: Effect.Effect<void>) => Effect.Effect<void>
-  /** Run when the queue closes, so that it need not wait for deliveries that are being held back. */
+  /** Run when the queue closes, so that it need not wait for deliveries that are being delayed. */
   readonly stopHolding?: Effect.Effect<void> | undefined
 }
 

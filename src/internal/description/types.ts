@@ -16,55 +16,56 @@ import type { Options as ParserOptions } from "./parserOptions.js"
 import type { SendWatcher } from "./sendWatcher.js"
 import { shownUrl } from "./shownUrl.js"
 
-/** Requests go out in this order, first in first out within each. */
+/** Which waiting request goes first. Those of equal priority go in order of arrival. */
 export type Priority = "immediate" | "high" | "normal" | "low"
 
-/** Lifetimes counted from when a response arrived, in place of what its headers say. */
+/** How long a response may be used after it arrived, whatever its headers say. */
 export interface Freshness {
   /** Until then the response is served with no request. */
   readonly soft: DurationInput
-  /** Until then it is served at once and refreshed behind the caller. Default: the same as `soft`. */
+  /** Until then it is served at once, and refreshed in the background. Default: the same as `soft`. */
   readonly hard?: DurationInput | undefined
 }
 
 /** Everything about a request but its URL and parser. A bad value fails it with an `InvalidRequestError` when run. */
 export interface Options {
-  /** Any method token. Default GET. */
+  /** Any HTTP method but CONNECT. Default GET. */
   readonly method?: string | undefined
   /** Merged over the headers that are already there. A `Redacted` value is a credential, whatever its name. */
   readonly headers?: HeadersInput | undefined
   /** Appended to the query. Null and undefined values are left out. */
   readonly urlParams?: ParamsInput | undefined
+  /** A body other than `json`, such as a form or a stream. It does not change the method. */
   readonly body?: HttpBody.HttpBody | undefined
   /** A value to send as JSON, in place of `body`. It does not change the method. */
   readonly json?: unknown
-  /** Default "normal". */
+  /** Which waiting request goes first. Default "normal". */
   readonly priority?: Priority | undefined
-  /** Any value; `RequestQueue.cancel` matches it with `Equal.equals`. */
+  /** Any value by which `RequestQueue.cancel` can find the request. It is compared with `Equal.equals`. */
   readonly tag?: unknown
-  /** Default "default". */
+  /** How to use the cache, as in the Fetch standard. Default "default". */
   readonly cache?: CacheMode | undefined
   /** Replaces the URL in the cache key. It is also how a POST opts into caching. */
   readonly cacheKey?: string | undefined
-  /** Overrides the headers of any response below 400. A function may return undefined to let them decide. */
+  /** How long a response below 400 stays fresh. A function may return undefined to let its headers decide. */
   readonly freshness?: Freshness | ((response: RawResponse) => Freshness | undefined) | undefined
-  /** Keeps any good response that is not `no-store`, to stand in this long when the origin fails. Default: the queue's. */
+  /** How long an old response may be used when the server fails, unless it is `no-store`. Default: the queue's. */
   readonly staleIfError?: DurationInput | undefined
-  /** Shares a flight with equal requests. Default true for GET and HEAD. */
+  /** Whether it may share a response with an equal request that is in flight. Default true for GET and HEAD. */
   readonly merge?: boolean | undefined
-  /** A policy, or a Schedule that stands for `RetryPolicy.make({ schedule })`. Default: the queue's. */
+  /** A retry policy, or a Schedule, which means `RetryPolicy.make({ schedule })`. Default: the queue's. */
   readonly retry?: Retry | undefined
-  /** The longest silence in the first attempt. Default: the retry policy's. */
+  /** How long the server may be silent in the first attempt. Default: the retry policy's. */
   readonly timeout?: DurationInput | undefined
-  /** Allows resending. Default: by method, as RFC 9110 defines it. */
+  /** Whether it is safe to send twice, and so may be retried. Default true for GET, HEAD, PUT, DELETE, OPTIONS and TRACE. */
   readonly idempotent?: boolean | undefined
   /** "manual" hands a redirect to the parser, and "error" fails on one. Default "follow". */
   readonly redirect?: "follow" | "manual" | "error" | undefined
-  /** The limit on a buffered body, after decompression. Default: the queue's. */
+  /** The largest body that is read into memory, after decompression. Default: the queue's. */
   readonly maxBodyBytes?: number | undefined
 }
 
-/** A request whose answer is an `A`. Its parser may fail with an `E` and need an `R`. */
+/** A request whose parsed value is an `A`. Its parser may fail with an `E` and need an `R`. */
 export interface Request<out A, out E = never, out R = never> extends Omit<Options, "json">, Pipeable.Pipeable {
   /** As it was given, without `urlParams`. */
   readonly url: string
@@ -117,7 +118,7 @@ export type OnStatusError<E, R> = (error: StatusError, input: Input) => Effect.E
 
 export const PolicyTypeId: unique symbol = Symbol.for("effect-volley/RetryPolicy")
 
-/** A stateless value, safe to share among requests. */
+/** How long a request waits for the server, and when it is sent again. It has no state, so requests may share one. */
 export interface RetryPolicy {
   readonly [PolicyTypeId]: typeof PolicyTypeId
   /** Decides whether and when a retryable error is followed by another attempt. */
@@ -126,7 +127,7 @@ export interface RetryPolicy {
   readonly rules: Rules | Error
 }
 
-/** What the `retry` options take. */
+/** A retry policy, or a Schedule, which means `RetryPolicy.make({ schedule })`. */
 export type Retry = RetryPolicy | Schedule.Schedule<unknown, VolleyError>
 
 /** @internal */
@@ -146,7 +147,7 @@ export interface Rules {
 const ErrorTypeId = Symbol.for("effect-volley/VolleyError")
 
 interface Explained {
-  /** What went wrong and what to do about it. The message is this, behind the method and the URL. */
+  /** What went wrong and what to do about it. The message is the method, the URL and then this. */
   readonly reason: string
   readonly cause?: unknown
 }
@@ -161,7 +162,7 @@ interface OfResponse extends OfRequest {
 }
 
 interface Timed {
-  /** Time spent on the wire before the failure. */
+  /** The time that all attempts took before the failure, without queueing and pauses. */
   readonly networkTime: Duration.Duration
 }
 
@@ -199,22 +200,22 @@ const Base = <Tag extends string>(tag: Tag): ErrorClass<Tag> =>
     // A class cannot extend a type parameter, so the facts of each error are declared by this cast.
   } as unknown as ErrorClass<Tag>
 
-/** No connection, or silence for longer than the attempt's timeout; or the deadline passed. */
+/** The server was silent for longer than the timeout, or the deadline passed. */
 export class TimeoutError extends Base("TimeoutError")<OfRequest> {}
 
 /** The name did not resolve, the connection was refused or unreachable, or TLS failed. */
 export class NoConnectionError extends Base("NoConnectionError")<OfRequest> {}
 
-/** The exchange broke, the content encoding could not be undone, or a redirect looped or was refused. */
+/** The connection broke, the body could not be decompressed, a redirect was refused, or redirects or pages looped. */
 export class NetworkError extends Base("NetworkError")<OfRequest> {}
 
-/** The origin answered 401 or 403, or the Authenticator could not get a token (`response` is then an empty 401). */
+/** The server answered 401 or 403, or the Authenticator could not get a token (`response` is then an empty 401). */
 export class AuthFailureError extends Base("AuthFailureError")<OfResponse> {}
 
-/** The origin answered with a 4xx other than 401 and 403. */
+/** The server answered with a 4xx other than 401 and 403. */
 export class ClientError extends Base("ClientError")<OfResponse> {}
 
-/** The origin answered with a 5xx, or with a status that makes no sense for the request. */
+/** The server answered with a 5xx, or with a status that makes no sense for the request. */
 export class ServerError extends Base("ServerError")<OfResponse> {}
 
 /** The parser refused the body. */
@@ -231,7 +232,7 @@ export class LimitError extends Base("LimitError")<OfRequest & { readonly limit:
 /** An `"only-if-cached"` request found nothing stored. */
 export class CacheMissError extends Base("CacheMissError")<OfRequest> {}
 
-/** Cancelled by tag, by filter or by shutdown. Interrupting the caller's own fiber stays an interruption. */
+/** Cancelled by its tag, a predicate or its handle, or the queue closed. Interrupting the caller's own fiber stays an interruption. */
 export class CancelledError extends Base("CancelledError")<OfRequest> {}
 
 /** A download could not write its file, and whatever was at `path` is untouched. Or a batch could not use its journal. */
@@ -240,7 +241,7 @@ export class FileError extends Base("FileError")<OfRequest & { readonly path: st
 /** An earlier run of a batch may have carried out this write, so it was not sent again. */
 export class InDoubtError extends Base("InDoubtError")<OfRequest> {}
 
-/** The errors that stand for a status, and carry the response. */
+/** The errors for a bad status. Each has the response. */
 export type StatusError = AuthFailureError | ClientError | ServerError
 
 /** Every failure of a request, apart from those of its own parser. */

@@ -32,49 +32,52 @@ export interface Options<R = never> {
   readonly baseUrl?: string | URL | undefined
   /** For every request, unless it has its own of that name. With `baseUrl`, they go to its origin only. */
   readonly headers?: HeadersInput | undefined
-  /** Asked for the cookies of every hop, and given those that come from the network. */
+  /** A cookie jar. It is asked for each URL, redirects included, and is given the cookies that come from the network. */
   readonly cookies?: CookieJar | undefined
-  /** For requests that name none. Default: what each response says. */
+  /** How long an old response may be used when the server fails, unless a request says. Default: its headers decide. */
   readonly staleIfError?: DurationInput | undefined
-  /** For signing and logging. The cache's key does not see what it changes. */
+  /** Runs around each attempt, to sign or log it. The cache does not see what it changes. */
   readonly intercept?: Intercept<R> | undefined
-  /** The most exchanges at once. Default: 64, not counting slow ones, and 1,024 in all. */
+  /** How many requests run at once. Default: 64, not counting those that have taken over 250 ms, and 1,024 in all. */
   readonly concurrency?: number | undefined
-  /** Limits for each scheme, host and port. */
+  /** Limits for each origin, which is a scheme, host and port. */
   readonly perOrigin?:
     | {
-        /** The most exchanges at once. Default 32. */
+        /** How many requests run at once for one origin. Default 32. */
         readonly concurrency?: number | undefined
-        /** Default none. */
+        /** A fixed rate limit for each origin. Default none. */
         readonly rate?: Rate | undefined
-        /** Whether the queue learns each origin's pace from its responses. Default true. */
+        /** Whether the queue finds each origin's rate limit by itself. Default true. */
         readonly adaptive?: boolean | undefined
-        /** Whether `rate` and holds count for all processes on one `RedisCache`. Default false. */
+        /** Whether all processes on one `RedisCache` share `rate`, and the waits that a server asks for. Default false. */
         readonly shared?: boolean | undefined
       }
     | undefined
-  /** For requests that name no policy. A Schedule stands for a policy with that schedule. Default `RetryPolicy.make()`. */
+  /** The retry policy or Schedule for requests that name none. Default `RetryPolicy.make()`. */
   readonly retry?: Retry | undefined
-  /** Default: the application's `name/version`. */
+  /** The User-Agent header. Default: the application's `name/version`. */
   readonly userAgent?: string | undefined
-  /** The limit on a buffered body, after decompression. Default 64 MiB. */
+  /** The largest body that is read into memory, after decompression. Default 64 MiB. */
   readonly maxBodyBytes?: number | undefined
-  /** One more pending request than this fails with a `LimitError`. Default 250,000. */
+  /** The most requests that may be waiting or running. One more fails with a `LimitError`. Default 250,000. */
   readonly maxPending?: number | undefined
   /** How long closing the scope waits for refreshes and cache writes. Default 5 seconds. */
   readonly shutdownGrace?: DurationInput | undefined
-  /** Sees the URL of every hop, and gives the one to use in its place. Null or undefined blocks the request. */
+  /** Gets each URL, redirects included, and gives the one to use in its place. Null or undefined blocks the request. */
   readonly rewriteUrl?: ((url: string) => string | URL | null | undefined) | undefined
+  /** Gets a token, and renews it when the server answers 401. */
   readonly authenticator?: Authenticator<R> | undefined
-  /** Headers that identify the caller, though their names do not say so. They partition the cache. */
+  /** More header names to treat as credentials: never printed, dropped at another origin, and cached apart. */
   readonly credentialHeaders?: ReadonlyArray<string> | undefined
-  /** Partitions the cache by a credential that no header shows, such as a client certificate. Default none. */
+  /** A name that separates this queue's cache entries from others'. Default: the client certificate, if any. */
   readonly identity?: string | undefined
 }
 
 /** The options, with a type parameter for each callback: the compiler infers no union for one that they share. */
 export interface InferredOptions<R, R2> extends Omit<Options, "authenticator" | "intercept"> {
+  /** Gets a token, and renews it when the server answers 401. */
   readonly authenticator?: Authenticator<R> | undefined
+  /** Runs around each attempt, to sign or log it. The cache does not see what it changes. */
   readonly intercept?: Intercept<R2> | undefined
 }
 

@@ -17,7 +17,7 @@ export type Callback<A, E, R> = ((value: A) => Effect.Effect<unknown, E, R>) | (
 
 /** What `add` calls. A failure in a listener is logged. */
 export interface Listeners<A, E, R = never> {
-  /** Called once, or twice when a soft-expired value is followed by a different one. */
+  /** Called once, or twice when a stale response is followed by a new one that differs. */
   readonly onResponse?: Callback<Response<A>, unknown, R> | undefined
   /** Called at most once, and last. Default: logs the error. */
   readonly onError?: Callback<E | VolleyError, unknown, R> | undefined
@@ -32,7 +32,7 @@ export interface Handle {
 /** How far a download has come. It goes back to 0 if the file has to be fetched from the start. */
 export interface Progress {
   readonly receivedBytes: number
-  /** Undefined if the origin does not say. */
+  /** Undefined if the server does not say. */
   readonly totalBytes: number | undefined
 }
 
@@ -63,18 +63,18 @@ export interface PageOptions<A, E = never, R = never> {
   /** The page after this one, or nothing at the end. Default: the response's `Link: rel="next"`. */
   readonly next?:
     ((response: Response<A>) => NextParams | string | URL | Request<A, E, R> | false | null | undefined) | undefined
-  /** The stream ends after so many. Default none. */
+  /** The stream ends after this many pages. Default none. */
   readonly maxPages?: number | undefined
 }
 
 /** One stored response. A URL has one for each variant and each set of credentials. */
 export interface CacheEntry {
-  /** Or the request's `cacheKey`. It is not redacted. */
+  /** The URL, or the request's `cacheKey`. It is not redacted. */
   readonly url: string
   readonly status: number
-  /** Of the body. */
+  /** The size of the body. */
   readonly bytes: number
-  /** By its headers. */
+  /** Whether its headers say that it is still fresh. */
   readonly fresh: boolean
   /** When it came or was last confirmed, in epoch milliseconds. */
   readonly receivedAt: number

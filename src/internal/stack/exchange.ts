@@ -9,7 +9,7 @@ export interface Outgoing {
   /** By lower-case name, already checked. Content-Length is among them where it is known. */
   readonly headers: Fields
   readonly body: Uint8Array | AsyncIterable<Uint8Array> | undefined
-  /** A stack that sees a 1xx response calls this, so that an origin at work is not taken for a silent one. */
+  /** A stack that sees a 1xx response calls this, so that the request does not time out while the server works. */
   readonly onInterim?: (() => void) | undefined
 }
 
@@ -19,11 +19,11 @@ export interface Incoming {
   readonly statusText?: string | undefined
   /** By lower-case name, with an array for a repeated field. */
   readonly headers: Readonly<Record<string, string | ReadonlyArray<string> | undefined>>
-  /** The whole body if it is already there, or else a stream of it. Destroying the stream aborts the exchange. */
+  /** The whole body if it is already there, or else a stream of it. Destroying the stream aborts the request. */
   readonly body: Uint8Array | Readable
 }
 
-/** Why an exchange gave no response. The queue makes a `VolleyError` of it for each caller. */
+/** Why a request got no response. The queue makes a `VolleyError` of it for each caller. */
 export class TransportError extends Data.TaggedError("TransportError")<{
   /** "NoConnection": nothing was sent. "Broken": the request may have arrived. "Invalid": it cannot be sent. */
   readonly kind: "NoConnection" | "Broken" | "Timeout" | "Invalid" | { readonly limit: string; readonly max: number }

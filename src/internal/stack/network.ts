@@ -24,7 +24,7 @@ export interface Attempt extends Outgoing {
 export interface Reply extends Head {
   /** A stream only for a streaming attempt, and even then the whole body if it is already there. */
   readonly body: Uint8Array | Readable
-  /** A content coding was undone, so offsets in the body are not offsets on the wire. */
+  /** The body was decompressed, so its offsets are not those of the bytes that were sent. */
   readonly decoded: boolean
 }
 

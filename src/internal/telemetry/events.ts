@@ -6,16 +6,16 @@ import type { Source } from "../../Response.js"
 import type { VolleyError } from "../../VolleyError.js"
 import * as Fx from "../effect/index.js"
 
-/** A change for all requests to an origin. It is told once, by the request that met it. */
+/** A change for all requests to an origin. It is reported once, for the request that ran into it. */
 export type Notice =
-  /** Nothing is sent for `pause`. In an outage only probes are sent, until one gets through. */
+  /** Nothing is sent for `pause`. In an outage single requests test the server, until one succeeds. */
   | {
       readonly _tag: "Held"
       readonly origin: string
       readonly reason: "Retry-After" | "quota" | "outage"
       readonly pause?: Duration.Duration
     }
-  /** Infinity when the limit has gone. */
+  /** The origin's learned rate has changed. It is Infinity when the limit has gone. */
   | { readonly _tag: "Paced"; readonly origin: string; readonly perSecond: number }
 
 /** A step in the life of a request. Later releases may add kinds. */
@@ -32,7 +32,7 @@ export type Step =
   | { readonly _tag: "Redirected"; readonly to: string }
   /** Once for every request. "Failed" is for a defect or an error of the parser's own. */
   | { readonly _tag: "Finished"; readonly outcome: Source | VolleyError["_tag"] | "Failed" | "Interrupted" }
-  /** The refresh that the request left behind has ended. */
+  /** The request's background refresh has ended. */
   | { readonly _tag: "Refreshed"; readonly succeeded: boolean }
 
 /** A step, with the request that took it. */

@@ -19,7 +19,7 @@ export interface Options {
   readonly proxy?: string | URL | Proxies | false | undefined
   /** The limit on a response's headers. Default 64 KiB. */
   readonly maxHeaderBytes?: number | undefined
-  /** False offers HTTP/1.1 only. Default true: HTTP/2 is used where an origin chooses it. */
+  /** False offers HTTP/1.1 only. Default true: HTTP/2 is used where a server chooses it. */
   readonly http2?: boolean | undefined
 }
 

@@ -23,7 +23,7 @@ export interface BatchProgress extends BatchSummary {
   readonly total: number | undefined
   /** The items that have succeeded or failed, over about the last minute. */
   readonly perSecond: number
-  /** In epoch milliseconds, while a rate limit holds some of the items. */
+  /** While some items wait for a rate limit, when that wait ends, in epoch milliseconds. */
   readonly waitingUntil: number | undefined
 }
 
