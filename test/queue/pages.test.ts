@@ -271,3 +271,23 @@ it.scoped("pages and download take their request from a pipe", () =>
     expect([readFileSync(path, "utf8"), progress.at(-1)]).toEqual(["2", 1])
   })
 )
+
+it.scoped("with next, the queue still gets the very request that its caller made", () =>
+  Effect.gen(function* () {
+    const { queue } = yield* scripted({ "*": { status: 404 } })
+    const request = get("/x")
+    const error = yield* Effect.flip(collect(pagesOf(queue, request, { next: () => null })))
+    expect(error.request).toBe(request)
+  })
+)
+
+it.scoped("a scroll is judged by its own bytes through a wrapping service, and with requests in its parser", () =>
+  Effect.gen(function* () {
+    const { queue } = yield* scripted({ "/scroll": [{ body: "1" }, { body: "2" }, { body: "" }], "/other": {} })
+    const wrapping = { response: (request) => queue.response(Request.withOptions(request, { priority: "low" })) }
+    const parser = Parser.mapEffect(Parser.text, (text) => Effect.as(queue.response(get("/other")), text))
+    const request = Request.make(`${A}/scroll`, parser)
+    const pages = yield* collect(pagesOf(wrapping, request, { next: ({ value }) => value && request }))
+    expect(pages.map(({ value }) => value)).toEqual(["1", "2", ""])
+  })
+)

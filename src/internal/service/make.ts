@@ -3,7 +3,6 @@ import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
 import type * as Scope from "effect/Scope"
 import { InvalidRequestError } from "../../VolleyError.js"
-import { toResponse } from "../description/answer.js"
 import { knownNames, takeUnknownOptions } from "../description/unknownOptions.js"
 import { parseHttpUrl, targetOf, underBase } from "../http/url.js"
 import { type Core, makePipeline } from "../pipeline.js"
@@ -15,6 +14,7 @@ import { cacheEntries } from "./cacheEntries.js"
 import { download } from "./download/download.js"
 import { execute, open } from "./execute.js"
 import { stream } from "./follow.js"
+import { response } from "./response.js"
 import { shutDown } from "./shutDown.js"
 import type { Service } from "./types.js"
 
@@ -52,7 +52,7 @@ export const make = (given: Given): Effect.Effect<Service, InvalidRequestError, 
     yield* Effect.addFinalizer(() => shutDown(core, batchHost))
     return identity<Service>({
       execute: (request) => execute(core, request, identity),
-      response: (request) => execute(core, request, toResponse),
+      response: (request) => response(core, request),
       stream: (request) => stream(core, request),
       add: (request, listeners) => add(core, request, listeners),
       download: (request, path, options) => download(core, request, path, options),

@@ -11,10 +11,10 @@ import { knownNames } from "../description/unknownOptions.js"
 import * as Fx from "../effect/index.js"
 import { isRead, noBytes } from "../http/message.js"
 import { targetOf } from "../http/url.js"
-import { type Input, isParser, makeParser } from "../parse/parser.js"
 import { payloadOf } from "../request/payload.js"
 import { urlOf } from "../request/target.js"
 import { nextPage, type Page } from "./nextPage.js"
+import { bodyListener } from "./response.js"
 import type { PageOptions, Service } from "./types.js"
 
 const known = knownNames<PageOptions<unknown>>("pages", { next: 1, maxPages: 1 })
@@ -32,12 +32,12 @@ const requestDigest = (request: Request.Any, baseUrl: URL | undefined): string =
 /** Fetches a page, and gives a digest of its bytes too. Its value cannot tell, since a parser may leave things out. */
 const fetchWithDigest = <A, E, R>(queue: Service, request: Request.Request<A, E, R>) => {
   let body = noBytes
-  const parse = (input: Input) => {
-    body = input.answer.message.body
-    return request.parser.parse(input)
+  // Requests that a callback makes meanwhile are heard too, but the page itself ends last.
+  const keepLatest = (bytes: Uint8Array) => {
+    body = bytes
   }
-  const watched = Request.withOptions({ ...request, parser: makeParser(parse, request.parser) }, {})
-  return Effect.map(queue.response(watched), (response) => ({ response, bodyDigest: digestOf(body) }))
+  const fetching = Fx.locally(queue.response(request), bodyListener, keepLatest)
+  return Effect.map(fetching, (response) => ({ response, bodyDigest: digestOf(body) }))
 }
 
 /** A repeated request is to get a new answer, which a stored one is not. */
@@ -68,9 +68,9 @@ export const makePager = <A, E, R>(
 
   const fetchPage = (request: Request.Request<A, E, R>, repeats?: string): Fetch => {
     const sent = repeats === undefined ? request : pastTheCache(request)
-    // Only `next` may repeat a request. What has no parser is left for the queue to refuse.
+    // Only `next` may repeat a request.
     const fetching =
-      next !== undefined && isParser(sent.parser)
+      next !== undefined
         ? fetchWithDigest(queue, sent)
         : Effect.map(queue.response(sent), (response) => ({ response, bodyDigest: "" }))
     return Effect.flatMap(fetching, ({ bodyDigest, response }) => {
