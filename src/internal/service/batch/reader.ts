@@ -6,10 +6,11 @@ import { type CallerContext, keepingAsyncScope } from "../../caller/context.js"
 import { callAndWait } from "../../caller/userCode.js"
 import * as check from "../../description/check.js"
 import { nextTurn, performance } from "../../host/realTimers.js"
+import { isRequest } from "./isRequest.js"
 import type { Journal } from "./journal/journal.js"
 import type { Run } from "./run.js"
 import type { Source } from "./source.js"
-import { isRequest, makeTask } from "./task.js"
+import { makeTask } from "./task.js"
 import type { AnyOptions } from "./types.js"
 
 /** Skipped items and cache hits wait for nothing. Without a break in them, no signal or timer would be heard. */

@@ -1,7 +1,6 @@
 /** A task is one item on its way through a batch. It knows whether its write may have been carried out. */
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
-import * as Predicate from "effect/Predicate"
 import type * as Request from "../../../Request.js"
 import type { Response } from "../../../Response.js"
 import type { SendWatcher } from "../../description/sendWatcher.js"
@@ -30,9 +29,6 @@ export interface Ended {
   readonly task: Task
   readonly exit: Exit.Exit<Response<unknown>, unknown>
 }
-
-export const isRequest = (value: unknown): value is Request.Any =>
-  Predicate.hasProperty(value, "parser") && Predicate.hasProperty(value, "headers")
 
 export const makeTask = (item: unknown, id: ItemId | undefined, request: Request.Any, wasInDoubt: boolean): Task => ({
   item,

@@ -2,7 +2,7 @@
 import { hash } from "node:crypto"
 import type * as Request from "../../../../Request.js"
 import * as Fx from "../../../effect/index.js"
-import { isRequest } from "../task.js"
+import { isRequest } from "../isRequest.js"
 
 const bodyOf = ({ body }: Request.Any): unknown => {
   if (body?._tag === "Uint8Array") return hash("sha256", body.body)
