@@ -12,7 +12,7 @@ import * as HttpStack from "./HttpStack.js"
 import * as check from "./internal/description/check.js"
 import { policyOf } from "./internal/description/policy.js"
 import { knownNames } from "./internal/description/unknownOptions.js"
-import { type Regional, regional } from "./internal/dropIn/regional.js"
+import { type Regional, requestDefaults } from "./internal/caller/requestDefaults.js"
 import * as Fx from "./internal/effect/index.js"
 import { type InferredOptions, queueOptions } from "./internal/request/options.js"
 import { batch } from "./internal/service/batch/batch.js"
@@ -191,10 +191,12 @@ export const layerHttpClient: ToLayer<Fx.HttpClient | RequestQueue.RequestQueue>
     Layer.provideMerge(layer(options))
   )
 
-/** Sets options for the requests that an effect makes through `layerHttpClient`. An inner region overrides an outer. */
+/** Sets options for the requests that an effect makes through `layerHttpClient`. An inner call overrides an outer one. */
 export const withRequestOptions: {
   (options: Regional): <A, E, R>(self: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
   <A, E, R>(self: Effect.Effect<A, E, R>, options: Regional): Effect.Effect<A, E, R>
 } = dual(2, <A, E, R>(self: Effect.Effect<A, E, R>, options: Regional) =>
-  Fx.withFiber<A, E, R>((fiber) => Fx.locally(self, regional, { ...Fx.localOf(fiber, regional), ...options }))
+  Fx.withFiber<A, E, R>((fiber) =>
+    Fx.locally(self, requestDefaults, { ...Fx.localOf(fiber, requestDefaults), ...options })
+  )
 )

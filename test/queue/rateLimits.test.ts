@@ -92,6 +92,25 @@ describe("bare refusals for a whole minute", () => {
   })
 })
 
+describe("the same short Retry-After, again and again", () => {
+  const reply = (isAdmitted) => (isAdmitted ? {} : refusal(10))
+
+  it.live("is waited out by a patient batch until a long window ends", () =>
+    Effect.map(simulate({ count: 150, limit: fixedWindow(60, 10 * MINUTE), reply, options: patient }), (result) => {
+      expect(result.lost).toEqual([])
+      expect(result.millis).toBeLessThan(25 * MINUTE)
+    })
+  )
+
+  it.live("is given up on once the waits add up to maxRetryAfter", () =>
+    Effect.map(simulate({ count: 80, limit: fixedWindow(60, 24 * HOUR), reply, options: patient }), (result) => {
+      expect(result.lost).toHaveLength(20)
+      expect(result.millis).toBeGreaterThan(HOUR)
+      expect(result.millis).toBeLessThan(70 * MINUTE)
+    })
+  )
+})
+
 describe("a limit on one route", () => {
   const lastServed = (served, prefix) => served.findLast(({ path }) => path.startsWith(prefix)).at
   const mixed = (limit, reply) => ({

@@ -20,7 +20,7 @@ import * as Fx from "../effect/index.js"
 import { underBase } from "../http/url.js"
 import { propagatesTrace } from "../telemetry/telemetry.js"
 import { ClientResponse } from "./httpClientResponse.js"
-import { regional } from "./regional.js"
+import { requestDefaults } from "../caller/requestDefaults.js"
 
 /**
  * Has the platform's own client hand an outcome over. That one names a bad URL, and aborts its signal when a response is
@@ -47,7 +47,7 @@ const handOver = (request: Fx.HttpClientRequest, outcome: Exit.Exit<Answer, Voll
 const make = (queue: Service, retry: RetryPolicy): HttpClient.HttpClient => {
   const send = (request: Fx.HttpClientRequest) =>
     Fx.withFiber<Response, ClientError>((fiber) => {
-      const { redirect = "manual", ...options } = Fx.localOf(fiber, regional)
+      const { redirect = "manual", ...options } = Fx.localOf(fiber, requestDefaults)
       let open = queue.open(
         Request.make(request, Parser.discard, { ...options, retry: options.retry ?? retry, redirect })
       )

@@ -53,17 +53,23 @@ export const counts: Verdict = { isFree: false, pauseMillis: 0, isHeld: false, r
 
 /** Whether a request with this `maxRetryAfter` goes on waiting for an origin that refuses, at no cost to its retries. */
 export const isWorthWaiting = (
-  { acceptedSentAt, inFlight, state }: Limiter.Limiter,
+  { acceptedSentAt, heldUntil, inFlight, probeFailedAt, state }: Limiter.Limiter,
   maxWaitMillis: number
 ): boolean => {
   if (state._tag === "Down") return false
   const isPatient = maxWaitMillis > MINUTE_MILLIS
-  // An origin that takes only a few at once has room again when it answers, however long that takes.
-  if (isPatient && state._tag === "Limited" && state.isBusy) return true
+  const hasAccepted = acceptedSentAt > -Infinity
+  if (isPatient && state._tag === "Limited") {
+    // An origin that takes only a few at once has room again when it answers, however long that takes.
+    if (state.isBusy) return true
+    // Some origins name the same short wait however far off the reset is. Together those are one long wait.
+    const namesWaits = heldUntil > probeFailedAt
+    if (hasAccepted && namesWaits && heldUntil - state.since <= maxWaitMillis) return true
+  }
   const failingMillis = state._tag === "Limited" ? state.failingMillis : 0
   if (failingMillis >= WAIT_MARGIN * Math.min(maxWaitMillis, MINUTE_MILLIS)) return false
   // An origin that has never accepted anything may never do so. Only a patient policy waits to find out.
-  return acceptedSentAt > -Infinity || inFlight > 0 || isPatient
+  return hasAccepted || inFlight > 0 || isPatient
 }
 
 const isAlone = (limiter: Limiter.Limiter, { hasCompany, refusals }: Sender): boolean => {

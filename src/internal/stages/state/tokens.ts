@@ -12,7 +12,7 @@ import { type CallerContext, unawaited } from "../../caller/context.js"
 import type { UserCode } from "../../caller/userCode.js"
 import type { Timer, Timers } from "../../concurrency/timers.js"
 import type { Rules } from "../../description/types.js"
-import { regional } from "../../dropIn/regional.js"
+import { requestDefaults } from "../../caller/requestDefaults.js"
 import * as Fx from "../../effect/index.js"
 import { isFieldValue } from "../../http/message.js"
 import type { Auth, Token } from "../../request/auth.js"
@@ -63,7 +63,7 @@ export const makeTokens = (auth: Auth, queueRules: Rules, userCode: UserCode, ti
   })
 
   // The first caller's request options, such as its tag or timeout, must not end a fetch that others wait for.
-  const renewForAll = () => Fx.locally(renew, regional, {})
+  const renewForAll = () => Fx.locally(renew, requestDefaults, {})
 
   const finish = (exit: Exit.Exit<Token, unknown>): void => {
     const answered = [...waiters]
