@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { HttpBody } from "@effect/platform"
-import { Cause, Context, Deferred, Effect, Exit, Fiber, Stream, TestClock } from "effect"
-import { Client, Request, RequestQueue, RetryPolicy } from "effect-volley"
+import { Cause, Context, Deferred, Effect, Exit, Fiber, FiberRef, Stream, TestClock } from "effect"
+import { Client, Parser, Request, RequestQueue, RetryPolicy } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
 import { AsyncLocalStorage } from "node:async_hooks"
 import { createInterface } from "node:readline"
@@ -212,6 +212,23 @@ describe("requests", () => {
       const { queue, sent } = yield* scripted({ "*": cached("") })
       const { succeeded } = yield* batchOn(queue, range(500), { request: (id) => request(id % 5) })
       expect([succeeded, sent.length]).toEqual([500, 5])
+    })
+  )
+
+  it.scoped("do not see a FiberRef that another item's parser has set", () =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({ "*": echoPath })
+      const owner = FiberRef.unsafeMake("nobody")
+      const seen = new Set()
+      const batch = batchOn(queue, range(500), {
+        request: (id) => {
+          const parser = Parser.make(() => FiberRef.getAndSet(owner, `item ${id}`))
+          return Request.make(`${A}/${id}`, parser)
+        },
+        onResponse: ({ value }) => seen.add(value)
+      })
+      yield* Effect.locally(batch, owner, "the caller")
+      expect([...seen]).toEqual(["the caller"])
     })
   )
 

@@ -7,6 +7,7 @@ export const exceptions = {
   "follows redirects and keeps cookies only when asked": OWN_API,
   "sends and reads every kind of body": OWN_API,
   "the platform takes": "on Effect 4 the package uses Effect's own Headers and HttpBody",
+  "do not see a FiberRef that": "Effect 4 has no FiberRef that an effect can set",
   "the download example goes on": "the examples are programs for Effect 3",
   "an example tells its story": "the examples are programs for Effect 3"
 }

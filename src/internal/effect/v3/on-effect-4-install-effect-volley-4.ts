@@ -123,6 +123,10 @@ export const locally = <A, E, R, V>(
   local: Local<V>,
   value: V
 ): Effect.Effect<A, E, R> => Effect.locally(effect, local, value)
+/** Gives the effect that sets all of a fiber's locals back to what they are now. */
+export const saveLocals: Effect.Effect<Effect.Effect<void>> = Effect.map(Effect.getFiberRefs, (saved) =>
+  Effect.updateFiberRefs(() => saved)
+)
 
 /** What it takes to run an effect as a fiber would: its services, locals and span. */
 export type Environment<R = never> = Runtime.Runtime<R>

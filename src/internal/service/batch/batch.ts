@@ -1,7 +1,7 @@
 /**
  * `batch`: any number of requests in bounded memory.
  *
- * One fiber reads the items and makes tasks of them. Each task gets a fiber when its line has room, and goes through the
+ * One fiber reads the items and makes tasks of them. Each task gets a sender when its line has room, and goes through the
  * queue like any request. One more fiber runs the callbacks, and records in the journal what is done.
  */
 import * as Cause from "effect/Cause"

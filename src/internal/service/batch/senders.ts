@@ -36,14 +36,20 @@ export const makeSenders = <A, E>(context: CallerContext) => {
       idle.push({ sender, assign })
     })
 
-    const serve = (job: Job<A, E>): Effect.Effect<never> =>
+    const serve = (job: Job<A, E>, restoreLocals: Effect.Effect<void>): Effect.Effect<never> =>
       Effect.flatMap(Effect.exit(job.effect), (exit) => {
         finish(exit)
-        return Effect.flatMap(take, serve)
+        // A parser may have set a FiberRef, which the next item must not see.
+        const takeNext = Effect.flatMap(restoreLocals, () => take)
+        return Effect.flatMap(takeNext, (next) => serve(next, restoreLocals))
       })
 
+    // It starts from `current`, since a closure over `firstJob` would keep that request until the batch ends.
+    const serving = Effect.flatMap(Fx.saveLocals, (restoreLocals) =>
+      current === undefined ? Effect.never : serve(current, restoreLocals)
+    )
     // It yields first, so that it cannot be idle before it has a name.
-    const sender = forkAs(context, Effect.andThen(Fx.yieldNow, serve(firstJob)))
+    const sender = forkAs(context, Effect.andThen(Fx.yieldNow, serving))
     all.add(sender)
     sender.addObserver(finish)
     return sender
