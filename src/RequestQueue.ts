@@ -9,7 +9,7 @@ import { Cache, type CacheError } from "./Cache.js"
 import { Delivery } from "./Delivery.js"
 import { checked } from "./internal/description/check.js"
 import * as Fx from "./internal/effect/index.js"
-import type { CookieJar, InferredOptions, Intercept, Options, Rate } from "./internal/request/options.js"
+import type { CookieJar, InferredOptions, Intercept, KnownNeeds, Options, Rate } from "./internal/request/options.js"
 import { settingsOf } from "./internal/request/settings.js"
 import { batch as batchOn } from "./internal/service/batch/batch.js"
 import type { Batch, BatchItems, BatchOptions, BatchProgress, BatchSummary } from "./internal/service/batch/types.js"
@@ -62,7 +62,7 @@ export class RequestQueue extends Fx.Tag("effect-volley/RequestQueue")<RequestQu
 /** A queue over services of your choice. `Volley.layer` is this with the usual ones provided. */
 export const layer = <R = never, R2 = R>(
   options: InferredOptions<R, R2> = {}
-): Layer.Layer<RequestQueue, InvalidRequestError, Cache | Network | Delivery | R | R2> => {
+): Layer.Layer<RequestQueue, InvalidRequestError, Cache | Network | Delivery | KnownNeeds<R | R2>> => {
   // The queue runs the callbacks with the services that its layer was built with, and those include R and R2.
   const settings = checked(() => settingsOf(options as Options))
   const given = Effect.all({ settings, cache: Cache, network: Network, delivery: Delivery })

@@ -14,7 +14,7 @@ import { policyOf } from "./internal/description/policy.js"
 import { knownNames } from "./internal/description/unknownOptions.js"
 import { type Regional, requestDefaults } from "./internal/caller/requestDefaults.js"
 import * as Fx from "./internal/effect/index.js"
-import { type InferredOptions, queueOptions } from "./internal/request/options.js"
+import { type InferredOptions, type KnownNeeds, queueOptions } from "./internal/request/options.js"
 import { batch } from "./internal/service/batch/batch.js"
 import { bodyStream } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
@@ -69,7 +69,7 @@ type ToLayer<Provided> = <E = never, R = never, E2 = E, R2 = R, E3 = E, R3 = R, 
 ) => Layer.Layer<
   Provided,
   E | E2 | E3 | E4 | InvalidRequestError,
-  R | R2 | R3 | Exclude<R4, HttpStack.HttpStack> | R5 | R6
+  KnownNeeds<R | R2 | R3 | Exclude<R4, HttpStack.HttpStack> | R5 | R6>
 >
 
 const known = knownNames<Options>("Volley", {

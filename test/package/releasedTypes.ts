@@ -123,3 +123,10 @@ export const valuesOf = <Given extends Request.Request<string>>(first: Given): P
   RequestQueue.pages(first).pipe(Stream.take(1))
 export const untyped = RequestQueue.pages(JSON.parse("")).pipe(Stream.take(1))
 export const saved = RequestQueue.download<never, never>(request, "file", { onProgress: () => {} })
+
+// Options that are typed by their function's parameter
+declare const layerOptions: Parameters<typeof Volley.layer>[0]
+declare const queueLayerOptions: Parameters<typeof RequestQueue.layer>[0]
+export const needsNothing: Layer.Layer<Queue, unknown> = Volley.layer(layerOptions)
+export const clientNeedsNothing: Layer.Layer<Queue, unknown> = Volley.layerHttpClient(layerOptions)
+expectTypeOf(RequestQueue.layer(queueLayerOptions)).toEqualTypeOf<ReturnType<typeof RequestQueue.layer<never>>>()

@@ -188,3 +188,7 @@ expectTypeOf(
     signal: AbortSignal.timeout(1)
   })
 ).toEqualTypeOf<Promise<Summary>>()
+
+// A function of the user's own may pass the needs of its options on.
+export const layerOf = <E, R>(options: Volley.Options<E, R>): Layer.Layer<RequestQueue.RequestQueue, unknown, R> =>
+  Volley.layer(options)

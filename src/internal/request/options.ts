@@ -81,6 +81,9 @@ export interface InferredOptions<R, R2> extends Omit<Options, "authenticator" | 
   readonly intercept?: Intercept<R2> | undefined
 }
 
+/** `Parameters<typeof layer>[0]` makes every type parameter `unknown`, which no program could provide. That counts as none. */
+export type KnownNeeds<R> = unknown extends R ? never : R
+
 export const queueOptions = knownNames<Options>("the queue", {
   baseUrl: 1,
   headers: 1,
