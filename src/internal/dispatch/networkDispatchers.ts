@@ -12,7 +12,7 @@ import type { Fork } from "../concurrency/fork.js"
 import type { Timers } from "../concurrency/timers.js"
 import * as Fx from "../effect/index.js"
 import type { Settings } from "../request/settings.js"
-import type { Job } from "./job.js"
+import type { Job, Outcome } from "./job.js"
 import { type Dispatcher, makeRuns, type Run } from "./runs.js"
 import { makeScheduler } from "./scheduler.js"
 
@@ -47,16 +47,21 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
       if (runs.wasStopped(run)) return Effect.void
 
       run.dispatcher = fiber
-      return Effect.flatMap(runs.exchange(run), (outcome) => {
-        // The job was stopped just as its answer came, so this fiber's interruption is on its way.
-        if (runs.wasStopped(run)) {
-          if (Exit.isSuccess(outcome)) outcome.value.stream?.cancel()
-          return Effect.interrupt
-        }
-        runs.finish(run, outcome)
-        return dispatchAfterRun()
+      return Effect.matchCauseEffect(runs.exchange(run), {
+        onSuccess: (answer) => finish(run, Exit.succeed(answer)),
+        onFailure: (cause) => finish(run, Exit.failCause(cause))
       })
     })
+
+  const finish = (run: Run, outcome: Outcome): Effect.Effect<void> => {
+    // The job was stopped just as its answer came, so this fiber's interruption is on its way.
+    if (runs.wasStopped(run)) {
+      if (Exit.isSuccess(outcome)) outcome.value.stream?.cancel()
+      return Effect.interrupt
+    }
+    runs.finish(run, outcome)
+    return dispatchAfterRun()
+  }
 
   const dispatchAfterRun = (): Effect.Effect<void> => {
     if (shouldGiveWay) {

@@ -4,9 +4,11 @@ import * as Exit from "effect/Exit"
 import type { Wait } from "../cache/store.js"
 import { Heap, type Ranked } from "../collections/heap.js"
 import { type Finalisers, makeFinalisers } from "../concurrency/finalisers.js"
+import type { Answer } from "../description/answer.js"
 import type * as Fx from "../effect/index.js"
 import { counts } from "../rateLimit/blame.js"
 import type { Hop } from "../request/hop.js"
+import type { TransportError } from "../stack/exchange.js"
 import type { JobControls, Outcome } from "./job.js"
 import type { Scheduled, Scheduler } from "./scheduler.js"
 
@@ -71,7 +73,7 @@ export const makeRuns = (scheduler: Scheduler, { dispatch, interruptDispatcher }
   }
 
   /** Runs the job's exchange, on the dispatcher's own fiber. */
-  const exchange = (run: Run): Effect.Effect<Outcome> => {
+  const exchange = (run: Run): Effect.Effect<Answer, TransportError> => {
     const controls: JobControls = {
       slot: scheduler.lendable(run.scheduled),
       rateLimitKey: run.scheduled.counted?.rateLimit.key ?? "",
@@ -79,7 +81,7 @@ export const makeRuns = (scheduler: Scheduler, { dispatch, interruptDispatcher }
       abort: (error) => stop(run, Exit.fail(error)),
       postpone: (wait) => postpone(run, wait)
     }
-    return Effect.exit(Effect.suspend(() => run.scheduled.job.run(controls)))
+    return Effect.suspend(() => run.scheduled.job.run(controls))
   }
 
   /** Ends a run whose exchange has an outcome. A body that is still arriving keeps the finalisers waiting. */

@@ -40,10 +40,11 @@ export const execute = <A, E, R, B>(
       }
       return withCaller(core, hop, fiber, (caller) => {
         caller.answer = hit
-        const parsed = hit
-          ? parse(core, request, hop, caller, hit, parsing)
-          : Effect.flatMap(ask(core, hop, caller), (answer) => parse(core, request, hop, caller, answer))
-        return andThen(delivered(core, caller, parsed), ({ answer, value }) => Exit.succeed(wrap(value, answer)))
+        const toResult = (given: Answer) =>
+          andThen(parse(core, request, hop, caller, given, parsing), ({ answer, value }) =>
+            Exit.succeed(wrap(value, answer))
+          )
+        return delivered(core, caller, hit ? toResult(hit) : Effect.flatMap(ask(core, hop, caller), toResult))
       })
     })
   )

@@ -1,5 +1,6 @@
 /** Ends an attempt whose origin has been silent for its timeout. A body is timed only while somebody waits for it. */
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import type { Timer, Timers } from "../concurrency/timers.js"
 import type { Answer, BodyReader } from "../description/answer.js"
 import { mediaType } from "../http/message.js"
@@ -84,9 +85,9 @@ export const timed =
 
     silence.start(controls.abort)
     controls.defer(silence.stop)
-    return Effect.map(next({ ...attempt, onActivity }), (answer) => {
+    return Effect.flatMap(next({ ...attempt, onActivity }), (answer) => {
       silence.stop()
-      if (answer.stream === undefined || mayIdle(attempt.hop.plan, answer)) return answer
-      return { ...answer, stream: timedBody(answer.stream) }
+      if (answer.stream === undefined || mayIdle(attempt.hop.plan, answer)) return Exit.succeed(answer)
+      return Exit.succeed({ ...answer, stream: timedBody(answer.stream) })
     })
   }

@@ -15,7 +15,8 @@ const rawOf = (lines: Headers): Array<Buffer> =>
 
 /** undici has two sets of callbacks, and its own `request` and `fetch` use the older one. */
 const modernised = (old: Handler): Handler => ({
-  onRequestStart: (flow) => old.onConnect?.((reason) => flow.abort(reason ?? new (undici().errors.RequestAbortedError)())),
+  onRequestStart: (flow) =>
+    old.onConnect?.((reason) => flow.abort(reason ?? new (undici().errors.RequestAbortedError)())),
   onResponseStart: (flow, status, headers, text = "") => {
     old.onResponseStarted?.()
     if (old.onHeaders?.(status, rawOf(headers), () => flow.resume(), text) === false) flow.pause()
