@@ -10,6 +10,7 @@ import { policyOf } from "./internal/description/policy.js"
 import { knownNames } from "./internal/description/unknownOptions.js"
 import { makeFetch } from "./internal/dropIn/fetch.js"
 import type { FetchInit } from "./internal/dropIn/fetchRequest.js"
+import { runToExit } from "./internal/dropIn/runToExit.js"
 import { onAbort, type Signal, throwIfAborted } from "./internal/dropIn/signal.js"
 import * as Fx from "./internal/effect/index.js"
 import { parseHttpUrl } from "./internal/http/url.js"
@@ -139,13 +140,7 @@ export const make = (options: Volley.Options<unknown> = {}): Instance => {
     const ready = await started
     if (Exit.isFailure(ready)) throw Cause.squash(ready.cause)
     throwIfAborted(signal)
-    const fiber = Fx.forkIn(ready.value.runtime, use(ready.value.queue))
-    let exit = Fx.poll(fiber)
-    if (exit === undefined) {
-      const stopListening = onAbort(signal, () => Fx.stop(fiber))
-      exit = await new Promise<Exit.Exit<A, E>>((resolve) => fiber.addObserver(resolve))
-      stopListening()
-    }
+    const exit = await runToExit(ready.value.runtime, use(ready.value.queue), signal)
     if (Exit.isSuccess(exit)) return exit.value
     throwIfAborted(signal)
     throw Cause.squash(exit.cause)

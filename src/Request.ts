@@ -110,8 +110,10 @@ const mergeHeaders = (base: Base, { headers }: Options, hasNewBody: boolean): He
   const outdated =
     hasNewBody && base.headers["content-type"] === (base.body?._tag === "Empty" ? undefined : base.body?.contentType)
   const kept = outdated ? Fx.headersOf(without(base.headers, (name) => name === "content-type")) : base.headers
-  if (headers === undefined) return kept
-  return kept === Fx.emptyHeaders ? toHeaders(headers) : Fx.headersOf({ ...kept, ...toHeaders(headers) })
+  const keepsAny = Object.keys(kept).length > 0
+  // The queue has less to check for a request that has this very object.
+  if (headers === undefined) return keepsAny ? kept : Fx.emptyHeaders
+  return keepsAny ? Fx.headersOf({ ...kept, ...toHeaders(headers) }) : toHeaders(headers)
 }
 
 const isPlatformRequest = (input: Input): input is Fx.HttpClientRequest => Predicate.hasProperty(input, Fx.REQUEST_ID)

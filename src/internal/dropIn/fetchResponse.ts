@@ -74,7 +74,7 @@ export const toFetchResponse = async (
     abandoned.register(body, releaser(stream, onEnd))
   } else {
     if (stream !== undefined) body = await readAll(stream)
-    checkIntegrity(body, integrity)
+    if (integrity !== "") checkIntegrity(body, integrity)
     onEnd()
   }
   const { status, statusText } = message
