@@ -30,25 +30,24 @@ export const handleTasks = (
         : Effect.sync(() => run.stop(cause))
     )
 
-  const handle = ({ exit, task: { id, item, openWrites, request } }: Ended) =>
-    Effect.gen(function* () {
-      // A batch that is stopping leaves to the next run whatever that can safely send again.
-      if (isStopping() && openWrites === 0) return
+  const handle = Effect.fnUntraced(function* ({ exit, task: { id, item, openWrites, request } }: Ended) {
+    // A batch that is stopping leaves to the next run whatever that can safely send again.
+    if (isStopping() && openWrites === 0) return
 
-      if (Exit.isFailure(exit)) {
-        run.counts.failed++
-        const failed = { request, baseUrl: run.baseUrl }
-        const error = errorOf(exit.cause, failed)
-        // The item is not logged, since it may hold a secret.
-        const log = () => Effect.logError(`An item of a batch failed: ${describeError(error, failed)}`)
-        yield* callAndWait(context, () => (onError === undefined ? log() : onError(error, item)))
-        return
-      }
+    if (Exit.isFailure(exit)) {
+      run.counts.failed++
+      const failed = { request, baseUrl: run.baseUrl }
+      const error = errorOf(exit.cause, failed)
+      // The item is not logged, since it may hold a secret.
+      const log = () => Effect.logError(`An item of a batch failed: ${describeError(error, failed)}`)
+      yield* callAndWait(context, () => (onError === undefined ? log() : onError(error, item)))
+      return
+    }
 
-      if (onResponse !== undefined) yield* callAndWait(context, () => onResponse(exit.value, item))
-      run.counts.succeeded++
-      if (journal !== undefined && id !== undefined) yield* journal.recordDone(id)
-    })
+    if (onResponse !== undefined) yield* callAndWait(context, () => onResponse(exit.value, item))
+    run.counts.succeeded++
+    if (journal !== undefined && id !== undefined) yield* journal.recordDone(id)
+  })
 
   const report = (progress: BatchProgress) => orStop(callAndWait(context, () => onProgress?.(progress)))
 

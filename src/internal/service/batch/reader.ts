@@ -32,23 +32,23 @@ export const readItems = (
 ): Effect.Effect<void, unknown> => {
   let breakAt = performance.now() + MAX_BUSY_MILLIS
 
-  const addTask = (item: unknown) =>
-    Effect.gen(function* () {
-      const entry = journal && (yield* journal.lookUp(item))
-      if (entry?.state === "done") {
-        run.counts.skipped++
-        run.progress.noteChange()
-        return
-      }
+  // `Effect.gen` would make a new generator function for each item, which is slow in V8.
+  const addTask = Effect.fnUntraced(function* (item: unknown) {
+    const entry = journal && (yield* journal.lookUp(item))
+    if (entry?.state === "done") {
+      run.counts.skipped++
+      run.progress.noteChange()
+      return
+    }
 
-      const request = yield* callAndWait(context, () => options.request(item))
-      if (!isRequest(request)) return yield* notARequest(request)
+    const request = yield* callAndWait(context, () => options.request(item))
+    if (!isRequest(request)) return yield* notARequest(request)
 
-      const task = makeTask(item, entry?.id, request, entry?.state === "in doubt")
-      const isWithheld = task.wasInDoubt && options.resendInDoubt !== true
-      const facts = { request, baseUrl: run.baseUrl }
-      run.add(task, isWithheld ? Exit.fail(new InDoubtError({ ...facts, reason: IN_DOUBT })) : undefined)
-    })
+    const task = makeTask(item, entry?.id, request, entry?.state === "in doubt")
+    const isWithheld = task.wasInDoubt && options.resendInDoubt !== true
+    const facts = { request, baseUrl: run.baseUrl }
+    run.add(task, isWithheld ? Exit.fail(new InDoubtError({ ...facts, reason: IN_DOUBT })) : undefined)
+  })
 
   const pauseIfDue = (): Effect.Effect<void> => {
     if (run.stoppedBy() !== undefined) return Effect.never
