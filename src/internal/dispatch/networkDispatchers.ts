@@ -11,12 +11,16 @@ import * as Queue from "effect/Queue"
 import type { Fork } from "../concurrency/fork.js"
 import type { Timers } from "../concurrency/timers.js"
 import * as Fx from "../effect/index.js"
+import { once } from "../effect/once.js"
 import type { Settings } from "../request/settings.js"
 import type { Job, Outcome } from "./job.js"
 import { type Dispatcher, makeRuns, type Run } from "./runs.js"
 import { makeScheduler } from "./scheduler.js"
 
-const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Timers, fork: Fork) => {
+/** A run in the Queue. A dispatcher's wait would keep it in memory long after its end, so it is handed over by `once`. */
+type Offered = (_: void) => Run
+
+const makeWithQueue = (ready: Queue.Queue<Offered>, settings: Settings, timers: Timers, fork: Fork) => {
   const fibers = new Set<Dispatcher>()
   /** The number of those that have not been interrupted. */
   let liveDispatchers = 0
@@ -28,7 +32,11 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
     while (!isPaused) {
       const scheduled = scheduler.takeNext()
       if (scheduled === undefined) return
-      Fx.offer(ready, runs.begin(scheduled))
+      const run = runs.begin(scheduled)
+      Fx.offer(
+        ready,
+        once(() => run)
+      )
       if (liveDispatchers < runs.count()) startDispatcher()
     }
   }
@@ -72,7 +80,7 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
     return Effect.void
   }
 
-  const dispatcher = Fx.forever(Effect.flatMap(Queue.take(ready), serve))
+  const dispatcher = Fx.forever(Effect.flatMap(Queue.take(ready), (offered) => serve(offered())))
 
   const startDispatcher = (): void => {
     liveDispatchers++
@@ -119,4 +127,4 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
 export type Dispatchers = ReturnType<typeof makeWithQueue>
 
 export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork: Fork): Effect.Effect<Dispatchers> =>
-  Effect.map(Fx.makeQueue<Run>(), (ready) => makeWithQueue(ready, settings, timers, fork))
+  Effect.map(Fx.makeQueue<Offered>(), (ready) => makeWithQueue(ready, settings, timers, fork))

@@ -3,7 +3,7 @@
  *
  * V8 puts a function that is assigned to a property straight into the old generation, and Effect 3 makes such functions
  * for every `async` and every change of interruptibility. Until the next full collection they keep alive whatever they
- * were given. With `once` there, an uncacheable request takes a fifth less processor time on Node 24.
+ * were given. On Node 24 each young collection promoted 13 MB without `once`, and promotes 0.3 MB with it.
  */
 
 /** A function for one call, after which it no longer holds what `given` has captured. */

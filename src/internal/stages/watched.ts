@@ -1,6 +1,7 @@
 /** Tells a request's watcher, if it has one, just before each attempt goes to the wire, and what became of a write. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import { andThen } from "../effect/eager.js"
 import * as Fx from "../effect/index.js"
 import { isWrite } from "../request/resend.js"
 import type { TransportError } from "../stack/exchange.js"
@@ -26,7 +27,7 @@ export const watched =
     const { method, plan } = attempt.hop
     const { watcher } = plan.request
     if (watcher === undefined) return next(outgoing, attempt)
-    if (!isWrite(plan.request, method)) return Effect.flatMap(watcher.beforeSend(false), () => next(outgoing, attempt))
+    if (!isWrite(plan.request, method)) return andThen(watcher.beforeSend(false), () => next(outgoing, attempt))
 
     const noteOutcome = (exit: Exit.Exit<Reply, TransportError>) =>
       Effect.sync(() => {

@@ -5,6 +5,7 @@ import { InDoubtError, InvalidRequestError } from "../../../VolleyError.js"
 import { type CallerContext, keepingAsyncScope } from "../../caller/context.js"
 import { callAndWait } from "../../caller/userCode.js"
 import * as check from "../../description/check.js"
+import { andThen } from "../../effect/eager.js"
 import { nextTurn, performance } from "../../host/realTimers.js"
 import { isRequest } from "./isRequest.js"
 import type { Journal } from "./journal/journal.js"
@@ -64,5 +65,7 @@ export const readItems = (
     })
   }
 
-  return source.forEach((item) => Effect.flatMap(Effect.flatMap(addTask(item), breakIfDue), pauseIfDue))
+  const afterItem = () => andThen(breakIfDue(), pauseIfDue)
+
+  return source.forEach((item) => Effect.flatMap(addTask(item), afterItem))
 }
