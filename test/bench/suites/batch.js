@@ -32,7 +32,8 @@ export const batch = async ({ origin, rounds }) => {
 }
 
 export const million = async ({ origin }) => {
-  const flags = ["--max-old-space-size=128", "--expose-gc"]
+  // Node 24 lets the young generation outgrow so small an old one, and then collects without a pause.
+  const flags = ["--max-old-space-size=128", "--max-semi-space-size=16", "--expose-gc"]
   const journal = newJournal()
   const inputs = {
     "100,000 items": { count: 1e5 },
