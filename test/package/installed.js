@@ -47,7 +47,7 @@ for (const [name, source] of Object.entries({ tarball, git: `git+${pathToFileURL
   const env = { ...process.env, XDG_CACHE_HOME: join(cwd, "cache"), no_proxy: "*" }
   const outputs = [1, 2].map(() => run(process.execPath, ["example.mjs"], { cwd, env }))
   assert.deepEqual(
-    outputs.map((it) => it.split("The origin got").length - 1),
+    outputs.map((it) => it.split("The server got").length - 1),
     [1, 0]
   )
   assert.deepEqual(
