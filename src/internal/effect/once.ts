@@ -1,5 +1,5 @@
 /**
- * Keeps a finished request from outliving its end in memory.
+ * Lets the garbage collector free a request as soon as it has finished.
  *
  * V8 puts a function that is assigned to a property straight into the old generation, and Effect 3 makes such functions
  * for every `async` and every change of interruptibility. Until the next full collection they keep alive whatever they
