@@ -1,11 +1,11 @@
 /** The default stack: one exchange of the transport as an Effect. */
-import * as Effect from "effect/Effect"
+import type * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { constVoid } from "effect/Function"
 import { Readable } from "node:stream"
 import * as Fx from "../effect/index.js"
 import { noBytes } from "../http/message.js"
-import { onNextTurn } from "../host/realTimers.js"
+import { atEndOfTurn } from "../host/endOfTurn.js"
 import type { Transport } from "../transport/transport.js"
 import { classify } from "./classify.js"
 import { ignoreErrors, type Incoming, type Outgoing, type TransportError } from "./exchange.js"
@@ -14,7 +14,7 @@ const READ_AHEAD_BYTES = 64 * 1024
 
 /**
  * A body that ends in the same turn of the event loop as its headers, as most do, is handed over whole, and no stream is
- * ever made for it. Over HTTP/1.1 it has ended by the time that the fiber wakes.
+ * ever made for it.
  */
 export const sendWith =
   (transport: Transport) =>
@@ -25,7 +25,6 @@ export const sendWith =
       let answered = false
       let ended = false
       let failure: TransportError | undefined
-      let wake: (() => void) | undefined
 
       const takeBody = (): Uint8Array | Readable => {
         if (ended) return early.length > 1 ? Buffer.concat(early) : (early[0] ?? noBytes)
@@ -41,26 +40,18 @@ export const sendWith =
         return failure === undefined ? ignoreErrors(stream) : ignoreErrors(stream).destroy(failure)
       }
 
-      const restOfTurn = () =>
-        Fx.suspended<void>((goOn) => {
-          wake = () => goOn(Exit.void)
-          onNextTurn(wake)
-        })
-
       const control = transport.send(
         { origin: url.origin, path: url.pathname + url.search, method, headers, body },
         {
           onInterim,
           onHead: (status, lines, statusText) => {
             answered = true
-            const take = () => Exit.succeed({ status, statusText, headers: lines, body: takeBody() })
-            resume(Effect.suspend(() => (ended ? take() : Effect.flatMap(restOfTurn(), take))))
+            atEndOfTurn(() => resume(Exit.succeed({ status, statusText, headers: lines, body: takeBody() })))
           },
           onData: (chunk) => (stream === undefined ? early.push(chunk) > 0 : stream.push(chunk)),
           onEnd: () => {
             ended = true
-            if (stream === undefined) wake?.()
-            else stream.push(null)
+            stream?.push(null)
           },
           onError: (error, connected) => {
             failure = classify(error, { connected, maxHeaderBytes: transport.maxHeaderBytes })

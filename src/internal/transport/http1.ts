@@ -1,6 +1,7 @@
 /** One HTTP/1.1 connection: an undici client that is given one socket, and ends with it. */
 import type { Socket } from "node:net"
-import { clearTimeout, nextTurn, setTimeout } from "../host/realTimers.js"
+import { atEndOfTurn } from "../host/endOfTurn.js"
+import { clearTimeout, setTimeout } from "../host/realTimers.js"
 import type { Route } from "./dial.js"
 import { readPastFailedWrites } from "./failedWrites.js"
 import { tidyHeads } from "./http1Heads.js"
@@ -8,6 +9,9 @@ import { type Client, clientClass, type Dispatcher } from "./undici.js"
 import { coded, type Connection, IDLE_MILLIS, type Owner, type WireRequest } from "./wire.js"
 
 const gone = coded("ECONNRESET", "the connection closed before the request was sent")
+
+/** undici takes up to two turns of the event loop to start a request, and the present turn may be nearly over. */
+const MAX_TURNS_TO_START = 3
 
 /** Plain HTTP is forwarded and not tunnelled, since most proxies refuse a CONNECT to port 80. */
 const optionsOf = ({ body, headers, method, path }: WireRequest, { proxy, url }: Route) => {
@@ -73,10 +77,9 @@ export const openHttp1 = (socket: Socket, route: Route, owner: Owner): Connectio
       destroy()
     }
     // undici waits for the global `setImmediate` before it reuses a socket. Under fake timers that never comes.
-    const moveIfStalled = async () => {
-      await nextTurn()
-      if (controller === undefined) await nextTurn()
+    const moveIfStalled = (turnsLeft: number): void => {
       if (controller !== undefined || over) return
+      if (turnsLeft > 0) return atEndOfTurn(() => moveIfStalled(turnsLeft - 1))
       abort()
       recipient.onUnprocessed(gone, true)
     }
@@ -107,7 +110,7 @@ export const openHttp1 = (socket: Socket, route: Route, owner: Owner): Connectio
         else recipient.onError(error, controller !== undefined)
       }
     })
-    if (isUsed) void moveIfStalled()
+    if (isUsed) moveIfStalled(MAX_TURNS_TO_START)
     isUsed = true
     return { resume: () => controller?.resume(), abort }
   }
