@@ -168,10 +168,12 @@ export type UserCode = ReturnType<typeof makeUserCode>
 export const needingNothing = <A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E> =>
   effect as Effect.Effect<A, E>
 
-/** Calls a callback on a fiber that is already its caller's own, and waits for an effect or a promise that it gives. */
-export const callAndWait = (context: CallerContext, code: () => unknown): Effect.Effect<unknown, unknown> =>
-  Effect.suspend(() => {
-    const result = context.asyncScope.runInAsyncScope(code)
-    if (Effect.isEffect(result)) return needingNothing(result)
-    return Predicate.isPromiseLike(result) ? Effect.promise(() => result) : Effect.succeed(result)
-  })
+/**
+ * Calls a callback now, from a fiber that is already its caller's own. It throws what the callback throws, and gives the
+ * effect that waits for its result, which may be an effect or a promise.
+ */
+export const callNow = (context: CallerContext, code: () => unknown): Effect.Effect<unknown, unknown> => {
+  const result = context.asyncScope.runInAsyncScope(code)
+  if (Effect.isEffect(result)) return needingNothing(result)
+  return Predicate.isPromiseLike(result) ? Effect.promise(() => result) : Effect.succeed(result)
+}

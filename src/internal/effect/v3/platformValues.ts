@@ -32,9 +32,9 @@ function redact(this: Headers.Headers, fiberRefs: FiberRefs.FiberRefs) {
 
 const headersPrototype: object = { __proto__: null, [HEADERS_ID]: HEADERS_ID, [Inspectable.symbolRedactable]: redact }
 
-/** Takes over a record whose names are in lower case. */
+/** For a record whose names are in lower case. */
 export const headersOf = (record: Readonly<Record<string, string>>): Headers.Headers =>
-  Object.setPrototypeOf(record, headersPrototype) as Headers.Headers
+  Object.assign(Object.create(headersPrototype), record) as Headers.Headers
 
 export const emptyHeaders = headersOf({})
 

@@ -3,7 +3,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type { CallerContext } from "../../caller/context.js"
-import { callAndWait } from "../../caller/userCode.js"
+import { callNow } from "../../caller/userCode.js"
 import { messageOf } from "../../description/messageOf.js"
 import * as Fx from "../../effect/index.js"
 import { describeError, errorOf } from "../defects.js"
@@ -40,16 +40,16 @@ export const handleTasks = (
       const error = errorOf(exit.cause, failed)
       // The item is not logged, since it may hold a secret.
       const log = () => Effect.logError(`An item of a batch failed: ${describeError(error, failed)}`)
-      yield* callAndWait(context, () => (onError === undefined ? log() : onError(error, item)))
+      yield* callNow(context, () => (onError === undefined ? log() : onError(error, item)))
       return
     }
 
-    if (onResponse !== undefined) yield* callAndWait(context, () => onResponse(exit.value, item))
+    if (onResponse !== undefined) yield* callNow(context, () => onResponse(exit.value, item))
     run.counts.succeeded++
     if (journal !== undefined && id !== undefined) yield* journal.recordDone(id)
   })
 
-  const report = (progress: BatchProgress) => orStop(callAndWait(context, () => onProgress?.(progress)))
+  const report = (progress: BatchProgress) => orStop(Effect.suspend(() => callNow(context, () => onProgress?.(progress))))
 
   const hasWork = () => run.hasUnhandled() || run.progress.isDue() || isOver()
   const awaitWork = run.changes.until(hasWork)

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { InDoubtError, InvalidRequestError } from "../../../VolleyError.js"
 import { type CallerContext, keepingAsyncScope } from "../../caller/context.js"
-import { callAndWait } from "../../caller/userCode.js"
+import { callNow } from "../../caller/userCode.js"
 import * as check from "../../description/check.js"
 import { andThen } from "../../effect/eager.js"
 import { nextTurn, performance } from "../../host/realTimers.js"
@@ -42,7 +42,7 @@ export const readItems = (
       return
     }
 
-    const request = yield* callAndWait(context, () => options.request(item))
+    const request = yield* callNow(context, () => options.request(item))
     if (!isRequest(request)) return yield* notARequest(request)
 
     const task = makeTask(item, entry?.id, request, entry?.state === "in doubt")
