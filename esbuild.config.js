@@ -5,12 +5,12 @@
  */
 import { build } from "esbuild"
 import { readFileSync } from "node:fs"
-import { basename, join } from "node:path"
+import { basename, join, relative, resolve, sep } from "node:path"
 
 const { exports } = JSON.parse(readFileSync("package.json", "utf8"))
 const publicModules = Object.keys(exports)
   .filter((name) => name !== "." && name !== "./package.json")
-  .map((name) => join("src", `${name}.ts`))
+  .map((name) => name.replace("./", "./src/") + ".ts")
 
 const common = {
   outdir: "dist",
@@ -38,8 +38,29 @@ const keepApart = {
   }
 }
 
+/**
+ * esbuild makes one chunk for each set of entry points that share some code, which would be about thirty. So each entry
+ * point is wrapped in a module that imports the index too. With one shared chunk, importing takes a tenth less time.
+ */
+const shareOneChunk = {
+  name: "share-one-chunk",
+  setup({ onLoad, onResolve }) {
+    onResolve({ filter: /^\./ }, ({ kind, namespace, path, resolveDir }) => {
+      const file = resolve(resolveDir, path).replace(/\.js$/, ".ts")
+      // Without this, `sideEffects: false` in package.json would let esbuild drop the import of the index.
+      if (namespace === "wrapper") return { path: file, sideEffects: true }
+      const isEntryPoint = kind === "entry-point" || kind === "dynamic-import"
+      return isEntryPoint ? { path: relative(".", file).replaceAll(sep, "/"), namespace: "wrapper" } : undefined
+    })
+    onLoad({ filter: /./, namespace: "wrapper" }, ({ path }) => ({
+      contents: `import "./src/index.ts"\nexport * from "./${path}"`,
+      resolveDir: "."
+    }))
+  }
+}
+
 await Promise.all([
-  build({ ...bundled, entryPoints: publicModules, splitting: true, plugins: [keepApart] }),
+  build({ ...bundled, entryPoints: publicModules, splitting: true, plugins: [keepApart, shareOneChunk] }),
   build({ ...bundled, entryPoints: [effectModule] }),
   build({ ...common, entryPoints: [undiciLoader], format: "cjs", outExtension: { ".js": ".cjs" } }),
   // It is not joined, so that its exports stay module namespaces, which users' bundlers can prune.

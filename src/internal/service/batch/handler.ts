@@ -49,7 +49,8 @@ export const handleTasks = (
     if (journal !== undefined && id !== undefined) yield* journal.recordDone(id)
   })
 
-  const report = (progress: BatchProgress) => orStop(Effect.suspend(() => callNow(context, () => onProgress?.(progress))))
+  const report = (progress: BatchProgress) =>
+    orStop(Effect.suspend(() => callNow(context, () => onProgress?.(progress))))
 
   const hasWork = () => run.hasUnhandled() || run.progress.isDue() || isOver()
   const awaitWork = run.changes.until(hasWork)
