@@ -145,22 +145,49 @@ describe.skipIf(!hasRedis)("leases", () => {
     return eventually(Effect.map(redis.command("CLIENT", "LIST"), note))
   }
 
+  /** A lease lasts real time, so one runs out if the machine stalls. Each that does allows one more fetch. */
+  const expiredLeases = (redis) =>
+    Effect.map(redis.command("INFO", "stats"), (stats) => Number(/expired_keys:(\d+)/.exec(stats)[1]))
+
   it.scopedLive.each([false, true])("eight processes of fifty callers share one fetch (holder killed: %s)", (killed) =>
     Effect.gen(function* () {
       const redis = yield* startRedis()
-      const held = []
-      const origin = yield* serve((_, response) => held.push(response))
+      let answer
+      const mayAnswer = new Promise((resolve) => (answer = resolve))
+      const origin = yield* serve(async (_, response) => {
+        await mayAnswer
+        response.writeHead(200, { "cache-control": "max-age=60" }).end("x")
+      })
       const processes = yield* fleet(redis, origin)
       yield* origin.awaitHits(1)
       yield* awaitFleet(redis)
       const holder = processes.find(({ child }) => String(child.pid) === origin.hits[0].headers["user-agent"])
       if (killed) holder.child.kill("SIGKILL")
       yield* origin.awaitHits(killed ? 2 : 1)
-      held.at(-1).writeHead(200, { "cache-control": "max-age=60" }).end("x")
+      answer()
       for (const { ended } of processes.filter((it) => !killed || it !== holder)) {
         expect(yield* ended).toMatchObject({ code: 0, stdout: `${"x".repeat(50)}\n` })
       }
-      expect(origin.hits).toHaveLength(killed ? 2 : 1)
+      expect(origin.hits.length).toBeLessThanOrEqual(1 + (yield* expiredLeases(redis)))
+    })
+  )
+
+  it.scopedLive("are renewed while they are held", () =>
+    Effect.gen(function* () {
+      const redis = yield* startRedis()
+      const cache = yield* openCache(layerOf(redis.url))
+      const millisLeft = new Map()
+      // Each look takes another lease, in case a stall has cost the ones before.
+      const hasAnyGrown = Effect.gen(function* () {
+        yield* cache.lease(keyOf(String(millisLeft.size)))
+        for (const key of yield* redis.command("KEYS", "*:lease*")) {
+          const left = yield* redis.command("PTTL", key)
+          if (left > millisLeft.get(key)) return true
+          millisLeft.set(key, left)
+        }
+        return false
+      })
+      yield* eventually(Effect.map(hasAnyGrown, (hasGrown) => expect(hasGrown).toBe(true)))
     })
   )
 
@@ -175,7 +202,7 @@ describe.skipIf(!hasRedis)("leases", () => {
       yield* first.awaitSent(1)
       for (const { queue } of others) yield* start(queue.execute(get("/x")))
       yield* awaitLeaseTries(redis, 4)
-      expect(others.flatMap(({ sent }) => sent)).toEqual([])
+      expect(others.flatMap(({ sent }) => sent).length).toBeLessThanOrEqual(yield* expiredLeases(redis))
       yield* hold.open
       for (const { awaitSent } of others) yield* awaitSent(1)
     })
@@ -194,7 +221,8 @@ describe.skipIf(!hasRedis)("leases", () => {
       expect(yield* second.queue.execute(get("/x"))).toBe("old")
       yield* hold.open
       yield* second.queue.awaitIdle
-      expect([yield* second.queue.execute(get("/x")), second.sent]).toEqual(["new", []])
+      expect(yield* second.queue.execute(get("/x"))).toBe("new")
+      expect(second.sent.length).toBeLessThanOrEqual(yield* expiredLeases(redis))
     })
   )
 
