@@ -38,9 +38,14 @@ const keepApart = {
   }
 }
 
+// These only describe requests. A program or a bundle that has nothing else gets none of the queue.
+const descriptions = ["Authenticator", "Body", "Parser", "Request", "Response", "RetryPolicy", "VolleyError"].map(
+  (name) => resolve(`src/${name}.ts`)
+)
+
 /**
- * esbuild makes one chunk for each set of entry points that share some code, which would be about thirty. So each entry
- * point is wrapped in a module that imports the index too. With one shared chunk, importing takes a tenth less time.
+ * esbuild makes one chunk for each set of entry points that share some code, and each chunk adds to the time to import.
+ * So every other entry point is wrapped in a module that imports the index too, which leaves one chunk for the queue.
  */
 const shareOneChunk = {
   name: "share-one-chunk",
@@ -50,7 +55,8 @@ const shareOneChunk = {
       // Without this, `sideEffects: false` in package.json would let esbuild drop the import of the index.
       if (namespace === "wrapper") return { path: file, sideEffects: true }
       const isEntryPoint = kind === "entry-point" || kind === "dynamic-import"
-      return isEntryPoint ? { path: relative(".", file).replaceAll(sep, "/"), namespace: "wrapper" } : undefined
+      if (!isEntryPoint || descriptions.includes(file)) return undefined
+      return { path: relative(".", file).replaceAll(sep, "/"), namespace: "wrapper" }
     })
     onLoad({ filter: /./, namespace: "wrapper" }, ({ path }) => ({
       contents: `import "./src/index.ts"\nexport * from "./${path}"`,
