@@ -1,5 +1,6 @@
 import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
+import { createServer } from "node:http"
 import { gzipSync } from "node:zlib"
 import { serve } from "../support/origin.js"
 import { runScript, temporaryFolder } from "../support/system.js"
@@ -37,5 +38,22 @@ it.scopedLive.each([
       { flags: ["--no-warnings"] }
     )
     expect(result, when).toEqual({ code: 0, stdout: `${`${SIZE}\n`.repeat(4)}9\n`.repeat(2), stderr: "" })
+  })
+)
+
+it.scopedLive("an idle connection does not keep a script with fake timers alive", () =>
+  Effect.gen(function* () {
+    // The server never closes an idle connection, which would let the script end too.
+    const neverClosing = (handler) => Object.assign(createServer(handler), { keepAliveTimeout: 0 })
+    const { url } = yield* serve((_, response) => response.end("x"), neverClosing)
+    const result = yield* runScript(
+      `import { mock } from "node:test"
+      ${load}
+      ${fake}
+      const { fetch } = Client.make({ cache: "none" })
+      console.log(await (await fetch("${url}")).text())`,
+      { flags: ["--no-warnings"] }
+    )
+    expect(result).toEqual({ code: 0, stdout: "x\n", stderr: "" })
   })
 )

@@ -64,6 +64,8 @@ export const openHttp1 = (socket: Socket, route: Route, owner: Owner): Connectio
 
   const release = () => {
     isBusy = false
+    // undici does this too, but not under fake timers.
+    socket.unref()
     if (isRetired) destroy()
     else owner.onRoom(connection)
   }
@@ -84,6 +86,7 @@ export const openHttp1 = (socket: Socket, route: Route, owner: Owner): Connectio
       recipient.onUnprocessed(gone, true)
     }
     isBusy = true
+    socket.ref()
     client.dispatch(optionsOf(request, route), {
       onRequestStart: (given) => {
         controller = given
