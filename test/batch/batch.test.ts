@@ -181,6 +181,21 @@ describe("callbacks", () => {
     })
   )
 
+  it.scoped("leave out the final report if onProgress has failed", () =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({ "*": { hold: Effect.never } })
+      let calls = 0
+      const onProgress = () => {
+        calls++
+        throw new Error("no terminal")
+      }
+      const batch = yield* start(batchOn(queue, range(3), { request, onProgress }))
+      yield* TestClock.adjust("1 second")
+      expect(Exit.isFailure(yield* Fiber.await(batch))).toBe(true)
+      expect(calls).toBe(1)
+    })
+  )
+
   it.scoped("may make requests on a queue that the batch keeps full", () =>
     Effect.gen(function* () {
       const { paths, queue } = yield* scripted({ "*": {} }, { concurrency: 1, maxPending: 200 })

@@ -49,8 +49,15 @@ export const handleTasks = (
     if (journal !== undefined && id !== undefined) yield* journal.recordDone(id)
   })
 
-  const report = (progress: BatchProgress) =>
-    orStop(Effect.suspend(() => callNow(context, () => onProgress?.(progress))))
+  let hasReportFailed = false
+
+  /** An `onProgress` that has failed gets no final report, since that would only fail again. */
+  const report = Effect.fnUntraced(function* (progress: BatchProgress) {
+    if (onProgress === undefined || hasReportFailed) return
+    const exit = yield* Effect.exit(Effect.suspend(() => callNow(context, () => onProgress(progress))))
+    hasReportFailed = Exit.isFailure(exit)
+    yield* orStop(exit)
+  })
 
   const hasWork = () => run.hasUnhandled() || run.progress.isDue() || isOver()
   const awaitWork = run.changes.until(hasWork)
