@@ -8,7 +8,7 @@ import * as check from "../../description/check.js"
 import { andThen } from "../../effect/eager.js"
 import { nextTurn, performance } from "../../host/realTimers.js"
 import { isRequest } from "./isRequest.js"
-import type { Journal } from "./journal/journal.js"
+import type { Entry, Journal } from "./journal/journal.js"
 import type { Run } from "./run.js"
 import type { Source } from "./source.js"
 import { makeTask } from "./task.js"
@@ -34,14 +34,7 @@ export const readItems = (
   let breakAt = performance.now() + MAX_BUSY_MILLIS
 
   // `Effect.gen` would make a new generator function for each item, which is slow in V8.
-  const addTask = Effect.fnUntraced(function* (item: unknown) {
-    const entry = journal && (yield* journal.lookUp(item))
-    if (entry?.state === "done") {
-      run.counts.skipped++
-      run.progress.noteChange()
-      return
-    }
-
+  const addTask = Effect.fnUntraced(function* (item: unknown, entry: Entry | undefined) {
     const request = yield* callNow(context, () => options.request(item))
     if (!isRequest(request)) return yield* notARequest(request)
 
@@ -65,7 +58,18 @@ export const readItems = (
     })
   }
 
+  const skip = (): Effect.Effect<void> => {
+    run.counts.skipped++
+    run.progress.noteChange()
+    return Effect.void
+  }
+
+  const readItem = (item: unknown): Effect.Effect<void, unknown> => {
+    if (journal === undefined) return addTask(item, undefined)
+    return andThen(journal.lookUp(item), (entry) => (entry.state === "done" ? skip() : addTask(item, entry)))
+  }
+
   const afterItem = () => andThen(breakIfDue(), pauseIfDue)
 
-  return source.forEach((item) => Effect.flatMap(addTask(item), afterItem))
+  return source.forEach((item) => andThen(readItem(item), afterItem))
 }

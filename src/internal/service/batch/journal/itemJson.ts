@@ -35,6 +35,8 @@ function replacer(this: Record<string, unknown>, key: string, value: unknown): u
 
 /** Throws for an item that has no JSON, or whose JSON shows nothing of it. */
 export const jsonOf = (item: unknown): string => {
+  // Most items are ids, and a replacer makes `stringify` several times slower.
+  if (typeof item === "string" || typeof item === "number") return JSON.stringify(item)
   const json: string | undefined = JSON.stringify(item, replacer)
   if (json === undefined) throw new TypeError(`it is of type ${typeof item}`)
   if (json === "{}" && !isPlain(item)) throw new TypeError("it has no public fields; give it a toJSON method")

@@ -44,7 +44,7 @@ export class ItemTable {
   }
 
   private write(row: number, value: number): void {
-    this.words.set(this.key, row)
+    for (let word = 0; word < KEY_WORDS; word++) this.words[row + word] = this.key[word] ?? 0
     this.words[row + KEY_WORDS] = value
   }
 
@@ -52,8 +52,10 @@ export class ItemTable {
   private find(): number {
     const { key, words } = this
     // A digest is random already. The odd factor scatters the occurrences of one digest.
-    const hash = ((key[0] ?? 0) + Math.imul(key[OCCURRENCE_WORD] ?? 0, 0x9e3779b1)) >>> 0
-    let row = (hash * ROW_WORDS) % words.length
+    const hash = (key[0] ?? 0) + Math.imul(key[OCCURRENCE_WORD] ?? 0, 0x9e3779b1)
+    // The number of rows is a power of two.
+    const rows = words.length / ROW_WORDS
+    let row = (hash & (rows - 1)) * ROW_WORDS
     while (words[row + OCCURRENCE_WORD] !== 0 && !this.holdsKey(row)) row = (row + ROW_WORDS) % words.length
     return row
   }
@@ -70,7 +72,7 @@ export class ItemTable {
     this.words = new Int32Array(2 * old.length)
     for (let row = 0; row < old.length; row += ROW_WORDS) {
       if (old[row + OCCURRENCE_WORD] === 0) continue
-      this.key.set(old.subarray(row, row + KEY_WORDS))
+      for (let word = 0; word < KEY_WORDS; word++) this.key[word] = old[row + word] ?? 0
       this.write(this.find(), old[row + KEY_WORDS] ?? 0)
     }
   }

@@ -20,9 +20,15 @@ const STATE_AFTER = { N: 0, S: 1, D: 2 }
 /** An item's value in the table is its state, plus this for each time that this run has met its first occurrence. */
 const SEEN = 4
 
+/** What earlier runs have made of an item. */
+export interface Entry {
+  readonly id: ItemId
+  readonly state: (typeof STATES)[number]
+}
+
 export interface Journal {
-  /** What earlier runs have made of an item. Each call counts one more occurrence of it. */
-  readonly lookUp: (item: unknown) => Exit.Exit<{ id: ItemId; state: (typeof STATES)[number] }, InvalidRequestError>
+  /** Each call counts one more occurrence of the item. */
+  readonly lookUp: (item: unknown) => Exit.Exit<Entry, InvalidRequestError>
   /** It ends when the record is on the disk, and only then may the write be sent. */
   readonly recordSending: (id: ItemId) => Effect.Effect<void, FileError>
   readonly recordNotCarriedOut: (id: ItemId) => void
