@@ -11,16 +11,12 @@ import * as Queue from "effect/Queue"
 import type { Fork } from "../concurrency/fork.js"
 import type { Timers } from "../concurrency/timers.js"
 import * as Fx from "../effect/index.js"
-import { once } from "../effect/once.js"
 import type { Settings } from "../request/settings.js"
 import type { Job, Outcome } from "./job.js"
 import { type Dispatcher, makeRuns, type Run } from "./runs.js"
 import { makeScheduler } from "./scheduler.js"
 
-/** A run in the Queue. A dispatcher's wait would keep it in memory long after its end, so it is handed over by `once`. */
-type Offered = (_: void) => Run
-
-const makeWithQueue = (ready: Queue.Queue<Offered>, settings: Settings, timers: Timers, fork: Fork) => {
+const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Timers, fork: Fork) => {
   const fibers = new Set<Dispatcher>()
   /** The number of those that have not been interrupted. */
   let liveDispatchers = 0
@@ -32,11 +28,7 @@ const makeWithQueue = (ready: Queue.Queue<Offered>, settings: Settings, timers: 
     while (!isPaused) {
       const scheduled = scheduler.takeNext()
       if (scheduled === undefined) return
-      const run = runs.begin(scheduled)
-      Fx.offer(
-        ready,
-        once(() => run)
-      )
+      Fx.offer(ready, runs.begin(scheduled))
       if (liveDispatchers < runs.count()) startDispatcher()
     }
   }
@@ -80,7 +72,7 @@ const makeWithQueue = (ready: Queue.Queue<Offered>, settings: Settings, timers: 
     return Effect.void
   }
 
-  const dispatcher = Fx.forever(Effect.flatMap(Queue.take(ready), (offered) => serve(offered())))
+  const dispatcher = Fx.forever(Effect.flatMap(Queue.take(ready), serve))
 
   const startDispatcher = (): void => {
     liveDispatchers++
@@ -127,4 +119,4 @@ const makeWithQueue = (ready: Queue.Queue<Offered>, settings: Settings, timers: 
 export type Dispatchers = ReturnType<typeof makeWithQueue>
 
 export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork: Fork): Effect.Effect<Dispatchers> =>
-  Effect.map(Fx.makeQueue<Offered>(), (ready) => makeWithQueue(ready, settings, timers, fork))
+  Effect.map(Fx.makeQueue<Run>(), (ready) => makeWithQueue(ready, settings, timers, fork))

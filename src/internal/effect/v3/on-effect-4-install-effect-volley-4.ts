@@ -30,7 +30,6 @@ import * as ParseResult from "effect/ParseResult"
 import * as Pipeables from "effect/Pipeable"
 import * as Queue from "effect/Queue"
 import * as Runtime from "effect/Runtime"
-import * as RuntimeFlags from "effect/RuntimeFlags"
 import * as Schedule from "effect/Schedule"
 import type { ScheduleDecision } from "effect/ScheduleDecision"
 import * as ScheduleIntervals from "effect/ScheduleIntervals"
@@ -147,9 +146,8 @@ export const servicesIn = (context: Context.Context<never>): Context.Context<nev
 export const contextOf = <R>(given: Environment<R>): Context.Context<R> => given.context
 export const forkIn = <A, E, R>(given: Environment<R>, effect: Effect.Effect<A, E, R>): Fiber<A, E> =>
   Runtime.runFork(given, effect)
-/** Its fibers are a `Client`'s own, one for each call, so they are left out of Effect's fiber metrics. */
 export const buildIn = <A, E>(scope: Scope.Scope, layer: Layer.Layer<A, E>): Effect.Effect<Environment<A>, E> =>
-  Effect.map(Scope.extend(Layer.toRuntime(layer), scope), Runtime.disableRuntimeFlag(RuntimeFlags.RuntimeMetrics))
+  Scope.extend(Layer.toRuntime(layer), scope)
 export const inScope = Scope.extend
 export type Closeable = Scope.CloseableScope
 
