@@ -256,3 +256,20 @@ it.scoped("cancelling the caller who first needed a token does not cancel the re
     expect((yield* Fiber.join(second)).status).toBe(200)
   })
 )
+
+it.scoped("each added request keeps the FiberRefs that its fiber had when it was added", () =>
+  Effect.gen(function* () {
+    const { queue } = yield* scripted({ "*": {} })
+    const seen = {}
+    const add = (path) =>
+      queue.add(get(path), { onResponse: () => Effect.map(FiberRef.get(tenantRef), (value) => (seen[path] = value)) })
+    yield* queue.pause
+    yield* add("/1")
+    yield* add("/2")
+    yield* Effect.locally(add("/3"), tenantRef, "bob")
+    yield* add("/4")
+    yield* queue.resume
+    yield* queue.awaitIdle
+    expect(seen).toEqual({ "/1": "nobody", "/2": "nobody", "/3": "bob", "/4": "nobody" })
+  })
+)

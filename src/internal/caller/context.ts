@@ -13,8 +13,11 @@ export interface CallerContext {
   readonly enclosing: Enclosing
 }
 
-export const captureContext = (fiber: Fx.Fiber<unknown, unknown>): CallerContext => ({
-  environment: Fx.environmentOf(fiber),
+export const captureContext = (
+  fiber: Fx.Fiber<unknown, unknown>,
+  environment: Fx.Environment = Fx.environmentOf(fiber)
+): CallerContext => ({
+  environment,
   asyncScope: new AsyncResource("effect-volley"),
   enclosing: enclosingOf(fiber)
 })

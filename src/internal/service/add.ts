@@ -97,7 +97,8 @@ export const add = <A, E, R, R2>(
   listeners: Listeners<A, E, R2>
 ): Effect.Effect<Handle, never, R | R2> =>
   Fx.withFiber((fiber) => {
-    const context = unawaited(captureContext(fiber))
+    // One fiber may add a hundred thousand requests, and sharing saves an eighth of the memory for each.
+    const context = unawaited(captureContext(fiber, Fx.sharedEnvironmentOf(fiber)))
     const added = { core, request, listeners, context }
     // An instance of the user's own class may have any fields.
     if (Object.getPrototypeOf(listeners) === Object.prototype) known.note(listeners)

@@ -136,6 +136,17 @@ export const environmentOf = (fiber: AnyFiber): Environment =>
     runtimeFlags: Runtime.defaultRuntimeFlags,
     fiberRefs: fiber.getFiberRefs()
   })
+const lastEnvironments = new WeakMap<AnyFiber, Environment>()
+const hasSameLocals = ({ fiberRefs: a }: Environment, { fiberRefs: b }: Environment): boolean =>
+  a.locals.size === b.locals.size && [...a.locals].every(([local, values]) => b.locals.get(local) === values)
+/** For keeping many. Each environment has its own copy of the locals, so the last is given again if none has changed. */
+export const sharedEnvironmentOf = (fiber: AnyFiber): Environment => {
+  const last = lastEnvironments.get(fiber)
+  const current = environmentOf(fiber)
+  if (last !== undefined && hasSameLocals(last, current)) return last
+  lastEnvironments.set(fiber, current)
+  return current
+}
 export const withLocal = <V>(given: Environment, local: Local<V>, value: V): Environment =>
   Runtime.setFiberRef(given, local, value)
 export const withServices = (given: Environment, services: Context.Context<never>): Environment =>

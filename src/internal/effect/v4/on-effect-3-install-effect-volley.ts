@@ -122,6 +122,7 @@ export const saveLocals: Effect.Effect<Effect.Effect<void>> = Effect.succeed(Eff
 
 export type Environment<R = never> = Context.Context<R>
 export const environmentOf = (fiber: AnyFiber): Environment => fiber.context
+export const sharedEnvironmentOf = environmentOf
 export const withLocal = <V>(given: Environment, local: Local<V>, value: V): Environment =>
   Context.add(given, local, value)
 export const withServices = (_: Environment, services: Context.Context<never>): Environment => services
