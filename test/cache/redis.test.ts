@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber } from "effect"
+import { Effect, Exit, Fiber } from "effect"
 import { Cache } from "effect-volley"
 import * as RedisCache from "effect-volley/RedisCache"
 import { createClient } from "redis"
@@ -145,31 +145,43 @@ describe.skipIf(!hasRedis)("leases", () => {
     return eventually(Effect.map(redis.command("CLIENT", "LIST"), note))
   }
 
-  /** A lease lasts real time, so one runs out if the machine stalls. Each that does allows one more fetch. */
-  const expiredLeases = (redis) =>
-    Effect.map(redis.command("INFO", "stats"), (stats) => Number(/expired_keys:(\d+)/.exec(stats)[1]))
-
-  it.scopedLive.each([false, true])("eight processes of fifty callers share one fetch (holder killed: %s)", (killed) =>
+  /**
+   * Runs a generator with a Redis of its own. A lease lasts real time, so a machine that stalls for a second loses one.
+   * A run that fails after such a loss is made again, twice at most.
+   */
+  const withRedis = (test, { expectedExpiries = 0, rerunsLeft = 2 } = {}) =>
     Effect.gen(function* () {
       const redis = yield* startRedis()
-      let answer
-      const mayAnswer = new Promise((resolve) => (answer = resolve))
-      const origin = yield* serve(async (_, response) => {
-        await mayAnswer
-        response.writeHead(200, { "cache-control": "max-age=60" }).end("x")
-      })
-      const processes = yield* fleet(redis, origin)
-      yield* origin.awaitHits(1)
-      yield* awaitFleet(redis)
-      const holder = processes.find(({ child }) => String(child.pid) === origin.hits[0].headers["user-agent"])
-      if (killed) holder.child.kill("SIGKILL")
-      yield* origin.awaitHits(killed ? 2 : 1)
-      answer()
-      for (const { ended } of processes.filter((it) => !killed || it !== holder)) {
-        expect(yield* ended).toMatchObject({ code: 0, stdout: `${"x".repeat(50)}\n` })
-      }
-      expect(origin.hits.length).toBeLessThanOrEqual(1 + (yield* expiredLeases(redis)))
+      const exit = yield* Effect.exit(Effect.scoped(Effect.gen(() => test(redis))))
+      const expiries = Number(/expired_keys:(\d+)/.exec(yield* redis.command("INFO", "stats"))[1])
+      const hasStalled = Exit.isFailure(exit) && expiries > expectedExpiries
+      if (!hasStalled || rerunsLeft === 0) return yield* exit
+      return yield* withRedis(test, { expectedExpiries, rerunsLeft: rerunsLeft - 1 })
     })
+
+  it.scopedLive.each([false, true])("eight processes of fifty callers share one fetch (holder killed: %s)", (killed) =>
+    withRedis(
+      function* (redis) {
+        let answer
+        const mayAnswer = new Promise((resolve) => (answer = resolve))
+        const origin = yield* serve(async (_, response) => {
+          await mayAnswer
+          response.writeHead(200, { "cache-control": "max-age=60" }).end("x")
+        })
+        const processes = yield* fleet(redis, origin)
+        yield* origin.awaitHits(1)
+        yield* awaitFleet(redis)
+        const holder = processes.find(({ child }) => String(child.pid) === origin.hits[0].headers["user-agent"])
+        if (killed) holder.child.kill("SIGKILL")
+        yield* origin.awaitHits(killed ? 2 : 1)
+        answer()
+        for (const { ended } of processes.filter((it) => !killed || it !== holder)) {
+          expect(yield* ended).toMatchObject({ code: 0, stdout: `${"x".repeat(50)}\n` })
+        }
+        expect(origin.hits).toHaveLength(killed ? 2 : 1)
+      },
+      { expectedExpiries: killed ? 1 : 0 }
+    )
   )
 
   it.scopedLive("are renewed while they are held", () =>
@@ -192,8 +204,7 @@ describe.skipIf(!hasRedis)("leases", () => {
   )
 
   it.scopedLive("an answer that cannot be shared lets all the others go at once", () =>
-    Effect.gen(function* () {
-      const redis = yield* startRedis()
+    withRedis(function* (redis) {
       const hold = yield* Effect.makeLatch()
       const cache = layerOf(redis.url, { maxLeaseWait: "1 hour" })
       const first = yield* scripted({ "/x": { hold, ...cached("mine", "no-store") } }, { cache })
@@ -202,15 +213,14 @@ describe.skipIf(!hasRedis)("leases", () => {
       yield* first.awaitSent(1)
       for (const { queue } of others) yield* start(queue.execute(get("/x")))
       yield* awaitLeaseTries(redis, 4)
-      expect(others.flatMap(({ sent }) => sent).length).toBeLessThanOrEqual(yield* expiredLeases(redis))
+      expect(others.flatMap(({ sent }) => sent)).toEqual([])
       yield* hold.open
       for (const { awaitSent } of others) yield* awaitSent(1)
     })
   )
 
   it.scopedLive("one process refreshes while the others serve the stale entry", () =>
-    Effect.gen(function* () {
-      const redis = yield* startRedis()
+    withRedis(function* (redis) {
       const hold = yield* Effect.makeLatch()
       const replies = [cached("old", "max-age=0, stale-while-revalidate=600"), { hold, ...cached("new") }]
       const first = yield* scripted({ "/x": replies }, { cache: tierOver(layerOf(redis.url)) })
@@ -221,8 +231,7 @@ describe.skipIf(!hasRedis)("leases", () => {
       expect(yield* second.queue.execute(get("/x"))).toBe("old")
       yield* hold.open
       yield* second.queue.awaitIdle
-      expect(yield* second.queue.execute(get("/x"))).toBe("new")
-      expect(second.sent.length).toBeLessThanOrEqual(yield* expiredLeases(redis))
+      expect([yield* second.queue.execute(get("/x")), second.sent]).toEqual(["new", []])
     })
   )
 
