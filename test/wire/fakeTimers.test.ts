@@ -43,7 +43,7 @@ it.scopedLive.each([
 
 it.scopedLive("an idle connection does not keep a script with fake timers alive", () =>
   Effect.gen(function* () {
-    // The server never closes an idle connection, which would let the script end too.
+    // If the server closed the idle connection, the script would end for that reason.
     const neverClosing = (handler) => Object.assign(createServer(handler), { keepAliveTimeout: 0 })
     const { url } = yield* serve((_, response) => response.end("x"), neverClosing)
     const result = yield* runScript(

@@ -139,7 +139,7 @@ export const environmentOf = (fiber: AnyFiber): Environment =>
 const lastEnvironments = new WeakMap<AnyFiber, Environment>()
 const hasSameLocals = ({ fiberRefs: a }: Environment, { fiberRefs: b }: Environment): boolean =>
   a.locals.size === b.locals.size && [...a.locals].every(([local, values]) => b.locals.get(local) === values)
-/** For keeping many. Each environment has its own copy of the locals, so the last is given again if none has changed. */
+/** `environmentOf` copies the fiber's locals. To save memory, this gives the last copy again if they have not changed. */
 export const sharedEnvironmentOf = (fiber: AnyFiber): Environment => {
   const last = lastEnvironments.get(fiber)
   const current = environmentOf(fiber)
