@@ -5,7 +5,15 @@ import { tmpdir } from "node:os"
 import { delimiter, dirname, join } from "node:path"
 import { nodeOf } from "../support/hosts.js"
 
-const TESTS = ["test/wire", "test/properties/codings", "test/dropIn"]
+const TESTS = [
+  "test/transport",
+  "test/stack",
+  "test/stages/hops",
+  "test/properties/codings",
+  "test/dropIn",
+  "test/service/download",
+  "test/telemetry/telemetry"
+]
 
 const scratch = mkdtempSync(join(tmpdir(), "volley-node24-"))
 process.on("exit", () => rmSync(scratch, { recursive: true, force: true }))
