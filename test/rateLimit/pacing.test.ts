@@ -126,7 +126,7 @@ describe("a quota", () => {
 
 describe("pacing does no harm", () => {
   it.live("at an origin with no limit", () =>
-    Effect.map(simulate({ count: 3200, limit: () => true }), ({ events, millis }) =>
+    Effect.map(simulate({ count: 3200, limit: () => true, withEvents: true }), ({ events, millis }) =>
       expect([millis, events.filter(({ _tag }) => _tag === "Held" || _tag === "Paced")]).toEqual([1000, []])
     )
   )
@@ -145,7 +145,8 @@ describe("pacing does no harm", () => {
       const { events, lost } = yield* simulate({
         count: 3000,
         limit: (_, __, path) => path !== "/5",
-        reply: retryAfter
+        reply: retryAfter,
+        withEvents: true
       })
       expect([lost.length, events.filter(({ _tag }) => _tag === "Held").length]).toEqual([1, 1])
     })
@@ -192,7 +193,7 @@ describe("pacing does no harm", () => {
     Effect.gen(function* () {
       const options = { retry: RetryPolicy.make({ maxRetries: 6 }) }
       const batch = { count: 500, limit: (now) => now > 2000, reply: refusedWith({}, status), options }
-      const { events, lost, millis, refused } = yield* simulate(batch)
+      const { events, lost, millis, refused } = yield* simulate({ ...batch, withEvents: true })
       expect(lost).toEqual([])
       expect(refused).toBeLessThan(60)
       expect(millis).toBeLessThan(8000)
@@ -270,7 +271,7 @@ describe("during a hold of five seconds", () => {
 
 it.live("holds and changes of pace are events", () =>
   Effect.gen(function* () {
-    const { events } = yield* simulate({ count: 600, limit: tokenBucket(100), reply: retryAfter })
+    const { events } = yield* simulate({ count: 600, limit: tokenBucket(100), reply: retryAfter, withEvents: true })
     const hold = events.find(({ _tag }) => _tag === "Held")
     expect([hold.origin, hold.reason, Duration.toMillis(hold.pause)]).toEqual([A, "Retry-After", 1000])
     expect(Math.abs(events.findLast(({ _tag }) => _tag === "Paced").perSecond - 100)).toBeLessThan(25)

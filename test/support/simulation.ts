@@ -90,6 +90,7 @@ export const seededRandom = (seed) => {
 /**
  * Queues `count` requests at once. `reply` may replace the plain 200 or 429, and `latency` may be a function.
  * Gives how long they took, how many attempts were refused, the errors of those that were lost, and when each was served.
+ * The queue's events come only `withEvents`, since recording them slows every request.
  */
 export const simulate = ({
   count,
@@ -99,7 +100,8 @@ export const simulate = ({
   refusalLatency = 2,
   options = {},
   request = () => ({}),
-  pathOf = (i) => `/${i}`
+  pathOf = (i) => `/${i}`,
+  withEvents = false
 }) =>
   inVirtualTime((now) =>
     Effect.gen(function* () {
@@ -123,7 +125,7 @@ export const simulate = ({
           return response
         })
       const { logging, logs, queue, sent } = yield* scripted({ "*": respond }, { cache: "none", ...options })
-      const events = yield* recordEvents(queue)
+      const events = withEvents ? yield* recordEvents(queue) : undefined
       const all = times(count, (i) => Effect.exit(queue.execute(get(pathOf(i), request(i)))))
       const exits = yield* Effect.provide(atOnce(all), logging)
       const wrong = exits.filter((exit, i) => Exit.isSuccess(exit) && exit.value !== pathOf(i))
