@@ -1,5 +1,7 @@
 import { fileURLToPath } from "node:url"
-import base from "../../vitest.config.ts"
+import configOf from "../../vitest.config.ts"
+
+const base = configOf({ mode: "test" })
 
 const here = (name) => fileURLToPath(new URL(`names/${name}.js`, import.meta.url))
 

@@ -6,7 +6,7 @@ import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { text } from "node:stream/consumers"
 import { fileURLToPath } from "node:url"
-import { vi } from "vitest"
+import { inject, vi } from "vitest"
 
 export const root = fileURLToPath(new URL("../..", import.meta.url))
 
@@ -40,12 +40,16 @@ export const launch = (command, args, options = {}) =>
       )
   )
 
+/** A script that imports Effect itself needs the package that shares its copy. Any other starts sooner on the bundle. */
+const folderFor = (source) => (/["'`]@?effect["'`/]/.test(source) ? root : inject("bundleFolder"))
+
 /** Starts a script that imports the built package. `limit` is an argument for the shell's ulimit. */
 export const launchScript = (source, { flags = [], limit = undefined } = {}) => {
   const args = [...flags, "--input-type=module", "--eval", source]
+  const options = { cwd: folderFor(source) }
   return limit === undefined
-    ? launch(process.execPath, args)
-    : launch("sh", ["-c", `ulimit ${limit} && exec "$@"`, "sh", process.execPath, ...args])
+    ? launch(process.execPath, args, options)
+    : launch("sh", ["-c", `ulimit ${limit} && exec "$@"`, "sh", process.execPath, ...args], options)
 }
 
 export const runScript = (source, options = {}) => Effect.flatMap(launchScript(source, options), ({ ended }) => ended)
