@@ -14,7 +14,6 @@ import { cold, importing } from "./suites/start.js"
 import { download, limits } from "./suites/steadiness.js"
 import { throughput } from "./suites/throughput.js"
 import { startOrigin } from "./support/origin.js"
-import { pathOf } from "./support/system.js"
 
 const usual = { ...throughput, cold, import: importing, startup, full, queued, batch }
 const suites = { ...usual, million, download, limits, goaway, soak, leak, proportion, fleet, paced }
@@ -32,7 +31,7 @@ const { positionals, values } = parseArgs({
 const unknown = positionals.find((name) => !(name in suites))
 if (unknown !== undefined) throw new Error(`there is no suite "${unknown}", only ${Object.keys(suites).join(", ")}`)
 
-const node = nodeOf(pathOf("node_modules/.hosts"), Number(values.node))
+const node = nodeOf(Number(values.node))
 if (node !== process.execPath) process.exit(spawnSync(node, process.argv.slice(1), { stdio: "inherit" }).status ?? 1)
 
 const beside = {

@@ -1,9 +1,9 @@
 /** Builds the source as `effect-volley-4`, in a folder that cannot see Effect 3. */
 import { execFileSync } from "node:child_process"
-import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs"
-import { tmpdir } from "node:os"
+import { cpSync, existsSync, readFileSync, symlinkSync, writeFileSync } from "node:fs"
 import { basename, join } from "node:path"
 import { fileURLToPath } from "node:url"
+import { checksFolder, isShared } from "../support/checks.js"
 
 const EFFECT = "4.2.1"
 
@@ -38,10 +38,7 @@ const manifestOf = (ours, isForTests) => {
   }
 }
 
-/** Gives the folder, which goes when this process ends. */
-export const stage = ({ isForTests = false } = {}) => {
-  const folder = mkdtempSync(join(tmpdir(), "volley-effect4-"))
-  process.on("exit", () => rmSync(folder, { recursive: true, force: true }))
+const build = (folder, isForTests) => {
   const names = [
     "src",
     "docs",
@@ -64,5 +61,11 @@ export const stage = ({ isForTests = false } = {}) => {
   run(folder, process.execPath, "esbuild.config.js")
   // For the scripts that tests and benchmarks start.
   if (isForTests) symlinkSync(folder, join(folder, "node_modules/effect-volley"), "junction")
+}
+
+/** Gives the folder. Checks that share it build it once, with all that the tests need. */
+export const stage = ({ isForTests = isShared } = {}) => {
+  const folder = join(checksFolder, "effect4")
+  if (!existsSync(folder)) build(folder, isForTests)
   return folder
 }

@@ -1,11 +1,10 @@
 /** Runs the test suite on Effect 4. Arguments go to vitest. */
-import { join } from "node:path"
 import { nodeOf } from "../support/hosts.js"
 import { run, stage } from "./stage.js"
 
 const folder = stage({ isForTests: true })
 // Effect 4's Node package needs it.
-const node = nodeOf(join(folder, "node_modules/.hosts"), 22)
+const node = nodeOf(22)
 run(
   folder,
   node,

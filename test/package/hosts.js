@@ -1,27 +1,26 @@
 /** Installs both packages as users do, and has them make real requests on every host. It takes some minutes. */
 import assert from "node:assert/strict"
 import { execFile } from "node:child_process"
-import { cpSync, existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
-import { tmpdir } from "node:os"
+import { cpSync, existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, writeFileSync } from "node:fs"
 import { dirname, join, resolve } from "node:path"
 import { promisify } from "node:util"
+import { checksFolder, makeScratch, packOnce } from "../support/checks.js"
 import { fromNpm, nodeOf } from "../support/hosts.js"
 import { startOrigins } from "./probeOrigins.js"
 
-const scratch = mkdtempSync(join(tmpdir(), "volley-hosts-"))
-process.on("exit", () => rmSync(scratch, { recursive: true, force: true }))
+const scratch = makeScratch("hosts")
 
 const run = async (cwd, [command, ...args], env = {}) =>
   (await promisify(execFile)(command, args, { cwd, env: { ...process.env, ...env }, timeout: 600_000 })).stdout
 
-const nodes = [20, 22, 24].map((major) => [`Node ${major}`, nodeOf(scratch, major)])
+const nodes = [20, 22, 24].map((major) => [`Node ${major}`, nodeOf(major)])
 const [bun, deno, esbuild, pnpm] = Object.entries({ bun: "1", deno: "2", esbuild: "0.28", pnpm: "12" }).map(
-  ([name, version]) => fromNpm(scratch, name, version)
+  ([name, version]) => fromNpm(name, version)
 )
 const origins = await startOrigins()
 
-await run(".", ["npm", "pack", "--pack-destination", scratch])
-await run(".", [process.execPath, "test/effect4/pack.js", scratch])
+packOnce()
+await run(".", [process.execPath, "test/effect4/pack.js", checksFolder])
 const { version } = JSON.parse(readFileSync("package.json", "utf8"))
 
 const packages = [
@@ -40,7 +39,7 @@ const install = async (label, command, { name }, peers) => {
   const folder = join(scratch, `${label}-${name}`)
   mkdirSync(folder)
   writeFileSync(join(folder, "package.json"), '{ "type": "module" }')
-  await run(folder, [...command, `effect-volley@file:${join(scratch, `${name}-${version}.tgz`)}`, ...peers])
+  await run(folder, [...command, `effect-volley@file:${join(checksFolder, `${name}-${version}.tgz`)}`, ...peers])
   cpSync("test/package/probe.js", join(folder, "probe.js"))
   return folder
 }

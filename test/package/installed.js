@@ -2,14 +2,13 @@
 import assert from "node:assert/strict"
 import { execFileSync } from "node:child_process"
 import { once } from "node:events"
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs"
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs"
 import { createServer } from "node:net"
-import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { pathToFileURL } from "node:url"
+import { makeScratch, packOnce } from "../support/checks.js"
 
-const scratch = mkdtempSync(join(tmpdir(), "volley-installed-"))
-process.on("exit", () => rmSync(scratch, { recursive: true, force: true }))
+const scratch = makeScratch("installed")
 
 const run = (command, args, options) => execFileSync(command, args, { encoding: "utf8", timeout: 900_000, ...options })
 
@@ -35,7 +34,7 @@ const withoutOptionalPeers = `
   await assert.rejects(fetchImage(RedisCache.layer({ url: "redis://127.0.0.1:${port}" })), /npm install redis/)
   await assert.rejects(import("effect-volley/internal/lru.js"), { code: "ERR_PACKAGE_PATH_NOT_EXPORTED" })`
 
-const tarball = join(scratch, run("npm", ["pack", "--silent", "--pack-destination", scratch]).trim().split("\n").at(-1))
+const tarball = packOnce()
 console.log(run("npx", ["publint", "--strict", tarball]))
 console.log(run("npx", ["attw", "--profile", "esm-only", "--format", "table-flipped", tarball]))
 

@@ -1,8 +1,6 @@
 /** Runs the tests of the wire, the decoders and fetch on Node 24, whose zlib, HTTP/2 and Response differ from Node 20's. */
 import { spawnSync } from "node:child_process"
-import { mkdtempSync, rmSync } from "node:fs"
-import { tmpdir } from "node:os"
-import { delimiter, dirname, join } from "node:path"
+import { delimiter, dirname } from "node:path"
 import { nodeOf } from "../support/hosts.js"
 
 const TESTS = [
@@ -15,10 +13,7 @@ const TESTS = [
   "test/telemetry/telemetry"
 ]
 
-const scratch = mkdtempSync(join(tmpdir(), "volley-node24-"))
-process.on("exit", () => rmSync(scratch, { recursive: true, force: true }))
-
-const node = nodeOf(scratch, 24)
+const node = nodeOf(24)
 const env = { ...process.env, PATH: dirname(node) + delimiter + process.env.PATH }
 
 const run = (cwd, args) => {
