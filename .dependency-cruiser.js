@@ -2,16 +2,16 @@
 const layers = {
   "ways in": "^src/(index|Volley|Client)\\.ts|^src/internal/dropIn/",
   services:
-    "^src/(RequestQueue|Cache|Network|HttpStack|Delivery|Image|ImageLoader|RedisCache|Testing)\\.ts|^src/internal/(service|image|redis|testing)/",
+    "^src/(RequestQueue|Cache|Network|HttpStack|Delivery|Image|ImageLoader|RedisCache|Testing)\\.ts|^src/internal/(service|batch|journal|image|redis|testing)/",
   pipeline: "^src/internal/(pipeline|parts)\\.ts",
   stages: "^src/internal/stages/",
   flights: "^src/internal/flight/",
-  dispatchers: "^src/internal/dispatch/",
+  dispatchers: "^src/internal/(dispatch|rateLimit)/",
   callers: "^src/internal/caller/",
   parts: "^src/internal/(request|telemetry|cache|stack|transport)/",
   descriptions:
     "^src/(Request|Parser|Response|RetryPolicy|VolleyError|Body|Authenticator)\\.ts|^src/internal/(description|parse)/",
-  foundations: "^src/internal/(effect|http|rateLimit|concurrency|host|collections)/"
+  foundations: "^src/internal/(effect|http|concurrency|host|collections)/"
 }
 
 const downwards = Object.entries(layers)
@@ -35,7 +35,7 @@ export default {
     },
     {
       name: "the rate-limit rules stay pure",
-      from: { path: "^src/internal/rateLimit/" },
+      from: { path: "^src/internal/rateLimit/(blame|budget|limiter|load|patience|rate|route)\\.ts" },
       to: { pathNot: "^src/internal/(rateLimit|http)/" }
     },
     {

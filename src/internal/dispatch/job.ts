@@ -10,7 +10,7 @@ import type { Route } from "../rateLimit/route.js"
 import type { Hop } from "../request/hop.js"
 import type { TransportError } from "../stack/exchange.js"
 import type { Notice } from "../telemetry/events.js"
-import type { Identity } from "./identities.js"
+import type { Identity } from "../rateLimit/identities.js"
 import type { Lane } from "./lanes.js"
 
 /** What a dispatcher gives to the job that it runs. */

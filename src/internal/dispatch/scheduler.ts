@@ -8,10 +8,10 @@ import * as Limiter from "../rateLimit/limiter.js"
 import type { Settings } from "../request/settings.js"
 import type { Job, Outcome } from "./job.js"
 import { makeLane, makeLanes } from "./lanes.js"
-import { type Lesson, makeLearning } from "./learning.js"
+import { type Lesson, makeLearning } from "../rateLimit/learning.js"
 import { type Counted, makeOrigins, type Origin } from "./origins.js"
 import { makeSlots, type Slot } from "./slots.js"
-import { makeWaitingJobs } from "./waitingJobs.js"
+import { makeWaitingJobs } from "../rateLimit/waitingJobs.js"
 
 /** A job that may go now. It counts against the limits until it is released. */
 export interface Scheduled {

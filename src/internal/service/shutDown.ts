@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import { atMost, realSleep } from "../concurrency/realTime.js"
 import type { Core } from "../pipeline.js"
-import type { BatchHost } from "./batch/host.js"
+import type { BatchHost } from "../batch/host.js"
 
 /** A Clock that has not moved in this much real time is a TestClock, whose test has ended. */
 const STANDSTILL_MILLIS = 500

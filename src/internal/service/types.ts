@@ -10,7 +10,7 @@ import type { Answer } from "../description/answer.js"
 import type { ParamsInput } from "../description/inputTypes.js"
 import type { Settings } from "../request/settings.js"
 import type { Event } from "../telemetry/events.js"
-import type { BatchHost } from "./batch/host.js"
+import type { BatchHost } from "../batch/host.js"
 
 /** A function whose result is run if it is an effect, and otherwise ignored. */
 export type Callback<A, E, R> = ((value: A) => Effect.Effect<unknown, E, R>) | ((value: A) => void)

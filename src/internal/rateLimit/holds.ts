@@ -7,9 +7,9 @@ import * as Exit from "effect/Exit"
 import { bareMessage, makeAnswer } from "../description/answer.js"
 import type { Message } from "../http/message.js"
 import { withoutCookies } from "../http/sharing.js"
-import { foldersOf, type Route, routeOf } from "../rateLimit/route.js"
+import { foldersOf, type Route, routeOf } from "./route.js"
 import { mayResend } from "../request/resend.js"
-import type { Job, Outcome } from "./job.js"
+import type { Job, Outcome } from "../dispatch/job.js"
 
 export interface Hold {
   /** The routes whose responses have told of it, by `pattern` and by `resource`, and the folders that they lie in. */

@@ -1,9 +1,9 @@
 /** Gives a route a rate limit of its own when the origin limits it alone, and takes that back if it was an error. */
-import * as Limiter from "../rateLimit/limiter.js"
-import { foldersOf } from "../rateLimit/route.js"
-import type { Signal } from "../rateLimit/signal.js"
+import * as Limiter from "./limiter.js"
+import { foldersOf } from "./route.js"
+import type { Signal } from "./signal.js"
 import * as Holds from "./holds.js"
-import type { Counted, Origins } from "./origins.js"
+import type { Counted, Origins } from "../dispatch/origins.js"
 import type { WaitingJobs } from "./waitingJobs.js"
 
 /** A route is split off after causing this many slowdowns in a row, while other routes got through. */

@@ -1,12 +1,12 @@
 /** What a batch needs of its queue besides `response`. */
 import type * as Effect from "effect/Effect"
-import type * as Request from "../../../Request.js"
-import type { Core } from "../../pipeline.js"
-import { credentialsOf } from "../../http/sharing.js"
-import { routeOf } from "../../rateLimit/route.js"
-import { urlOf } from "../../request/target.js"
-import * as check from "../../description/check.js"
-import { secretNames } from "../../description/inputs.js"
+import type * as Request from "../../Request.js"
+import type { Core } from "../pipeline.js"
+import { credentialsOf } from "../http/sharing.js"
+import { routeOf } from "../rateLimit/route.js"
+import { urlOf } from "../request/target.js"
+import * as check from "../description/check.js"
+import { secretNames } from "../description/inputs.js"
 
 export interface BatchHost {
   /** For the messages of errors. It is a function so that printing a queue shows no key in its query. */

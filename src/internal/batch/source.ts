@@ -3,9 +3,9 @@ import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type * as Scope from "effect/Scope"
 import { EventEmitter } from "node:events"
-import { atMost } from "../../concurrency/realTime.js"
-import * as check from "../../description/check.js"
-import * as Fx from "../../effect/index.js"
+import { atMost } from "../concurrency/realTime.js"
+import * as check from "../description/check.js"
+import * as Fx from "../effect/index.js"
 import type { BatchItems } from "./types.js"
 
 /** A generator closes only after the item that it is waiting for, which may never come. */

@@ -5,8 +5,8 @@
  */
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
-import { type CallerContext, forkAs } from "../../caller/context.js"
-import * as Fx from "../../effect/index.js"
+import { type CallerContext, forkAs } from "../caller/context.js"
+import * as Fx from "../effect/index.js"
 
 interface Job<A, E> {
   readonly effect: Effect.Effect<A, E>

@@ -8,8 +8,8 @@ import { hash, randomBytes } from "node:crypto"
 import { mkdir, readdir, readFile, readlink, rm, rmdir, stat, utimes, writeFile } from "node:fs/promises"
 import { hostname } from "node:os"
 import { join } from "node:path"
-import { isRunningSince, processStart } from "../../../host/processes.js"
-import { clearInterval, setInterval } from "../../../host/realTimers.js"
+import { isRunningSince, processStart } from "../host/processes.js"
+import { clearInterval, setInterval } from "../host/realTimers.js"
 
 /** The processes of another machine or container cannot be seen, so a run shows that it lives by touching its file. */
 const TOUCH_MILLIS = 5000

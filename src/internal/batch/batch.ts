@@ -10,18 +10,18 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import { resolve } from "node:path"
 import { fileURLToPath } from "node:url"
-import * as Request from "../../../Request.js"
-import { CancelledError, InvalidRequestError } from "../../../VolleyError.js"
-import { captureContext, forkAs } from "../../caller/context.js"
-import { makeFork } from "../../concurrency/fork.js"
-import { atMost } from "../../concurrency/realTime.js"
-import { makeTimers } from "../../concurrency/timers.js"
-import * as check from "../../description/check.js"
-import { WHOLE_BATCH } from "../../description/types.js"
-import { knownNames } from "../../description/unknownOptions.js"
-import * as Fx from "../../effect/index.js"
-import { isWrite } from "../../request/resend.js"
-import type { Service } from "../types.js"
+import * as Request from "../../Request.js"
+import { CancelledError, InvalidRequestError } from "../../VolleyError.js"
+import { captureContext, forkAs } from "../caller/context.js"
+import { makeFork } from "../concurrency/fork.js"
+import { atMost } from "../concurrency/realTime.js"
+import { makeTimers } from "../concurrency/timers.js"
+import * as check from "../description/check.js"
+import { WHOLE_BATCH } from "../description/types.js"
+import { knownNames } from "../description/unknownOptions.js"
+import * as Fx from "../effect/index.js"
+import { isWrite } from "../request/resend.js"
+import type { Service } from "../service/types.js"
 import { handleTasks } from "./handler.js"
 import { type BatchHost, unknownHost } from "./host.js"
 import { readItems } from "./reader.js"
@@ -57,7 +57,7 @@ const checkOptions = (options: AnyOptions): string | undefined => {
 
 const loadJournal = (path: string) =>
   Effect.flatMap(
-    Effect.promise(() => import("./journal/journal.js")),
+    Effect.promise(() => import("../journal/journal.js")),
     ({ openJournal }) => openJournal(path)
   )
 

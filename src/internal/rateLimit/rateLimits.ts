@@ -1,10 +1,10 @@
 /** A rate limit that is being learned: its limiter, the lane in which its jobs wait, and the notices of its changes. */
 import * as Duration from "effect/Duration"
 import { hasRetryAfter } from "../http/rateLimit.js"
-import * as Limiter from "../rateLimit/limiter.js"
+import * as Limiter from "./limiter.js"
 import type { Hold } from "./holds.js"
-import type { Job } from "./job.js"
-import { type Lane, makeLane } from "./lanes.js"
+import type { Job } from "../dispatch/job.js"
+import { type Lane, makeLane } from "../dispatch/lanes.js"
 
 export interface RateLimit {
   /** The identity that it is for, and the route if that has been split off. */

@@ -1,12 +1,12 @@
 /** The jobs that wait in lanes. A job that comes during a hold may go ahead, or fail unsent, in place of waiting. */
 import type { Timers } from "../concurrency/timers.js"
-import * as Blame from "../rateLimit/blame.js"
-import * as Limiter from "../rateLimit/limiter.js"
+import * as Blame from "./blame.js"
+import * as Limiter from "./limiter.js"
 import * as metrics from "../telemetry/metrics.js"
 import * as Holds from "./holds.js"
-import type { Job } from "./job.js"
-import type { Lane, Lanes } from "./lanes.js"
-import type { Origins } from "./origins.js"
+import type { Job } from "../dispatch/job.js"
+import type { Lane, Lanes } from "../dispatch/lanes.js"
+import type { Origins } from "../dispatch/origins.js"
 import { announceWait, heldUntilOf, jobsOf, type RateLimit } from "./rateLimits.js"
 
 /** `onEmpty` is called when the last job has left. */

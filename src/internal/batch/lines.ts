@@ -5,7 +5,7 @@
  * few of each line need to be in the queue for that. The rest wait here, where they take little memory, their deadlines
  * do not run, and other callers need not wait behind them.
  */
-import { Fifo } from "../../collections/fifo.js"
+import { Fifo } from "../collections/fifo.js"
 import type { Task } from "./task.js"
 
 /**

@@ -1,8 +1,8 @@
 /** The JSON by which a journal knows an item. Two items with the same JSON can be told apart only by their order. */
 import { hash } from "node:crypto"
-import type * as Request from "../../../../Request.js"
-import * as Fx from "../../../effect/index.js"
-import { isRequest } from "../isRequest.js"
+import type * as Request from "../../Request.js"
+import * as Fx from "../effect/index.js"
+import { isRequest } from "../batch/isRequest.js"
 
 const bodyOf = ({ body }: Request.Any): unknown => {
   if (body?._tag === "Uint8Array") return hash("sha256", body.body)

@@ -1,12 +1,12 @@
 /** A task is one item on its way through a batch. It knows whether its write may have been carried out. */
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
-import type * as Request from "../../../Request.js"
-import type { Response } from "../../../Response.js"
-import type { SendWatcher } from "../../description/sendWatcher.js"
-import * as Fx from "../../effect/index.js"
-import type { ItemId } from "./journal/format.js"
-import type { Journal } from "./journal/journal.js"
+import type * as Request from "../../Request.js"
+import type { Response } from "../../Response.js"
+import type { SendWatcher } from "../description/sendWatcher.js"
+import * as Fx from "../effect/index.js"
+import type { ItemId } from "../journal/format.js"
+import type { Journal } from "../journal/journal.js"
 
 export interface Task {
   readonly item: unknown

@@ -1,9 +1,9 @@
 /** What `batch` takes and gives. */
 import type * as Effect from "effect/Effect"
 import type * as Stream from "effect/Stream"
-import type { Request } from "../../../Request.js"
-import type { Response } from "../../../Response.js"
-import type { FileError, InDoubtError, VolleyError } from "../../../VolleyError.js"
+import type { Request } from "../../Request.js"
+import type { Response } from "../../Response.js"
+import type { FileError, InDoubtError, VolleyError } from "../../VolleyError.js"
 
 /** Where a batch's items come from. It is read a bounded way ahead, and closed at the end. */
 export type BatchItems<Item, E = never, R = never> = Stream.Stream<Item, E, R> | AsyncIterable<Item> | Iterable<Item>

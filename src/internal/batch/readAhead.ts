@@ -1,6 +1,6 @@
 /** Bounds the items that a batch has read and not yet handled, which is what bounds its memory. */
-import type * as Request from "../../../Request.js"
-import { makeCondition } from "../../concurrency/condition.js"
+import type * as Request from "../../Request.js"
+import { makeCondition } from "../concurrency/condition.js"
 
 const MAX_ITEMS = 4096
 

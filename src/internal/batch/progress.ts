@@ -1,5 +1,5 @@
 /** Decides when `onProgress` is due, and works out the rate. */
-import type { Timer, Timers } from "../../concurrency/timers.js"
+import type { Timer, Timers } from "../concurrency/timers.js"
 import type { BatchProgress, BatchSummary } from "./types.js"
 
 const MIN_GAP_MILLIS = 100
