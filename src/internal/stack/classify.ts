@@ -15,7 +15,9 @@ const rootOf = (error: unknown, depth = 0): unknown => {
 }
 
 const CERTIFICATE = /CERT|SELF_SIGNED|UNABLE_TO_(GET|VERIFY)/
-const HANDSHAKE = /^(ERR_SSL|ERR_TLS|EPROTO|UND_ERR_PRX)/
+
+/** TLS can also fail long after its handshake, as with a damaged record, so only these show that nothing was sent. */
+const HANDSHAKE = /^(ERR_TLS|UND_ERR_PRX|ERR_SSL_.*(HANDSHAKE|VERSION|PROTOCOL|CIPHER|UNRECOGNIZED_NAME|UNKNOWN_CA))/
 
 /**
  * Sorts an error of Node, undici or fetch. `connected` is whether the request got as far as a socket, where the stack

@@ -39,6 +39,7 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
   /** Undefined until the peer's settings have come. */
   let limit: number | undefined
   let lastAccepted = Infinity
+  let goawayCode: number | undefined
   let lastActivityAt = performance.now()
   let test: "running" | "overdue" | undefined
 
@@ -71,6 +72,7 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
     session,
     maxHeaderBytes: owner.maxHeaderBytes,
     lastAccepted: () => lastAccepted,
+    goawayCode: () => goawayCode,
     onActivity: () => {
       lastActivityAt = performance.now()
     },
@@ -121,6 +123,7 @@ export const openHttp2 = (socket: Socket, origin: string, owner: Owner): Connect
   })
   session.on("goaway", (code: number, last: number) => {
     lastAccepted = last
+    goawayCode = code
     if (code === constants.NGHTTP2_HTTP_1_1_REQUIRED) owner.onHttp1Required()
     queueMicrotask(() => owner.onRoom(connection))
   })

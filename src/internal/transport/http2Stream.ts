@@ -9,6 +9,7 @@ export interface Carrier {
   readonly maxHeaderBytes: number
   /** RFC 9113 §6.8: streams above this were not processed. */
   lastAccepted(): number
+  goawayCode(): number | undefined
   onActivity(): void
   onHttp1Required(): void
   /** By one, as a stream starts or stops waiting for the peer rather than for its reader. */
@@ -67,12 +68,14 @@ const resetError = ({ rstCode }: ClientHttp2Stream) =>
   coded("ERR_HTTP2_STREAM_ERROR", `the stream was closed with code ${rstCode} before its end`)
 
 /** RFC 9113 §8.7: whether the origin has said that it did not process a stream, and if that may go on for ever. */
-const refusalOf = ({ id, rstCode }: ClientHttp2Stream, lastAccepted: number): "excused" | "refused" | undefined => {
+const refusalOf = ({ id, rstCode }: ClientHttp2Stream, carrier: Carrier): "excused" | "refused" | undefined => {
+  const lastAccepted = carrier.lastAccepted()
   if (id === undefined) return "refused"
   if (id > lastAccepted) return lastAccepted > 0 ? "excused" : "refused"
   // After a GOAWAY, Node gives its code to the streams that were accepted too.
-  const needsHttp1 = rstCode === constants.NGHTTP2_HTTP_1_1_REQUIRED && lastAccepted === Infinity
-  return needsHttp1 || rstCode === constants.NGHTTP2_REFUSED_STREAM ? "refused" : undefined
+  if (rstCode === carrier.goawayCode()) return undefined
+  const isRefused = rstCode === constants.NGHTTP2_HTTP_1_1_REQUIRED || rstCode === constants.NGHTTP2_REFUSED_STREAM
+  return isRefused ? "refused" : undefined
 }
 
 /** Throws if the stream cannot be opened. */
@@ -153,7 +156,7 @@ export const openStream = (carrier: Carrier, request: WireRequest, recipient: Re
     }
     if (stream.rstCode === constants.NGHTTP2_HTTP_1_1_REQUIRED) carrier.onHttp1Required()
     const error = failure ?? resetError(stream)
-    const refusal = answered ? undefined : refusalOf(stream, carrier.lastAccepted())
+    const refusal = answered ? undefined : refusalOf(stream, carrier)
     if (refusal === undefined) fail(error)
     else if (finish()) recipient.onUnprocessed(error, refusal === "excused")
   }
