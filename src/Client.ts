@@ -6,7 +6,7 @@ import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import { policyOf } from "./internal/description/policy.js"
+import { dropInPolicy, policyOf } from "./internal/description/policy.js"
 import { knownNames } from "./internal/description/unknownOptions.js"
 import { makeFetch } from "./internal/dropIn/fetch.js"
 import type { FetchInit } from "./internal/dropIn/fetchRequest.js"
@@ -15,6 +15,11 @@ import { onAbort, type Signal, throwIfAborted } from "./internal/dropIn/signal.j
 import * as Fx from "./internal/effect/index.js"
 import { parseHttpUrl } from "./internal/http/url.js"
 import { batch } from "./internal/batch/batch.js"
+import { forEachPromise } from "./internal/batch/forEach.js"
+import { batchOptions, forEachOptions } from "./internal/batch/options.js"
+import type { AnyForEachOptions, NotFound } from "./internal/batch/types.js"
+import { plainOptions } from "./internal/dropIn/plainOptions.js"
+import { itemLocal, itemStorage } from "./internal/request/item.js"
 import { startIterating } from "./internal/batch/source.js"
 import { openBodyOn } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
@@ -26,13 +31,13 @@ import {
   type BatchSummary,
   type CacheEntry,
   type Downloaded,
+  type ForEachOptions,
   type PageOptions,
   type Progress,
   RequestQueue,
   type Service
 } from "./RequestQueue.js"
 import type { Response } from "./Response.js"
-import * as RetryPolicy from "./RetryPolicy.js"
 import * as Volley from "./Volley.js"
 
 export type { FetchInit }
@@ -78,12 +83,35 @@ export interface Full extends Client, AsyncDisposable {
   readonly clearCache: () => Promise<void>
 }
 
+/** What the function of `forEach` gets beside its item. */
+export interface Steps {
+  /**
+   * Calls a function once for this item, in whichever run. Its result is saved as JSON, and a later run gets that back.
+   * If an earlier run left its write in doubt, `reconcile` asks the API, and what that finds becomes the result.
+   */
+  readonly step: <A>(
+    name: string,
+    run: () => A | PromiseLike<A>,
+    options?: { readonly reconcile?: (() => NoInfer<A> | NotFound | PromiseLike<NoInfer<A> | NotFound>) | undefined }
+  ) => Promise<A>
+  /** Adds a line of JSON to `output` once the item is done. */
+  readonly emit: (row: unknown) => void
+  /** It is aborted when the batch stops this item. The item's requests through any client stop by themselves. */
+  readonly signal: AbortSignal
+}
+
 /** What `make` gives. Later releases may add members, so an implementation of your own should be a `Client` or a `Full`. */
 export interface Instance extends Full {
   /** As `RequestQueue.batch`. It waits for a promise that a callback gives. */
   readonly batch: <Item, A, E>(
     items: BatchItems<Item, unknown>,
     options: BatchOptions<Item, A, E> & RunOptions
+  ) => Promise<BatchSummary>
+  /** As `RequestQueue.forEach`, for an async function. `onError` gets whatever that throws. */
+  readonly forEach: <Item>(
+    items: BatchItems<Item, unknown>,
+    run: (item: Item, steps: Steps) => unknown,
+    options?: ForEachOptions<NoInfer<Item>> & RunOptions
   ) => Promise<BatchSummary>
   /** As `RequestQueue.body`. Leaving the loop early closes the connection. */
   readonly body: <E>(request: Request<unknown, E>, options?: RunOptions) => AsyncGenerator<Uint8Array, void>
@@ -130,17 +158,20 @@ export const make = (options: Volley.Options<unknown> = {}): Instance => {
   const scope = Effect.runSync(Scope.make())
   const layer = Layer.provideMerge(Volley.layer(options), Layer.merge(logger, Fx.layerRealScheduler))
   const starting = Effect.map(Fx.buildIn(scope, layer), (runtime) => ({
-    runtime,
+    runtime: Fx.withLocal(runtime, itemLocal, null),
     queue: Context.get(Fx.contextOf(runtime), RequestQueue)
   }))
   const started = Effect.runPromiseExit(starting)
   let closed: Promise<void> | undefined
 
   const run = async <A, E>(use: (queue: Service) => Effect.Effect<A, E>, signal?: Signal): Promise<A> => {
+    const item = itemStorage.getStore()
     const ready = await started
     if (Exit.isFailure(ready)) throw Cause.squash(ready.cause)
     throwIfAborted(signal)
-    const exit = await runToExit(ready.value.runtime, use(ready.value.queue), signal)
+    const { queue, runtime } = ready.value
+    const environment = item === undefined ? runtime : Fx.withLocal(runtime, itemLocal, item)
+    const exit = await runToExit(environment, use(queue), signal)
     if (Exit.isSuccess(exit)) return exit.value
     throwIfAborted(signal)
     throw Cause.squash(exit.cause)
@@ -151,7 +182,7 @@ export const make = (options: Volley.Options<unknown> = {}): Instance => {
   const close = () => (closed ??= started.then(() => Effect.runPromise(Scope.close(scope, Exit.void))))
 
   return {
-    fetch: makeFetch(open, policyOf(options.retry ?? RetryPolicy.none), parseHttpUrl(String(options.baseUrl))),
+    fetch: makeFetch(open, policyOf(options.retry ?? dropInPolicy), parseHttpUrl(String(options.baseUrl))),
     execute: (request, options) => run((queue) => queue.execute(request), signalOf(options)),
     response: (request, options) => run((queue) => queue.response(request), signalOf(options)),
     pages: async function* (request, { signal, ...options } = {}) {
@@ -159,12 +190,19 @@ export const make = (options: Volley.Options<unknown> = {}): Instance => {
       const next = () => run(() => pager, signal)
       for (let page = await next(); page !== undefined; page = await next()) yield page
     },
-    batch: async (given, allOptions) => {
-      // The copy is there even if the options are not, so the batch can say what is missing.
-      const { signal, ...options } = { ...allOptions }
+    batch: async (given, options) => {
+      const signal = options?.signal
       throwIfAborted(signal)
       const items = startIterating(given)
-      return await run((queue) => batch(queue, items, options), signal)
+      return await run((queue) => batch(queue, items, plainOptions(options, batchOptions.names)), signal)
+    },
+    forEach: async (given, code, options) => {
+      const signal = options?.signal
+      throwIfAborted(signal)
+      const items = startIterating(given)
+      // The callbacks get only the items and their errors.
+      const plain = plainOptions(options ?? {}, forEachOptions.names) as AnyForEachOptions
+      return await run((queue) => forEachPromise(queue, items, code, plain), signal)
     },
     body: (request, options) => readBody(run, request, signalOf(options)),
     download: (request, path, { onProgress, signal, ...rest } = {}) => {

@@ -60,7 +60,8 @@ const toOutgoing = (attempt: Attempt, { body, headers, method, url } = attempt):
     body === undefined || (body instanceof Uint8Array && body.length <= UPLOAD_SLICE_BYTES)
       ? body
       : paced(body, attempt),
-  onInterim: attempt.onActivity
+  onInterim: attempt.onActivity,
+  onQueued: attempt.onQueued
 })
 
 const toReply = ({ body, headers: lines, status, statusText = "" }: Incoming): Reply => {

@@ -21,7 +21,7 @@ export type { Any, CacheMode, Freshness, Options, Priority, Request }
 export type Input = string | URL | Fx.HttpClientRequest
 
 type Base = Omit<Options, "retry"> &
-  Pick<Any, "url" | "method" | "headers" | "urlParams" | "retry" | "problem" | "home" | "watcher">
+  Pick<Any, "url" | "method" | "headers" | "urlParams" | "retry" | "problem" | "home">
 
 const noParams = Fx.fromPairs([])
 const noOptions: Options = {}
@@ -40,6 +40,7 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
   readonly staleIfError: Options["staleIfError"]
   readonly merge: Options["merge"]
   readonly retry: Any["retry"]
+  readonly isRefusal: Options["isRefusal"]
   readonly timeout: Options["timeout"]
   readonly idempotent: Options["idempotent"]
   readonly redirect: Options["redirect"]
@@ -47,7 +48,6 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
   readonly parser: Parser.Parser<A, E, R>
   readonly problem: Error | undefined
   readonly home: string | undefined
-  readonly watcher: Any["watcher"]
 
   constructor(base: Base, parser: Parser.Parser<A, E, R>, options: Options = noOptions) {
     super()
@@ -69,13 +69,13 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
     this.staleIfError = options.staleIfError ?? base.staleIfError
     this.merge = options.merge ?? base.merge
     this.retry = retry === undefined ? undefined : policyOf(retry)
+    this.isRefusal = options.isRefusal ?? base.isRefusal
     this.timeout = options.timeout ?? base.timeout
     this.idempotent = options.idempotent ?? base.idempotent
     this.redirect = options.redirect ?? base.redirect
     this.maxBodyBytes = options.maxBodyBytes ?? base.maxBodyBytes
     this.parser = parser
     this.home = base.home
-    this.watcher = base.watcher
   }
 
   /** What a logger gets to see: no headers, body or query values. */

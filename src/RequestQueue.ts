@@ -12,7 +12,19 @@ import * as Fx from "./internal/effect/index.js"
 import type { CookieJar, InferredOptions, Intercept, KnownNeeds, Options, Rate } from "./internal/request/options.js"
 import { settingsOf } from "./internal/request/settings.js"
 import { batch as batchOn } from "./internal/batch/batch.js"
-import type { Batch, BatchItems, BatchOptions, BatchProgress, BatchSummary } from "./internal/batch/types.js"
+import { forEachEffect } from "./internal/batch/forEach.js"
+import type {
+  AnyForEachOptions,
+  Batch,
+  BatchItems,
+  BatchOptions,
+  BatchProgress,
+  BatchSummary,
+  ForEach,
+  ForEachOptions,
+  NeedsOf,
+  Steps
+} from "./internal/batch/types.js"
 import { bodyStream } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
 import { make } from "./internal/service/make.js"
@@ -46,6 +58,7 @@ export type {
   Downloaded,
   DownloadOptions,
   Event,
+  ForEachOptions,
   Handle,
   Intercept,
   Listeners,
@@ -53,7 +66,8 @@ export type {
   PageOptions,
   Progress,
   Rate,
-  Service
+  Service,
+  Steps
 }
 
 /** The tag of the RequestQueue service. */
@@ -127,17 +141,46 @@ export const pages: <A, E, R, Args extends ReadonlyArray<unknown> = ReadonlyArra
  * this one stopped, and no write is carried out twice.
  */
 export const batch: {
-  <Item, A, E, R, Made, OnResponse = void, OnError = void, OnProgress = void>(
-    options: BatchOptions<Item, A, E, R, Made, OnResponse, OnError, OnProgress>
+  <Item, A, E, R, Made, OnResponse = void, OnError = void, OnProgress = void, Reconciled = never>(
+    options: BatchOptions<Item, A, E, R, Made, OnResponse, OnError, OnProgress, Reconciled>
   ): <ES = never, RS = never>(
     items: BatchItems<Item, ES, RS>
-  ) => Batch<Made | OnResponse | OnError | OnProgress, ES, R | RS | RequestQueue>
-  <Item, A, E, R, Made, OnResponse = void, OnError = void, OnProgress = void, ES = never, RS = never>(
+  ) => Batch<Made | OnResponse | OnError | OnProgress, ES, R | RS | NeedsOf<Reconciled> | RequestQueue>
+  <
+    Item,
+    A,
+    E,
+    R,
+    Made,
+    OnResponse = void,
+    OnError = void,
+    OnProgress = void,
+    ES = never,
+    RS = never,
+    Reconciled = never
+  >(
     items: BatchItems<Item, ES, RS>,
-    options: BatchOptions<Item, A, E, R, Made, OnResponse, OnError, OnProgress>
-  ): Batch<Made | OnResponse | OnError | OnProgress, ES, R | RS | RequestQueue>
+    options: BatchOptions<Item, A, E, R, Made, OnResponse, OnError, OnProgress, Reconciled>
+  ): Batch<Made | OnResponse | OnError | OnProgress, ES, R | RS | NeedsOf<Reconciled> | RequestQueue>
 } = dual(2, (items: BatchItems<unknown>, options: BatchOptions<unknown, unknown>) =>
   use((queue) => batchOn(queue, items, options))
+)
+
+/**
+ * Runs a function for each item, in bounded memory, and goes on when one fails. Every request that the function makes
+ * belongs to its item. With a `journal`, a second run skips the items and the steps that are done, and repeats no write.
+ */
+export const forEach: {
+  <Item, E, R, OnError = void, OnProgress = void, Reconciled = never>(
+    run: (item: Item, steps: Steps) => Effect.Effect<unknown, E, R>,
+    options?: ForEachOptions<NoInfer<Item>, NoInfer<E>, OnError, OnProgress, Reconciled>
+  ): <ES = never, RS = never>(
+    items: BatchItems<Item, ES, RS>
+  ) => Batch<OnError | OnProgress, ES, R | RS | NeedsOf<Reconciled> | RequestQueue>
+} & ForEach<RequestQueue> = dual(
+  (args) => typeof args[0] !== "function" || typeof args[1] === "function",
+  (items: unknown, run: () => unknown, options?: AnyForEachOptions) =>
+    use((queue) => forEachEffect(queue, items, run, options))
 )
 
 /** Queues a request and returns at once. What `stream` would give goes to the listeners, through the Delivery. */

@@ -1,11 +1,18 @@
 /** When a request gives up, and when it tries again. */
+import { dual } from "effect/Function"
 import * as Predicate from "effect/Predicate"
 import * as Schedule from "effect/Schedule"
 import * as check from "./internal/description/check.js"
+import { isPassing } from "./internal/description/passing.js"
 import { knownNames } from "./internal/description/unknownOptions.js"
-import { PolicyTypeId, type RetryPolicy, type Rules, type VolleyError } from "./internal/description/types.js"
+import {
+  PolicyTypeId,
+  type RetryOptions,
+  type RetryPolicy,
+  type Rules,
+  type VolleyError
+} from "./internal/description/types.js"
 import * as Fx from "./internal/effect/index.js"
-import type { DurationInput } from "./internal/effect/index.js"
 import { isRateLimited } from "./internal/http/rateLimit.js"
 import { isTransientStatus, TUNNEL_REFUSED } from "./internal/http/retry.js"
 import { objectIdOf } from "./internal/collections/objectId.js"
@@ -13,38 +20,23 @@ import { objectIdOf } from "./internal/collections/objectId.js"
 export type { RetryPolicy }
 
 /** What `make` takes. A bad value fails the request or layer that uses the policy with an `InvalidRequestError`. */
-export interface Options {
-  /** How long the server may be silent in the first attempt. Default 10 seconds. */
-  readonly timeout?: DurationInput | undefined
-  /** How much the timeout grows with each attempt: 0 keeps it, 1 doubles it and 2 triples it. Default 1. */
-  readonly backoffMultiplier?: number | undefined
-  /** How many times a request may be retried. Default 2, or no limit of its own when `schedule` is given. */
-  readonly maxRetries?: number | undefined
-  /** The pauses between attempts. Default: exponential from 200 ms, jittered. */
-  readonly schedule?: Schedule.Schedule<unknown, VolleyError> | undefined
-  /** How long the whole call may take, with its queueing, attempts, pauses and redirects. Default none. */
-  readonly deadline?: DurationInput | undefined
-  /** Which errors are worth another attempt. Only idempotent requests are resent, unless `resendRefused` is set. Default `isTransient`. */
-  readonly retryOn?: ((error: VolleyError) => boolean) | undefined
-  /** A longer `Retry-After`, or wait for a quota, fails the request at once. Default 1 minute. */
-  readonly maxRetryAfter?: DurationInput | undefined
-  /**
-   * Sends a request of any method again if the server refused it for its rate, and so did not carry it out: a 429, a
-   * 403 that tells of a rate limit, or a 503 or 529 with `Retry-After`. Default false.
-   */
-  readonly resendRefused?: boolean | undefined
-}
+// eslint-disable-next-line @typescript-eslint/no-empty-object-type -- It is an interface, which programs may augment.
+export interface Options extends RetryOptions {}
 
 /**
  * True for timeouts, failed and broken connections, the statuses 408, 429, 502, 503, 504 and 529, and a 403 that
- * tells of a rate limit. A tunnel that a proxy forbids is not.
+ * tells of a rate limit. A tunnel that a proxy forbids is not. It is also true for any other refusal that the queue has
+ * recognised, for a 409 to the retry of a write that may still be at work, and under a patient policy for 500 and 520 to 524.
  */
 export const isTransient = (error: VolleyError): boolean => {
+  if (isPassing(error)) return true
   if (error._tag === "ClientError" || error._tag === "ServerError") return isTransientStatus(error.response.status)
   if (error._tag === "AuthFailureError") return isRateLimited(error.response)
   if (Predicate.hasProperty(error.cause, "code") && error.cause.code === TUNNEL_REFUSED) return false
   return error._tag === "TimeoutError" || error._tag === "NoConnectionError" || error._tag === "NetworkError"
 }
+
+const MINUTE_MILLIS = 60_000
 
 const defaultPauses = Schedule.jittered(Schedule.exponential("200 millis"))
 
@@ -86,6 +78,7 @@ const rulesOf = (options: Options): Rules => {
     retryOn,
     schedule: Fx.atMostTimes(pauses, maxRetries),
     mayRetry: maxRetries > 0,
+    isPatient: figures.maxRetryAfterMillis > MINUTE_MILLIS,
     key: [...Object.values(figures), maxRetries, objectIdOf(pauses), objectIdOf(retryOn)].join()
   }
 }
@@ -96,15 +89,26 @@ export const make = (options: Options = {}): RetryPolicy => {
   return {
     [PolicyTypeId]: PolicyTypeId,
     schedule: rules instanceof check.Invalid ? Schedule.recurs(0) : rules.schedule,
-    rules
+    rules,
+    options: known.pick(options)
   }
 }
+
+/** A copy of a policy with some options changed, such as `withOptions(RetryPolicy.patient, { timeout: "1 minute" })`. */
+export const withOptions: {
+  (options: Options): (self: RetryPolicy) => RetryPolicy
+  (self: RetryPolicy, options: Options): RetryPolicy
+} = dual(2, (self: RetryPolicy, options: Options) => {
+  known.note(options)
+  const changes = Object.entries(known.pick(options)).filter(([, value]) => value !== undefined)
+  return make({ ...self.options, ...Object.fromEntries(changes) })
+})
 
 /** One attempt and no timeout. */
 export const none: RetryPolicy = make({ timeout: Infinity, maxRetries: 0 })
 
 /**
- * For work that nobody is waiting on, such as a batch. It waits out an hourly quota, sends a refused request again
+ * For work that nobody is waiting on, such as a batch. It waits out an hourly quota or an outage, sends a refused request again
  * whatever its method, allows five minutes for an answer, and retries five times.
  */
 export const patient: RetryPolicy = make({

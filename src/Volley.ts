@@ -10,12 +10,14 @@ import * as Cache from "./Cache.js"
 import * as Delivery from "./Delivery.js"
 import * as HttpStack from "./HttpStack.js"
 import * as check from "./internal/description/check.js"
-import { policyOf } from "./internal/description/policy.js"
+import { dropInPolicy, policyOf } from "./internal/description/policy.js"
 import { knownNames } from "./internal/description/unknownOptions.js"
 import { type Regional, requestDefaults } from "./internal/caller/requestDefaults.js"
 import * as Fx from "./internal/effect/index.js"
 import { type InferredOptions, type KnownNeeds, queueOptions } from "./internal/request/options.js"
 import { batch } from "./internal/batch/batch.js"
+import { forEachEffect } from "./internal/batch/forEach.js"
+import type { AnyForEachOptions, ForEach, NeedsOf } from "./internal/batch/types.js"
 import { bodyStream } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
 import { pageStream } from "./internal/service/pages.js"
@@ -139,10 +141,23 @@ export interface Queue extends RequestQueue.Service {
     request: Request<A, E, R>,
     options?: RequestQueue.PageOptions<NoInfer<A>, NoInfer<E>, NoInfer<R>>
   ) => Stream.Stream<Response<A>, E | VolleyError, R>
-  readonly batch: <Item, A, E, R, Made, OnResponse = void, OnError = void, OnProgress = void, ES = never, RS = never>(
+  readonly batch: <
+    Item,
+    A,
+    E,
+    R,
+    Made,
+    OnResponse = void,
+    OnError = void,
+    OnProgress = void,
+    ES = never,
+    RS = never,
+    Reconciled = never
+  >(
     items: RequestQueue.BatchItems<Item, ES, RS>,
-    options: RequestQueue.BatchOptions<Item, A, E, R, Made, OnResponse, OnError, OnProgress>
-  ) => RequestQueue.Batch<Made | OnResponse | OnError | OnProgress, ES, R | RS>
+    options: RequestQueue.BatchOptions<Item, A, E, R, Made, OnResponse, OnError, OnProgress, Reconciled>
+  ) => RequestQueue.Batch<Made | OnResponse | OnError | OnProgress, ES, R | RS | NeedsOf<Reconciled>>
+  readonly forEach: ForEach<never>
   readonly body: <E, R>(request: Request<unknown, E, R>) => Stream.Stream<Uint8Array, E | VolleyError, R>
   readonly cacheEntries: Stream.Stream<RequestQueue.CacheEntry, Cache.CacheError>
   readonly subscribe: Effect.Effect<Stream.Stream<RequestQueue.Event>, never, Scope.Scope>
@@ -152,6 +167,9 @@ const queueOf = (service: RequestQueue.Service): Queue => ({
   ...service,
   pages: (request, options) => pageStream(service, request, options),
   batch: (items, options) => batch(service, items, options),
+  // The function gets only its own items, and runs with the caller's services.
+  forEach: ((items: unknown, run: (item: never, steps: never) => unknown, options?: AnyForEachOptions) =>
+    forEachEffect(service, items, run, options)) as ForEach<never>,
   body: (request) => bodyStream(service, request),
   cacheEntries: service.cacheEntries ?? unlistable,
   subscribe: service.subscribe ?? Effect.succeed(service.events)
@@ -186,7 +204,7 @@ export const classic = {
 export const layerHttpClient: ToLayer<Fx.HttpClient | RequestQueue.RequestQueue> = (options = {}) =>
   // Loaded on demand, to keep the platform's client modules out of every other program's start-up.
   Effect.promise(() => import("./internal/dropIn/httpClient.js")).pipe(
-    Effect.map((module) => module.layer(policyOf(options.retry ?? RetryPolicy.none))),
+    Effect.map((module) => module.layer(policyOf(options.retry ?? dropInPolicy))),
     Fx.layerUnwrap,
     Layer.provideMerge(layer(options))
   )

@@ -8,8 +8,8 @@ import { makeUserCode } from "./caller/userCode.js"
 import { makeFork } from "./concurrency/fork.js"
 import { makeTimers } from "./concurrency/timers.js"
 import { makeWork } from "./concurrency/work.js"
+import { makeAddedRequests } from "./dispatch/addedRequests.js"
 import { makeCacheDispatcher } from "./dispatch/cacheDispatcher.js"
-import { makeHeldRequests } from "./dispatch/waitingRoom.js"
 import { makeNetworkDispatchers } from "./dispatch/networkDispatchers.js"
 import * as Fx from "./effect/index.js"
 import { makeRefreshes } from "./flight/refreshes.js"
@@ -66,7 +66,7 @@ export const makeParts = ({ cache: store, delivery, network, settings }: Given) 
       lookUp,
       invalidations,
       callers: makeCallers(settings.maxPending, timers, userCode),
-      heldRequests: makeHeldRequests(settings, dispatchers.giveWay),
+      addedRequests: makeAddedRequests(settings, dispatchers),
       refreshes: makeRefreshes(fork, work, timers, telemetry),
       unshareable: makeUnshareable()
     }

@@ -1,26 +1,47 @@
-/** Runs a batch's callbacks, one at a time, until every task is handled or the batch has stopped. */
+/** Runs a batch's callbacks, one at a time, and records what is done. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type { CallerContext } from "../caller/context.js"
+import * as Request from "../../Request.js"
+import { CancelledError, InvalidRequestError, isVolleyError } from "../../VolleyError.js"
 import { callNow } from "../caller/userCode.js"
 import { messageOf } from "../description/messageOf.js"
+import { WHOLE_BATCH } from "../description/types.js"
 import * as Fx from "../effect/index.js"
+import { LEASE_LOST } from "../journal/journal.js"
 import { describeError, errorOf } from "../service/defects.js"
-import type { Journal } from "../journal/journal.js"
-import type { Run } from "./run.js"
-import type { Ended } from "./task.js"
-import type { AnyOptions, BatchProgress } from "./types.js"
+import type { Output } from "./output.js"
+import type { Ended, Run } from "./run.js"
+import type { Task } from "./task.js"
+import type { BatchProgress } from "./types.js"
 
-export const handleTasks = (
-  run: Run,
-  journal: Journal | undefined,
-  { onError, onProgress, onResponse }: AnyOptions,
-  context: CallerContext,
-  hasReadAll: () => boolean
-): Effect.Effect<void> => {
+export interface Handling {
+  readonly onResponse: ((response: unknown, item: unknown) => unknown) | undefined
+  readonly output: Output | undefined
+  readonly hasReadAll: () => boolean
+}
+
+const errorOfTask = (run: Run, { request }: Task, cause: Cause.Cause<unknown>): unknown => {
+  if (request !== undefined) return errorOf(cause, { request, baseUrl: run.baseUrl })
+  const error = Cause.squash(cause)
+  if (Fx.failureOf(cause) !== undefined || isVolleyError(error)) return error
+  return new InvalidRequestError({ reason: `the item's function failed (${messageOf(error)})`, cause: error })
+}
+
+/** The item is not shown, since it may hold a secret. */
+const describe = (run: Run, { request }: Task, error: unknown): string =>
+  request === undefined ? messageOf(error) : describeError(error, { request, baseUrl: run.baseUrl })
+
+/** `loop` handles tasks until none is left. If it is interrupted in a callback, another can go on from the next task. */
+export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handling) => {
+  const { context, journal, options } = run
+  const { maxConsecutiveFailures, onError, onProgress } = options
+  let failuresInARow = 0
+  let hasReportFailed = false
+  let isBusy = false
+
   const isStopping = () => run.stoppedBy() !== undefined
-  const isOver = () => (isStopping() ? !run.hasStarted() : hasReadAll() && run.readAhead.isEmpty())
+  const isOver = () => (isStopping() ? !run.hasTasks() : hasReadAll())
 
   /** The first failure ends the batch. One that comes while it is stopping can only be logged. */
   const orStop = (effect: Effect.Effect<unknown, unknown>) =>
@@ -30,51 +51,90 @@ export const handleTasks = (
         : Effect.sync(() => run.stop(cause))
     )
 
-  const handle = Effect.fnUntraced(function* ({ exit, task: { id, item, openWrites, request } }: Ended) {
-    // A batch that is stopping leaves to the next run whatever that can safely send again.
-    if (isStopping() && openWrites === 0) return
+  const release = ({ id }: Task, hasFailed: boolean): void => {
+    if (id !== undefined) journal?.release(id, hasFailed)
+  }
 
-    if (Exit.isFailure(exit)) {
-      run.counts.failed++
-      const failed = { request, baseUrl: run.baseUrl }
-      const error = errorOf(exit.cause, failed)
-      // The item is not logged, since it may hold a secret.
-      const log = () => Effect.logError(`An item of a batch failed: ${describeError(error, failed)}`)
-      yield* callNow(context, () => (onError === undefined ? log() : onError(error, item)))
-      return
-    }
+  const handleFailure = Effect.fnUntraced(function* (task: Task, cause: Cause.Cause<unknown>) {
+    const error = errorOfTask(run, task, cause)
+    run.counts.failed++
+    failuresInARow++
+    release(task, true)
+    if (onError === undefined) yield* Effect.logError(`An item of a batch failed: ${describe(run, task, error)}`)
+    else yield* callNow(context, () => onError(error, task.item))
 
-    if (onResponse !== undefined) yield* callNow(context, () => onResponse(exit.value, item))
-    run.counts.succeeded++
-    if (journal !== undefined && id !== undefined) yield* journal.recordDone(id)
+    if (failuresInARow < maxConsecutiveFailures) return
+    const reason = `the batch has stopped, since ${failuresInARow} items in a row have failed; the last: ${describe(run, task, error)}`
+    run.stop(Cause.fail(new CancelledError({ request: Request.bytes(WHOLE_BATCH), reason, cause: error })))
   })
 
-  let hasReportFailed = false
+  const recordDone = ({ id, rows }: Task): Effect.Effect<void, unknown> => {
+    if (output !== undefined && rows !== undefined) return output.add(id, Buffer.from(rows.join("")))
+    if (journal === undefined || id === undefined) return Effect.void
+    return Fx.catchAll(journal.finish(id), (error) => {
+      // The run that has taken the item over finishes it.
+      if (error !== LEASE_LOST && !run.overseer.hasLostJournal()) run.overseer.onJournalError(error)
+      return Effect.void
+    })
+  }
+
+  const handleSuccess = Effect.fnUntraced(function* (task: Task, value: unknown) {
+    if (onResponse !== undefined) yield* callNow(context, () => onResponse(value, task.item))
+    run.counts.succeeded++
+    failuresInARow = 0
+    yield* recordDone(task)
+  })
+
+  const handle = ({ exit, task }: Ended): Effect.Effect<unknown, unknown> => {
+    if (task.state === "lost") return Effect.sync(() => run.taken.push(task))
+    // A batch that is stopping leaves to the next run whatever that can safely do again.
+    const needsCallback = Exit.isFailure(exit) || onResponse !== undefined
+    const isLeft = task.state === "halted" || (isStopping() && task.openParts === 0 && needsCallback)
+    if (isLeft) return Effect.sync(() => release(task, false))
+    return Exit.isSuccess(exit) ? handleSuccess(task, exit.value) : handleFailure(task, exit.cause)
+  }
 
   /** An `onProgress` that has failed gets no final report, since that would only fail again. */
   const report = Effect.fnUntraced(function* (progress: BatchProgress) {
     if (onProgress === undefined || hasReportFailed) return
+    hasReportFailed = true
     const exit = yield* Effect.exit(Effect.suspend(() => callNow(context, () => onProgress(progress))))
     hasReportFailed = Exit.isFailure(exit)
     yield* orStop(exit)
   })
 
-  const hasWork = () => run.hasUnhandled() || run.progress.isDue() || isOver()
+  const hasWork = () => run.unhandled.size > 0 || run.progress.isDue() || isOver()
   const awaitWork = run.changes.until(hasWork)
+  let current: Ended | undefined
 
-  return Effect.gen(function* () {
-    while (run.hasUnhandled() || !isOver()) {
+  const noteHandled = (): void => {
+    const ended = current
+    current = undefined
+    if (ended !== undefined) run.noteHandled(ended)
+  }
+
+  const loop = Effect.gen(function* () {
+    while (run.unhandled.size > 0 || !isOver()) {
+      isBusy = false
       if (!hasWork()) yield* awaitWork
+      isBusy = true
 
-      const ended = run.takeUnhandled()
-      if (ended !== undefined) {
-        yield* orStop(handle(ended))
-        run.noteHandled(ended.task)
-      }
+      current = run.unhandled.take()
+      if (current !== undefined) yield* orStop(handle(current))
+      noteHandled()
 
       const progress = run.progress.takeIfDue()
       if (progress !== undefined && !isStopping()) yield* report(progress)
     }
     yield* report(run.progress.final())
   })
+
+  return {
+    loop,
+    isBusy: (): boolean => isBusy,
+    /** Gives up on the task whose callback is running. */
+    skipCurrent: noteHandled
+  }
 }
+
+export type Handler = ReturnType<typeof makeHandler>

@@ -1,64 +1,75 @@
 /** What a batch needs of its queue besides `response`. */
 import type * as Effect from "effect/Effect"
 import type * as Request from "../../Request.js"
+import type { Guest, Party, Seats } from "../dispatch/waitingRoom.js"
 import type { Core } from "../pipeline.js"
-import { credentialsOf } from "../http/sharing.js"
-import { routeOf } from "../rateLimit/route.js"
-import { urlOf } from "../request/target.js"
-import * as check from "../description/check.js"
-import { secretNames } from "../description/inputs.js"
+import { keyOf } from "../rateLimit/key.js"
+import { planOf } from "../request/plan.js"
+import type { Settings } from "../request/settings.js"
+import { firstTarget } from "../request/target.js"
+
+/** The most items that a batch has started and not handed to a callback, unless the user has named more slots. */
+const MAX_STARTED = 256
+
+const MIN_UNSENT_IN_LINE = 32
+const MAX_UNSENT_IN_LINE = 2048
+
+/** The queue's waiting room. */
+export interface Room {
+  readonly seat: (party: Omit<Party, "maxUnsent">) => Seats
+  /** Undefined for a request that cannot be sent, which has nothing to wait for. */
+  readonly placeOf: (request: Request.Any) => Pick<Guest, "key" | "urgency"> | undefined
+}
 
 export interface BatchHost {
   /** For the messages of errors. It is a function so that printing a queue shows no key in its query. */
   readonly baseUrl: () => URL | undefined
-  /** The queue's options name a retry policy. */
-  readonly namesPolicy: boolean
-  readonly maxPending: number
   readonly graceMillis: number
-  /** Equal for requests that would wait for the same limits, and leave in the order in which they came. */
-  readonly lineOf: (request: Request.Any) => string
-  /** How much longer a rate limit holds some of the wanted requests. */
-  readonly heldForMillis: (isWanted: (request: Request.Any) => boolean) => number | undefined
+  readonly maxStarted: number
+  readonly room: Room | undefined
+  /** The items that all its batches have started. They leave half of `maxPending` to other callers. */
+  readonly share: { started: number; readonly max: number }
   /** What stops each batch that is running. The queue runs these first when it closes. */
   readonly running: Set<Effect.Effect<void>>
   readonly isClosed: () => boolean
 }
 
-/** A `Redacted` is taken by its value, since all of them print alike. */
-const credentialsIn = ({ headers }: Request.Any, listed: ReadonlyArray<string>): string => {
-  const secrets = secretNames(headers)
-  if (secrets.length === 0) return credentialsOf(headers, listed)
-  const revealed = Object.fromEntries(secrets.map((name) => [name, String(check.reveal(headers[name]))]))
-  return credentialsOf({ ...headers, ...revealed }, [...listed, ...secrets])
+const placeOf = (request: Request.Any, settings: Settings): ReturnType<Room["placeOf"]> => {
+  try {
+    const plan = planOf(request, "whole", false, settings, undefined)
+    const target = firstTarget(request, plan.settings)
+    return { key: keyOf({ plan, target, url: target.url, origin: target.url.origin }), urgency: plan.urgency }
+  } catch {
+    // Sending it fails in the same way, and that is reported.
+    return undefined
+  }
 }
 
-export const makeBatchHost = ({ callers, dispatchers, settings, timers }: Core): BatchHost => ({
-  baseUrl: () => settings.baseUrl,
-  namesPolicy: settings.namesPolicy,
-  maxPending: settings.maxPending,
-  graceMillis: settings.shutdownGraceMillis,
-  lineOf: (request) => {
-    const url = check.attempt(() => urlOf(request, settings.baseUrl))
-    if (url instanceof check.Invalid) return ""
-    const credentials = credentialsIn(request, settings.credentialHeaders)
-    return routeOf(`${request.priority} ${request.method} ${credentials} ${url.origin}`, url.pathname).pattern
-  },
-  heldForMillis: (isWanted) => {
-    const until = dispatchers.heldUntil((job) => isWanted(job.hop.plan.request))
-    return until === undefined ? undefined : until - timers.now()
-  },
-  running: new Set(),
-  isClosed: callers.isClosed
-})
+export const makeBatchHost = ({ callers, dispatchers, settings }: Core): BatchHost => {
+  const { concurrency, maxPending, perOrigin } = settings
+  const slots = Math.min(concurrency.limit, perOrigin.concurrency.limit)
+  const maxUnsent = Math.min(Math.max(slots, MIN_UNSENT_IN_LINE), MAX_UNSENT_IN_LINE)
+  return {
+    baseUrl: () => settings.baseUrl,
+    graceMillis: settings.shutdownGraceMillis,
+    maxStarted: Math.max(MAX_STARTED, 2 * (concurrency.isStrict ? concurrency.limit : slots)),
+    room: {
+      seat: (party) => dispatchers.seat({ ...party, maxUnsent }),
+      placeOf: (request) => placeOf(request, settings)
+    },
+    share: { started: 0, max: Math.floor(maxPending / 2) },
+    running: new Set(),
+    isClosed: callers.isClosed
+  }
+}
 
 /** For a RequestQueue service of the user's own, of which nothing is known. */
 export const unknownHost = (): BatchHost => ({
   baseUrl: () => undefined,
-  namesPolicy: false,
-  maxPending: Infinity,
   graceMillis: 5000,
-  lineOf: () => "",
-  heldForMillis: () => undefined,
+  maxStarted: MIN_UNSENT_IN_LINE,
+  room: undefined,
+  share: { started: 0, max: Infinity },
   running: new Set(),
   isClosed: () => false
 })

@@ -1,148 +1,216 @@
-/** The state of one run of a batch: its tasks, from when they are read until their callbacks have run, and its ending. */
+/** The state of one run: its tasks, from when they are read until their callbacks have run, and its ending. */
 import * as Cause from "effect/Cause"
 import type * as Effect from "effect/Effect"
-import type * as Exit from "effect/Exit"
-import * as Request from "../../Request.js"
-import type { Response } from "../../Response.js"
-import * as RetryPolicy from "../../RetryPolicy.js"
+import * as Exit from "effect/Exit"
 import type { CallerContext } from "../caller/context.js"
-import { needingNothing } from "../caller/userCode.js"
 import { Fifo } from "../collections/fifo.js"
 import { makeCondition } from "../concurrency/condition.js"
 import type { Timers } from "../concurrency/timers.js"
-import type { SendWatcher } from "../description/sendWatcher.js"
-import * as Fx from "../effect/index.js"
-import { isWrite } from "../request/resend.js"
+import { type Journal, WHOLE_ITEM } from "../journal/journal.js"
+import type { Item } from "../request/item.js"
+import { closeBody } from "./bodies.js"
 import type { BatchHost } from "./host.js"
-import type { Journal } from "../journal/journal.js"
-import { makeLines } from "./lines.js"
+import type { Checked } from "./options.js"
 import { makeProgress } from "./progress.js"
 import { makeReadAhead } from "./readAhead.js"
 import { makeSenders } from "./senders.js"
-import { type Ended, type Task, watchTask } from "./task.js"
+import { halt, type Overseer, Part, type Task } from "./task.js"
 
 /** While this many tasks wait for their callbacks, no more are started. That is how slow callbacks slow the batch. */
 const MAX_UNHANDLED = 32
 
-export interface Given {
-  readonly host: BatchHost
-  readonly send: (request: Request.Any) => Effect.Effect<Response<unknown>, unknown, unknown>
-  readonly context: CallerContext
-  readonly journal: Journal | undefined
-  readonly timers: Timers
-  readonly reportsProgress: boolean
-  readonly total: number | undefined
+/** So many tasks that a rate limit holds do not count among the started, so that others can go meanwhile. */
+const MAX_HELD = 512
+
+/** A task that waits for its callbacks. */
+export interface Ended {
+  readonly task: Task
+  readonly exit: Exit.Exit<unknown, unknown>
+  /** It went through the queue, and counts among the started until it is handled. */
+  readonly wasStarted: boolean
 }
 
-const withBatchDefaults = (request: Request.Any, watcher: SendWatcher, host: BatchHost): Request.Any =>
-  Request.withOptions(
-    { ...request, watcher },
-    {
-      retry: request.retry === undefined && !host.namesPolicy ? RetryPolicy.patient : undefined,
-      // The journal hears only of a task's own sends, so a write may not share another's.
-      merge: isWrite(request, request.method) ? false : undefined
-    }
-  )
+export interface Given {
+  readonly host: BatchHost
+  readonly options: Checked
+  readonly context: CallerContext
+  readonly outer: Item | undefined
+  readonly fiberId: number
+  readonly journal: Journal | undefined
+  readonly timers: Timers
+  readonly total: number | undefined
+  /** The most tasks at once. Undefined if the waiting room decides. */
+  readonly concurrency: number | undefined
+  readonly perform: (whole: Part) => Effect.Effect<unknown, unknown>
+}
 
-export const makeRun = ({ context, host, journal, reportsProgress, send, timers, total }: Given) => {
+const leastHeldForMillis = (tasks: ReadonlySet<Task>): number | undefined => {
+  const waits = [...tasks].flatMap(({ requests }) => requests.flatMap((request) => request.heldForMillis() ?? []))
+  return waits.length === 0 ? undefined : waits.reduce((a, b) => Math.min(a, b))
+}
+
+export const makeRun = (given: Given) => {
+  const { concurrency, context, host, journal, options, perform, timers } = given
   const counts = { succeeded: 0, failed: 0, skipped: 0 }
-  const readAhead = makeReadAhead(host.maxPending)
-  const started = new Map<SendWatcher | undefined, Task>()
-  const senders = makeSenders<Response<unknown>, unknown>(context)
+  const senders = makeSenders<unknown, unknown>(context)
+  /** Those that are queued or running. */
+  const tasks = new Set<Task>()
   const unhandled = new Fifo<Ended>()
-  /** Wakes the fiber that runs the callbacks. */
+  /** Wakes the fibers that read the items and run the callbacks. */
   const changes = makeCondition()
+  let started = 0
+  let handled = 0
   let stoppedBy: Cause.Cause<unknown> | undefined
+  let hasLostJournal = false
 
   const isStopping = () => stoppedBy !== undefined
 
-  const heldInLanesMillis = () => host.heldForMillis(({ watcher }) => started.has(watcher))
-
-  const heldForMillis = (): number | undefined => {
-    const now = timers.now()
-    const pauses = [...started.values()].map(({ heldUntil }) => heldUntil - now)
-    const waits = [heldInLanesMillis() ?? 0, ...pauses].filter((millis) => millis > 0)
-    return waits.length === 0 ? undefined : Math.min(...waits)
+  const hasRoom = (): boolean => {
+    if (isStopping() || unhandled.size >= MAX_UNHANDLED) return false
+    if (started > 0 && host.share.started >= host.share.max) return false
+    const most = concurrency ?? host.maxStarted
+    return started < most || started - Math.min(seats?.heldCount() ?? 0, MAX_HELD) < most
   }
+
+  const seats =
+    concurrency === undefined ? host.room?.seat({ hasRoom, onHeld: () => queueMicrotask(changes.notify) }) : undefined
+
+  const readAhead = makeReadAhead({
+    timers,
+    isShared: journal?.isShared === true,
+    isAnyHeld: () => seats !== undefined && seats.heldCount() > 0,
+    areCallbacksBehind: () => unhandled.size > 0,
+    onRoom: changes.notify
+  })
 
   const progress = makeProgress({
     counts,
-    total,
+    total: given.total,
     timers,
-    heldForMillis,
-    isWanted: reportsProgress,
+    heldForMillis: () => leastHeldForMillis(tasks),
+    isWanted: options.onProgress !== undefined,
     onDue: changes.notify
   })
 
-  /** Starts nothing more, and interrupts all but the writes that may be carried out. The first cause is kept. */
+  /** Lets go of all that a task holds. */
+  const forget = (task: Task): void => {
+    readAhead.remove(task)
+    if (task.request !== undefined) closeBody(task.request)
+  }
+
+  const dropQueued = (task: Task): void => {
+    tasks.delete(task)
+    if (task.guest !== undefined) seats?.leave(task.guest)
+    if (task.id !== undefined) journal?.release(task.id, false)
+    forget(task)
+  }
+
+  /** Starts nothing more, and halts all but the tasks whose writes may be carried out. The first cause is kept. */
   const stop = (cause: Cause.Cause<unknown>): void => {
-    if (stoppedBy !== undefined) return
+    if (isStopping()) return
     stoppedBy = cause
-    for (const task of started.values()) {
-      if (task.openWrites === 0) Fx.stop(task.fiber)
+    for (const task of tasks) {
+      if (task.state === "queued") dropQueued(task)
+      else if (task.openParts === 0) halt(task)
     }
     changes.notify()
   }
 
-  const finish = (task: Task, exit: Exit.Exit<Response<unknown>, unknown>): void => {
-    task.hasEnded = true
-    task.fiber = undefined
-    unhandled.add({ task, exit })
-    changes.notify()
-  }
-
-  const watcherParts = {
+  const overseer: Overseer = {
     journal,
+    outer: given.outer,
+    fiberId: given.fiberId,
     isStopping,
-    fail: (error: unknown) => stop(Cause.fail(error)),
-    now: timers.now,
-    onChange: () => {
-      progress.noteChange()
-      lines.startSoon()
+    hasLostJournal: () => hasLostJournal,
+    onJournalError: (error) => {
+      hasLostJournal = true
+      stop(Cause.fail(error))
+    },
+    onChange: (task, change) => {
+      if (change === "sent" && task.guest !== undefined) seats?.onSent(task.guest)
+      if (change === "held") progress.noteChange()
     }
   }
 
-  const start = (task: Task, onSentOrEnded: () => void): void => {
-    const watcher = watchTask(task, watcherParts, onSentOrEnded)
-    started.set(watcher, task)
-    const sending = needingNothing(send(withBatchDefaults(task.request, watcher, host)))
-    task.fiber = senders.run(sending, (exit) => {
-      started.delete(watcher)
-      onSentOrEnded()
-      finish(task, exit)
-    })
+  const end = (task: Task, exit: Exit.Exit<unknown, unknown>, wasStarted: boolean): void => {
+    if (task.state === "queued" || task.state === "running") task.state = Exit.isSuccess(exit) ? "succeeded" : "failed"
+    task.fiber = undefined
+    tasks.delete(task)
+    unhandled.add({ task, exit, wasStarted })
+    if (task.guest !== undefined) seats?.leave(task.guest)
+    changes.notify()
+  }
+
+  const start = (task: Task): void => {
+    started++
+    host.share.started++
+    readAhead.countQueued(-1)
+    task.state = "running"
+    task.fiber = senders.run(perform(new Part(task, overseer, WHOLE_ITEM)), (exit) => end(task, exit, true))
     progress.noteChange()
   }
 
-  const lines = makeLines({
-    start,
-    mayStart: () => !isStopping() && unhandled.size < MAX_UNHANDLED,
-    isAnyHeld: () => heldInLanesMillis() !== undefined
-  })
+  /** Takes a task that has been read. Without a waiting room it starts at once, so the reader must have waited for room. */
+  const add = (task: Task): void => {
+    readAhead.add(task)
+    if (isStopping()) return dropQueued(task)
+    readAhead.countQueued(1)
+    tasks.add(task)
+    const place = task.request && seats && host.room?.placeOf(task.request)
+    if (place === undefined) return start(task)
+    task.guest = { key: place.key, urgency: place.urgency, href: undefined, start: () => start(task), line: undefined }
+    seats?.enter(task.guest)
+  }
+
+  /** Takes a task that fails without being started. */
+  const reject = (task: Task, error: unknown): void => {
+    readAhead.add(task)
+    end(task, Exit.fail(error), false)
+  }
+
+  const noteHandled = ({ task, wasStarted }: Ended): void => {
+    if (wasStarted) {
+      started--
+      host.share.started--
+    }
+    handled++
+    forget(task)
+    progress.noteChange()
+    seats?.wake()
+    changes.notify()
+  }
+
+  const skip = (): void => {
+    counts.skipped++
+    progress.noteChange()
+  }
 
   return {
     baseUrl: host.baseUrl(),
+    options,
+    context,
+    journal,
+    timers,
+    overseer,
     counts,
     progress,
     readAhead,
     changes,
+    unhandled,
+    /** The items that another run holds, or has taken over. The reader comes back to them. */
+    taken: new Array<Task>(),
     stop,
     stoppedBy: () => stoppedBy,
-    /** Takes a task that has been read. One that comes with an exit is not sent. */
-    add: (task: Task, exit?: Exit.Exit<never, unknown>): void => {
-      readAhead.add(task.request)
-      if (exit === undefined) lines.add(host.lineOf(task.request), task)
-      else finish(task, exit)
-    },
-    hasUnhandled: (): boolean => unhandled.size > 0,
-    takeUnhandled: (): Ended | undefined => unhandled.take(),
-    noteHandled: (task: Task): void => {
-      readAhead.remove(task.request)
-      progress.noteChange()
-      lines.startSoon()
-    },
+    add,
+    reject,
+    skip,
+    noteHandled,
+    handledCount: (): number => handled,
+    mustWaitToRead: (): boolean => (seats === undefined ? !hasRoom() : readAhead.isFull()),
+    mayReadAgain: (): boolean => (seats === undefined ? hasRoom() : readAhead.hasRoomAgain()),
+    haltAll: (): void => tasks.forEach((task) => halt(task)),
     senders: senders.fibers,
-    hasStarted: (): boolean => started.size > 0
+    hasTasks: (): boolean => tasks.size > 0
   }
 }
 

@@ -15,7 +15,8 @@ type OnItem = (item: unknown) => Effect.Effect<void, unknown>
 
 export interface Source {
   readonly total: number | undefined
-  readonly forEach: (onItem: OnItem) => Effect.Effect<void, unknown>
+  /** `atEnd` runs after the last item, before a Stream's scope closes. */
+  readonly forEach: (onItem: OnItem, atEnd: Effect.Effect<void, unknown>) => Effect.Effect<void, unknown>
 }
 
 const isAsyncIterable = (value: unknown): value is AsyncIterable<unknown> =>
@@ -38,7 +39,7 @@ const fromIterator = (iterator: Iterator<unknown> | AsyncIterator<unknown>, tota
     let hasEnded = false
     yield* Effect.addFinalizer(() => (hasEnded ? Effect.void : atMost(close, MAX_CLOSE_MILLIS)))
 
-    const forEach = (onItem: OnItem) =>
+    const forEach: Source["forEach"] = (onItem, atEnd) =>
       Effect.gen(function* () {
         while (!hasEnded) {
           const next = iterator.next()
@@ -46,6 +47,7 @@ const fromIterator = (iterator: Iterator<unknown> | AsyncIterator<unknown>, tota
           if (step.done === true) hasEnded = true
           else yield* onItem(step.value)
         }
+        yield* atEnd
       })
     return { total, forEach }
   })
@@ -61,7 +63,7 @@ export const startIterating = <Item, E>(items: BatchItems<Item, E>): BatchItems<
 export const openSource = (items: unknown): Effect.Effect<Source, check.Invalid, Scope.Scope> =>
   Effect.suspend((): Effect.Effect<Source, check.Invalid, Scope.Scope> => {
     if (Fx.isStream(items)) {
-      return Effect.succeed({ total: undefined, forEach: (onItem) => Fx.forEachInStream(items, onItem) })
+      return Effect.succeed({ total: undefined, forEach: (onItem, atEnd) => Fx.forEachInStream(items, onItem, atEnd) })
     }
     if (isAsyncIterable(items)) return fromIterator(asyncIteratorOf(items), undefined)
     // A string is iterable too, but is more likely a file's name than a list of characters.

@@ -1,97 +1,183 @@
-/** A task is one item on its way through a batch. It knows whether its write may have been carried out. */
+/** A task is one item on its way through a batch. It knows which of its writes may have been carried out. */
 import * as Effect from "effect/Effect"
-import type * as Exit from "effect/Exit"
+import * as Exit from "effect/Exit"
 import type * as Request from "../../Request.js"
-import type { Response } from "../../Response.js"
-import type { SendWatcher } from "../description/sendWatcher.js"
+import type { Guest } from "../dispatch/waitingRoom.js"
 import * as Fx from "../effect/index.js"
-import type { ItemId } from "../journal/format.js"
-import type { Journal } from "../journal/journal.js"
+import { type ItemId, type Journal, LEASE_LOST, type Past, type Recording, type StepId } from "../journal/journal.js"
+import type { Item, ItemRequest } from "../request/item.js"
+import { type Fate, isWrite, mayHaveActed } from "../request/resend.js"
 
 export interface Task {
   readonly item: unknown
-  /** Undefined without a journal. */
+  /** Undefined if it has no record in a journal. */
   readonly id: ItemId | undefined
-  /** As the user's function made it. */
-  readonly request: Request.Any
-  /** An earlier run may have carried out its write. Nothing that this run hears can clear that. */
-  readonly wasInDoubt: boolean
+  past: Past
+  /** These are for `batch`: the request as the user's function made it, its size, and its place in the waiting room. */
+  request: Request.Any | undefined
+  bytes: number
+  guest: Guest | undefined
+  /** "halted" is for one that was interrupted, and "lost" for one that another run has taken over. */
+  state: "queued" | "running" | "succeeded" | "failed" | "halted" | "lost"
   fiber: Fx.Fiber<unknown, unknown> | undefined
-  hasEnded: boolean
-  /** How many times this run has sent its write without hearing that nothing was done. */
-  openWrites: number
-  /** The elapsed time until which a rate limit has made it pause. */
-  heldUntil: number
+  /** Interrupts whatever it runs on no fiber of its own. */
+  onHalt: (() => void) | undefined
+  readonly requests: Array<ItemRequest>
+  onRequestEnded: (() => void) | undefined
+  /** How many of its parts have sent a write that may have been carried out, and have not finished. */
+  openParts: number
+  /** The JSON lines that it has emitted. */
+  rows: Array<string> | undefined
 }
 
-/** A task that waits for its callbacks. */
-export interface Ended {
-  readonly task: Task
-  readonly exit: Exit.Exit<Response<unknown>, unknown>
-}
-
-export const makeTask = (item: unknown, id: ItemId | undefined, request: Request.Any, wasInDoubt: boolean): Task => ({
+export const makeTask = (item: unknown, id: ItemId | undefined, past: Past): Task => ({
   item,
   id,
-  request,
-  wasInDoubt,
+  past,
+  request: undefined,
+  bytes: 0,
+  guest: undefined,
+  state: "queued",
   fiber: undefined,
-  hasEnded: false,
-  openWrites: 0,
-  heldUntil: 0
+  onHalt: undefined,
+  requests: [],
+  onRequestEnded: undefined,
+  openParts: 0,
+  rows: undefined
 })
 
-export interface WatcherParts {
+/** What a task needs of its run. */
+export interface Overseer {
   readonly journal: Journal | undefined
+  /** The item of another batch, inside which this one runs. */
+  readonly outer: Item | undefined
+  readonly fiberId: number
   readonly isStopping: () => boolean
-  /** Stops the batch with a journal's error. */
-  readonly fail: (error: unknown) => void
-  readonly now: () => number
-  /** Called when a wait may have begun or ended. */
-  readonly onChange: () => void
+  /** Whether it is the journal that has failed. */
+  readonly hasLostJournal: () => boolean
+  readonly onJournalError: (error: unknown) => void
+  readonly onChange: (task: Task, change: "sent" | "held") => void
 }
 
-/** Keeps the journal up to date with a task's sends. `onSend` is called as each attempt leaves. */
-export const watchTask = (task: Task, parts: WatcherParts, onSend: () => void): SendWatcher => {
-  const { fail, isStopping, journal, now, onChange } = parts
+const STOPPED = "its item has been stopped, along with its batch"
+const ENDED = "its item has failed, so a later run could not know of this write"
 
-  /** The attempt waits for ever, which is until the interruption of its caller has reached it. */
-  const dropTask = Effect.suspend(() => {
-    Fx.stop(task.fiber)
+export const halt = (task: Task, state: "halted" | "lost" = "halted"): void => {
+  if (task.state !== "running") return
+  task.state = state
+  Fx.stop(task.fiber)
+  task.onHalt?.()
+  for (const request of [...task.requests]) request.cancel(STOPPED)
+}
+
+/** Halts a task, and waits for ever, which is until the interruption has come. */
+const haltAndWait = (task: Task, state?: "lost"): Effect.Effect<never> =>
+  Effect.suspend(() => {
+    halt(task, state)
     return Effect.never
   })
 
-  const onNotCarriedOut = (): void => {
-    task.openWrites--
-    if (task.openWrites > 0) return
-    if (task.id !== undefined && !task.wasInDoubt) journal?.recordNotCarriedOut(task.id)
-    if (isStopping()) Fx.stop(task.fiber)
+/** For work that a stopping batch does not begin. The task is halted once it has no write left to see through. */
+export const awaitHalt = (task: Task): Effect.Effect<never> => (task.openParts === 0 ? haltAndWait(task) : Effect.never)
+
+/** A task whose record cannot be made goes no further. */
+export const orHalt = (task: Task, overseer: Overseer, recording: Recording): Effect.Effect<void> =>
+  Fx.catchAll(recording, (error) => {
+    if (error === LEASE_LOST) return haltAndWait(task, "lost")
+    overseer.onJournalError(error)
+    return haltAndWait(task)
+  })
+
+export const hasWriteUnderWay = ({ requests }: Task): boolean =>
+  requests.some(({ request }) => isWrite(request, request.method))
+
+/** A step, or all that an item does outside its steps. The requests that are made in it belong to it. */
+export class Part implements Item {
+  /** How many times this run has sent one of its writes without proof that nothing was done. */
+  private openWrites = 0
+  private hasCarriedOut = false
+  private isFinished = false
+  readonly sinceFiberId: number
+
+  constructor(
+    readonly task: Task,
+    private readonly overseer: Overseer,
+    private readonly step: StepId,
+    /** A step's requests that outlast it belong to this. */
+    readonly whole?: Part
+  ) {
+    this.sinceFiberId = overseer.fiberId
   }
 
-  const recordWrite = (): Effect.Effect<void> => {
-    if (isStopping()) return dropTask
-    task.openWrites++
-    if (journal === undefined || task.id === undefined) return Effect.void
-    const recorded = Fx.catchAll(journal.recordSending(task.id), (error) => {
-      fail(error)
-      return dropTask
-    })
-    return Effect.onInterrupt(recorded, () => Effect.sync(onNotCarriedOut))
-  }
-
-  return {
-    beforeSend: (isWrite) => {
-      onSend()
-      // The user may run a request again that an error has handed back. That is no longer the batch's business.
-      if (!isWrite || task.hasEnded) return Effect.void
-      return recordWrite()
-    },
-    onNotCarriedOut: () => {
-      if (!task.hasEnded) onNotCarriedOut()
-    },
-    onHeld: (pauseMillis) => {
-      task.heldUntil = now() + pauseMillis
-      onChange()
+  admit(request: ItemRequest): () => void {
+    const { task } = this
+    if (task.state === "halted" || task.state === "lost") request.cancel(STOPPED)
+    task.requests.push(request)
+    return () => {
+      task.requests.splice(task.requests.indexOf(request), 1)
+      task.onRequestEnded?.()
     }
+  }
+
+  onChange(change: "sent" | "held"): void {
+    this.overseer.onChange(this.task, change)
+  }
+
+  beforeWrite(onFate: (tell: (fate: Fate) => void) => void): Effect.Effect<void, string> {
+    if (this.isFinished && this.whole !== undefined) return this.whole.beforeWrite(onFate)
+    const { overseer, task } = this
+    const { journal, outer } = overseer
+    const outerRecord = () => outer?.beforeWrite(onFate) ?? Effect.void
+    // No later run will make the requests of an item that is done.
+    if (task.state === "succeeded" || (task.state === "failed" && journal === undefined)) return outerRecord()
+    if (task.state !== "running") return Exit.fail(task.state === "failed" ? ENDED : STOPPED)
+
+    // A step that has begun to write may finish, since it would be in doubt otherwise.
+    const isFirst = this.openWrites === 0
+    if (isFirst && overseer.isStopping()) return awaitHalt(task)
+
+    this.countWrites(1)
+    onFate((fate) => this.onFate(fate))
+    if (journal === undefined || task.id === undefined) return outerRecord()
+
+    return Effect.flatMap(orHalt(task, overseer, journal.recordWrite(task.id, this.step)), () => {
+      // Without a journal that works, a write that has its record and stays unsent would be in doubt.
+      const isTooLate = isFirst && overseer.isStopping() && !overseer.hasLostJournal()
+      return isTooLate ? Exit.fail(STOPPED) : outerRecord()
+    })
+  }
+
+  /** For a step whose result has been recorded. */
+  finish(): void {
+    if (this.isFinished) return
+    this.countWrites(-this.openWrites)
+    this.isFinished = true
+  }
+
+  private countWrites(change: number): void {
+    const { overseer, task } = this
+    const wasOpen = this.openWrites > 0
+    this.openWrites += change
+    const isOpen = this.openWrites > 0
+    if (isOpen !== wasOpen) task.openParts += isOpen ? 1 : -1
+    if (task.openParts === 0 && overseer.isStopping()) halt(task)
+  }
+
+  private onFate(fate: Fate): void {
+    if (this.isFinished) return
+    const { journal } = this.overseer
+    const { id, past, state } = this.task
+    const note = (known: "carried out" | "none") => {
+      if (id !== undefined && state !== "succeeded") journal?.noteWrites(id, this.step, known)
+    }
+
+    if (fate === "carried out" && !this.hasCarriedOut) {
+      this.hasCarriedOut = true
+      note("carried out")
+    }
+    if (mayHaveActed(fate)) return
+    // Nothing that this run hears can clear the doubt of an earlier one.
+    if (this.openWrites === 1 && !past.has(this.step)) note("none")
+    this.countWrites(-1)
   }
 }

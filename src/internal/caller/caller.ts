@@ -39,12 +39,17 @@ export interface Caller {
   heapIndex: number
   trace: Trace | undefined
   deadline: Timer | undefined
-  /** Called when it is first sent, or ends without that. */
-  onSentOrEnded: (() => void) | undefined
+  /** Called each time that it is sent, and when it has ended. */
+  onSent: (() => void) | undefined
+  onEnded: (() => void) | undefined
+  /** For the request of an item: how much longer a rate limit or an outage keeps its flight waiting. */
+  heldForMillis: (() => number | undefined) | undefined
 
   // These are added up as it leaves each flight.
   attempts: number
   networkMillis: number
+  /** The sends that may have changed something at the origin. */
+  openWrites: number
   sentAt: number | undefined
   wasHeld: boolean
 
@@ -90,9 +95,12 @@ export const makeCaller = (
   heapIndex: -1,
   trace: undefined,
   deadline: undefined,
-  onSentOrEnded: undefined,
+  onSent: undefined,
+  onEnded: undefined,
+  heldForMillis: undefined,
   attempts: 0,
   networkMillis: 0,
+  openWrites: 0,
   sentAt: undefined,
   wasHeld: false,
   answer: undefined,

@@ -5,6 +5,7 @@ import { Heap } from "../collections/heap.js"
 import { MultiMap } from "../collections/multiMap.js"
 import type { Timers } from "../concurrency/timers.js"
 import * as Fx from "../effect/index.js"
+import type { Item } from "../request/item.js"
 import type { Plan } from "../request/plan.js"
 import { type Caller, makeCaller, NESTED, rankOf } from "./caller.js"
 import { abort } from "./cancel.js"
@@ -51,14 +52,21 @@ export const makeCallers = (maxPending: number, timers: Timers, userCode: UserCo
   const forget = (caller: Caller): void => {
     const { tag } = caller.request
     timers.cancel(caller.deadline)
-    caller.onSentOrEnded?.()
     if (!pending.remove(caller)) return
     if (tag !== undefined) byTag.delete(Fx.hashOf(tag), caller)
     caller.nestedIn.forEach(endNestedRequest)
   }
 
+  const joinItem = (caller: Caller, item: Item): void => {
+    caller.onEnded = item.admit({
+      request: caller.request,
+      cancel: (reason) => void cancel([caller], reason),
+      heldForMillis: () => caller.heldForMillis?.()
+    })
+  }
+
   /** A caller that cannot be admitted is aborted from the start. */
-  const admit = ({ request, rules, settings, urgency }: Plan, context: CallerContext): Caller => {
+  const admit = ({ item, request, rules, settings, urgency }: Plan, context: CallerContext): Caller => {
     lastId++
     const nestedIn = callbacksOf(userCode.queue, context.enclosing)
     const rank = rankOf(nestedIn.some(blocksSlots) ? NESTED : urgency, lastId)
@@ -72,12 +80,16 @@ export const makeCallers = (maxPending: number, timers: Timers, userCode: UserCo
       abort(caller, (facts) => new LimitError({ ...facts, reason, limit: "maxPending", max: maxPending }))
     } else {
       remember(caller, rules.deadlineMillis)
+      if (item !== undefined) joinItem(caller, item)
     }
     return caller
   }
 
   /** For a caller that has ended. A body that is still arriving keeps it open to cancellation. */
   const dismiss = (caller: Caller): void => {
+    const { onEnded } = caller
+    caller.onEnded = undefined
+    onEnded?.()
     if (caller.body === undefined) forget(caller)
     else caller.body.onEnd(() => forget(caller))
   }

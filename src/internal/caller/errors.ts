@@ -2,7 +2,7 @@
 import { nodeHttp } from "../host/http.js"
 import * as E from "../../VolleyError.js"
 import { type Answer, toRawResponse } from "../description/answer.js"
-import { problemTitle } from "../http/problem.js"
+import { reasonOf } from "../http/problem.js"
 import { isRateLimited } from "../http/rateLimit.js"
 import { redactUrl } from "../http/url.js"
 import type { TransportError } from "../stack/exchange.js"
@@ -16,9 +16,10 @@ export const transportError = ({ cause, kind, message }: TransportError, facts: 
   return kind === "Invalid" ? new E.InvalidRequestError(explained) : new E.NetworkError(explained)
 }
 
-const adviceFor = ({ advice, message }: Answer): string => {
+const adviceFor = ({ advice, message, refusal }: Answer): string => {
   const { status } = message
-  if (isRateLimited(message)) return `its rate limit is reached; ${advice ?? "try again later"}`
+  if (refusal?.isCertain === true || isRateLimited(message))
+    return `its rate limit is reached; ${advice ?? "try again later"}`
   if (advice !== undefined) return advice
   if (status === 401 || status === 403) return "check the credentials"
   if (status === 407) return "check the proxy's user and password"
@@ -27,9 +28,9 @@ const adviceFor = ({ advice, message }: Answer): string => {
 }
 
 /** The status, what the body calls the problem, and where it came from if that is not where the request went. */
-const describeAnswer = ({ message, redirects, url }: Answer): string => {
+const describeAnswer = ({ message, redirects, requestHeaders, url }: Answer): string => {
   const status = `${message.status} ${nodeHttp().STATUS_CODES[message.status] ?? ""}`.trim()
-  const title = problemTitle(message)
+  const title = reasonOf(message, url, requestHeaders)
   const titled = title === undefined ? status : `${status} ("${title}")`
   return redirects === 0 ? titled : `${titled} after a redirect to ${redactUrl(url)}`
 }
@@ -39,5 +40,6 @@ export const statusError = (answer: Answer, facts: Facts): E.StatusError => {
   const reason = `the server answered ${describeAnswer(answer)}; ${adviceFor(answer)}`
   const explained = { ...facts, reason, response: toRawResponse(answer) }
   if (status === 401 || status === 403) return new E.AuthFailureError(explained)
-  return status >= 400 && status < 500 ? new E.ClientError(explained) : new E.ServerError(explained)
+  const isClientError = status < 500 && (status >= 400 || answer.refusal !== undefined)
+  return isClientError ? new E.ClientError(explained) : new E.ServerError(explained)
 }

@@ -5,6 +5,8 @@ import { mayResend } from "../request/resend.js"
 
 interface Circumstances {
   readonly wasSent: boolean
+  /** A gateway may have given this answer while its backend went on. */
+  readonly isInDoubt: boolean
   /** How much longer the origin asks to be left alone. */
   readonly waitMillis: number | undefined
   readonly millisToDeadline: number
@@ -14,10 +16,10 @@ interface Circumstances {
 /** The `maxRetryAfter` of `RetryPolicy.patient`. */
 const PATIENT_MILLIS = 65 * 60_000
 
-const formatted = (millis: number): string =>
+export const formatted = (millis: number): string =>
   Duration.format(Duration.millis(millis < 1000 ? millis : 1000 * Math.round(millis / 1000)))
 
-const reasonOf = (hop: Hop, { millisToDeadline, waitMillis = 0 }: Circumstances): string => {
+const reasonOf = (hop: Hop, { isInDoubt, millisToDeadline, waitMillis = 0 }: Circumstances): string => {
   const { maxRetryAfterMillis, mayRetry, resendRefused } = hop.plan.rules
   if (waitMillis > maxRetryAfterMillis) {
     const remedy =
@@ -29,8 +31,11 @@ const reasonOf = (hop: Hop, { millisToDeadline, waitMillis = 0 }: Circumstances)
   if (waitMillis > 0 && waitMillis > millisToDeadline) {
     return "that is past the retry policy's deadline; raise it, or use RetryPolicy.patient"
   }
-  if (!mayResend(hop, "not-carried-out")) return "a request with a stream body cannot be sent again"
-  if (!resendRefused && !mayResend(hop, "maybe-carried-out")) {
+  if (!mayResend(hop, "turned down")) return "a request with a stream body cannot be sent again"
+  if (isInDoubt && !mayResend(hop, "in doubt")) {
+    return `this ${hop.method} may have been carried out all the same, so it is resent only if it has the option idempotent: true`
+  }
+  if (!resendRefused && !mayResend(hop, "in doubt")) {
     return `a ${hop.method} is resent only if it has the option idempotent: true, or under a retry policy with resendRefused, such as RetryPolicy.patient`
   }
   if (!mayRetry) return "the retry policy allows no retries; use one that does, such as RetryPolicy.patient"

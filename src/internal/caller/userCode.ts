@@ -11,6 +11,7 @@ import * as Predicate from "effect/Predicate"
 import { AsyncResource } from "node:async_hooks"
 import { stopWith } from "../concurrency/fork.js"
 import * as Fx from "../effect/index.js"
+import { itemLocal, withItem } from "../request/item.js"
 import { type CallerContext, keepingAsyncScope } from "./context.js"
 import { enclosingLocal, enclosingStorage, type LendableSlot, type RunningCallback, updateLoan } from "./nesting.js"
 
@@ -59,10 +60,15 @@ const inOwnSlot = <A, E>(callback: RunningCallback, exchange: Effect.Effect<A, E
 
 const makeCall = (context: CallerContext, services: Context.Context<never>, callback: RunningCallback): UserCall => {
   const enclosing = [...context.enclosing, callback]
-  const environment = Fx.withLocal(Fx.withServices(context.environment, services), enclosingLocal, enclosing)
+  const nested = Fx.withLocal(Fx.withServices(context.environment, services), enclosingLocal, enclosing)
+  // A request for a token or a signature is no work of the item that happened to need it first.
+  const isOfQueue = callback.fetchesToken || callback.blocksFlight
+  const environment = isOfQueue ? Fx.withLocal(nested, itemLocal, null) : nested
   const fibers: Array<Fx.Fiber<unknown, unknown>> = []
 
-  const call = <A>(code: () => A): A => context.asyncScope.runInAsyncScope(() => enclosingStorage.run(enclosing, code))
+  const callEnclosed = <A>(code: () => A): A =>
+    enclosingStorage.run(enclosing, isOfQueue ? () => withItem(undefined, code) : code)
+  const call = <A>(code: () => A): A => context.asyncScope.runInAsyncScope(callEnclosed<A>, undefined, code)
 
   const fork = <A, E>(code: () => Effect.Effect<A, E>): Fx.Fiber<A, E> => {
     const fiber = call(() => Fx.forkIn(environment, callback.isOver ? Effect.interrupt : Effect.suspend(code)))

@@ -2,7 +2,8 @@ import * as Duration from "effect/Duration"
 import type * as Effect from "effect/Effect"
 import type { RawResponse, Response, Source } from "../../Response.js"
 import * as Fx from "../effect/index.js"
-import { type Head, type Message, noBytes, withFields } from "../http/message.js"
+import { type Fields, type Head, type Message, noBytes, withFields } from "../http/message.js"
+import type { Refusal } from "../http/refusal.js"
 import type { Serve } from "../http/reuse.js"
 import { withoutCookies } from "../http/sharing.js"
 
@@ -34,6 +35,8 @@ export interface Answer {
   /** What the origin said just now, which for a revalidation is a 304. Undefined if it was not asked. */
   readonly wire: Head | undefined
   readonly url: string
+  /** Those that it was asked for with, which no error may quote. */
+  readonly requestHeaders: Fields
   /** Where the cache has it, or would. */
   readonly key: { readonly name: string; readonly partition: string }
   readonly source: Source
@@ -46,22 +49,25 @@ export interface Answer {
   readonly redirects: number
   readonly attempts: number
   readonly networkMillis: number
-  /** For a refusal: why the request did not wait or try again, and what to change. */
+  /** Set if the origin has turned the request away for its rate. It is then an error, whatever its status. */
+  readonly refusal: Refusal | undefined
+  /** Why the request did not wait or try again, and what to change. */
   readonly advice?: string
 }
 
-type Asked = Pick<Answer, "key"> & { readonly href: string }
+type Asked = Pick<Answer, "key"> & { readonly href: string; readonly headers: Fields }
 
 export const makeAnswer = (
-  { href, key }: Asked,
+  { headers, href, key }: Asked,
   message: Message,
   source: Source,
-  { ageMillis, decoded = false, stream, wire }: Partial<Answer> = {}
+  { ageMillis, decoded = false, refusal, stream, wire }: Partial<Answer> = {}
 ): Answer => ({
   message,
   stream,
   wire,
   url: href,
+  requestHeaders: headers,
   key,
   source,
   ageMillis,
@@ -69,7 +75,8 @@ export const makeAnswer = (
   decoded,
   redirects: 0,
   attempts: 0,
-  networkMillis: 0
+  networkMillis: 0,
+  refusal
 })
 
 /** Entries of earlier releases may hold cookies. */

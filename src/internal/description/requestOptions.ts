@@ -15,6 +15,7 @@ export const requestOptions = knownNames<Options>("a request", {
   staleIfError: 1,
   merge: 1,
   retry: 1,
+  isRefusal: 1,
   timeout: 1,
   idempotent: 1,
   redirect: 1,

@@ -10,10 +10,10 @@ import type * as Types from "effect/Types"
 import type { RawResponse } from "../../Response.js"
 import type { DurationInput, Headers, HttpBody, UrlParams } from "../effect/index.js"
 import type { CacheMode } from "../http/freshness.js"
+import type { IsRefusal } from "../http/refusal.js"
 import type { Answer } from "./answer.js"
 import type { HeadersInput, ParamsInput } from "./inputTypes.js"
 import type { Options as ParserOptions } from "./parserOptions.js"
-import type { SendWatcher } from "./sendWatcher.js"
 import { shownUrl } from "./shownUrl.js"
 
 /** Which waiting request goes first. Those of equal priority go in order of arrival. */
@@ -53,8 +53,10 @@ export interface Options {
   readonly staleIfError?: DurationInput | undefined
   /** Whether it may share a response with an equal request that is in flight. Default true for GET and HEAD. */
   readonly merge?: boolean | undefined
-  /** A retry policy, or a Schedule, which means `RetryPolicy.make({ schedule })`. Default: the queue's. */
+  /** A retry policy, the options of one, or a Schedule for its pauses. Default: the queue's. */
   readonly retry?: Retry | undefined
+  /** Tells an API's own ways of saying "not so fast", beside the usual ones. Default: the queue's. */
+  readonly isRefusal?: IsRefusal | undefined
   /** How long the server may be silent in the first attempt. Default: the retry policy's. */
   readonly timeout?: DurationInput | undefined
   /** Whether it is safe to send twice, and so may be retried. Default true for GET, HEAD, PUT, DELETE, OPTIONS and TRACE. */
@@ -80,8 +82,6 @@ export interface Request<out A, out E = never, out R = never> extends Omit<Optio
   readonly problem?: Error | undefined
   /** @internal For a later page, the URL of the first. Its credentials go to no other origin than that one's. */
   readonly home?: string | undefined
-  /** @internal Set by a batch. */
-  readonly watcher?: SendWatcher | undefined
 }
 
 /** A request of any type, as errors and filters see it. */
@@ -125,10 +125,35 @@ export interface RetryPolicy {
   readonly schedule: Schedule.Schedule<unknown, VolleyError>
   /** @internal The checked options, or what is wrong with them. */
   readonly rules: Rules | Error
+  /** @internal As they were given. */
+  readonly options: RetryOptions
 }
 
-/** A retry policy, or a Schedule, which means `RetryPolicy.make({ schedule })`. */
-export type Retry = RetryPolicy | Schedule.Schedule<unknown, VolleyError>
+/** What `RetryPolicy.make` takes. A bad value fails the request or layer that uses the policy with an `InvalidRequestError`. */
+export interface RetryOptions {
+  /** How long the server may be silent in the first attempt. Default 10 seconds. */
+  readonly timeout?: DurationInput | undefined
+  /** How much the timeout grows with each attempt: 0 keeps it, 1 doubles it and 2 triples it. Default 1. */
+  readonly backoffMultiplier?: number | undefined
+  /** How many times a request may be retried. Default 2, or no limit of its own when `schedule` is given. */
+  readonly maxRetries?: number | undefined
+  /** The pauses between attempts. Default: exponential from 200 ms, jittered. */
+  readonly schedule?: Schedule.Schedule<unknown, VolleyError> | undefined
+  /** How long the whole call may take, with its queueing, attempts, pauses and redirects. Default none. */
+  readonly deadline?: DurationInput | undefined
+  /** Which errors are worth another attempt. Only idempotent requests are resent, unless `resendRefused` is set. Default `isTransient`. */
+  readonly retryOn?: ((error: VolleyError) => boolean) | undefined
+  /** The longest wait for a rate limit. Over a minute, outages are waited out for as long too. Default 1 minute. */
+  readonly maxRetryAfter?: DurationInput | undefined
+  /**
+   * Sends a request of any method again if the server refused it for its rate, and so did not carry it out. It also
+   * recognises the refusals that only a body tells of, such as a 400 with the code "Throttling". Default false.
+   */
+  readonly resendRefused?: boolean | undefined
+}
+
+/** A retry policy, or options or a Schedule, which mean `RetryPolicy.make(options)` and `make({ schedule })`. */
+export type Retry = RetryPolicy | RetryOptions | Schedule.Schedule<unknown, VolleyError>
 
 /** @internal */
 export interface Rules {
@@ -140,6 +165,8 @@ export interface Rules {
   readonly retryOn: (error: VolleyError) => boolean
   readonly schedule: Schedule.Schedule<unknown, VolleyError>
   readonly mayRetry: boolean
+  /** It waits out outages and long rate limits, since its `maxRetryAfter` is over a minute. */
+  readonly isPatient: boolean
   /** Equal for policies that behave alike, so that their requests can merge. */
   readonly key: string
 }

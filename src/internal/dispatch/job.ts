@@ -3,15 +3,13 @@ import type * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type { Wait } from "../cache/store.js"
 import type { LendableSlot } from "../caller/nesting.js"
-import type { Ranked } from "../collections/heap.js"
 import type { Answer } from "../description/answer.js"
-import type { Refusals, Verdict } from "../rateLimit/blame.js"
-import type { Route } from "../rateLimit/route.js"
+import type { Setbacks, Verdict } from "../rateLimit/blame.js"
+import type { Key } from "../rateLimit/key.js"
 import type { Hop } from "../request/hop.js"
 import type { TransportError } from "../stack/exchange.js"
 import type { Notice } from "../telemetry/events.js"
-import type { Identity } from "../rateLimit/identities.js"
-import type { Lane } from "./lanes.js"
+import type { InLane } from "./lanes.js"
 
 /** What a dispatcher gives to the job that it runs. */
 export interface JobControls {
@@ -28,32 +26,39 @@ export interface JobControls {
 
 export type Outcome = Exit.Exit<Answer, TransportError>
 
-export interface JobResult {
+/** A refusal or a failure that some job has met. */
+export interface Setback {
   readonly outcome: Outcome
-  readonly verdict: Verdict
-  /** The job was not sent, because a probe to its origin has just failed. The outcome is the probe's. */
-  readonly skippedByProbe: boolean
-  /** The job was not sent, because the origin holds it until then. The outcome is the origin's last refusal. */
-  readonly heldUntil?: number
+  readonly key: Key
+  readonly at: number
 }
 
-export interface Job extends Ranked {
+/** Why the gate has ended a job without sending it. */
+export type Unsent =
+  /** The probe ahead of it has failed, which costs it a retry. `isHeld` says that the origin has named a wait. */
+  | { readonly _tag: "Skipped"; readonly setback: Setback; readonly isHeld: boolean }
+  /** The origin holds it for longer than it would wait. */
+  | { readonly _tag: "Held"; readonly setback: Setback; readonly until: number }
+  /** The origin has taken nothing for as long as it would wait. */
+  | { readonly _tag: "GivenUp"; readonly setback: Setback; readonly waitedMillis: number }
+
+export interface Job extends InLane<Job> {
   readonly hop: Hop
+  readonly key: Key
   /** It waits for the rate limit that has been learned. */
   isPaced: boolean
   /** Its request has not been in line before. */
   isNewRequest: boolean
-  readonly refusals: Refusals | undefined
-  /** The elapsed time after which no caller waits for it. */
+  readonly setbacks: Setbacks | undefined
+  /** The elapsed times at which its request was made, and after which no caller waits for it. */
+  readonly startedAt: number
   readonly deadline: () => number
   readonly run: (controls: JobControls) => Effect.Effect<Answer, TransportError>
-  /** Called once, unless the job is withdrawn first. */
-  readonly done: (result: JobResult) => void
-  readonly notify: (notice: Notice) => void
-  /** These are set by the scheduler. The route is worked out only once something is limited. */
-  identity: Identity
-  route: Route | undefined
-  lane: Lane<Job> | undefined
+  /** One of these two is called, once, unless the job is withdrawn first. */
+  readonly onOutcome: (outcome: Outcome, verdict: Verdict) => void
+  readonly onUnsent: (unsent: Unsent) => void
+  /** `detail` is for the log. */
+  readonly notify: (notice: Notice, detail?: string) => void
   /** Set by the dispatchers while it runs, if its response may be too old for a caller who comes now. */
   outdated: boolean
   /** Set by the dispatchers when it leaves its lane. It interrupts the exchange, if that is still running. */

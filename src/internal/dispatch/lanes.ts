@@ -12,14 +12,23 @@ export interface Lane<T extends Ranked> extends Ranked {
   timer: Timer | undefined
 }
 
+export interface InLane<T extends Ranked> extends Ranked {
+  /** Undefined unless it is waiting. */
+  lane: Lane<T> | undefined
+}
+
 export const makeLane = <T extends Ranked>(
   parent: Lane<T> | undefined,
   opensAt: Lane<T>["opensAt"],
   penalty?: Lane<T>["penalty"]
 ): Lane<T> => ({ rank: 0, heapIndex: -1, parent, waiting: new Heap(), opensAt, penalty, timer: undefined })
 
-/** `onOpen` is called when time alone has opened a lane. */
-export const makeLanes = <T extends Ranked>(timers: Timers, onOpen: () => void) => {
+/** `onOpen` is called when time alone has opened a lane, and `onCount` when an item has entered or left one. */
+export const makeLanes = <T extends InLane<T>>(
+  timers: Timers,
+  onOpen: () => void,
+  onCount: (change: number) => void
+) => {
   /** The one place where a lane opens or closes. To be called after any change in it, or in what it depends on. */
   const update = (lane: Lane<T>): void => {
     const { parent, waiting } = lane
@@ -53,7 +62,25 @@ export const makeLanes = <T extends Ranked>(timers: Timers, onOpen: () => void) 
     return next
   }
 
-  return { update, first }
+  const enter = (item: T, lane: Lane<T>): void => {
+    item.lane = lane
+    lane.waiting.add(item)
+    update(lane)
+    onCount(1)
+  }
+
+  /** False if the item was not waiting. */
+  const leave = (item: T): boolean => {
+    const { lane } = item
+    if (lane === undefined) return false
+    item.lane = undefined
+    lane.waiting.remove(item)
+    update(lane)
+    onCount(-1)
+    return true
+  }
+
+  return { enter, leave, update, first }
 }
 
-export type Lanes<T extends Ranked> = ReturnType<typeof makeLanes<T>>
+export type Lanes<T extends InLane<T>> = ReturnType<typeof makeLanes<T>>

@@ -14,7 +14,8 @@ import * as Fx from "../effect/index.js"
 import type { Settings } from "../request/settings.js"
 import type { Job, Outcome } from "./job.js"
 import { type Dispatcher, makeRuns, type Run } from "./runs.js"
-import { makeScheduler } from "./scheduler.js"
+import { makeScheduler, type Scheduler } from "./scheduler.js"
+import { makeWaitingRoom } from "./waitingRoom.js"
 
 const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Timers, fork: Fork) => {
   const fibers = new Set<Dispatcher>()
@@ -26,9 +27,9 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
   /** Offers every job that may go now. */
   const dispatch = (): void => {
     while (!isPaused) {
-      const scheduled = scheduler.takeNext()
-      if (scheduled === undefined) return
-      Fx.offer(ready, runs.begin(scheduled))
+      const turn = scheduler.takeNext()
+      if (turn === undefined) return
+      Fx.offer(ready, runs.begin(turn))
       if (liveDispatchers < runs.count()) startDispatcher()
     }
   }
@@ -38,7 +39,8 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
     Fx.stop(fiber)
   }
 
-  const scheduler = makeScheduler(settings, timers, dispatch)
+  const waitingRoom = makeWaitingRoom(() => scheduler.lookout)
+  const scheduler: Scheduler = makeScheduler(settings, timers, waitingRoom.backlog, dispatch)
   const runs = makeRuns(scheduler, { dispatch, interruptDispatcher })
 
   const serve = (run: Run): Effect.Effect<void> =>
@@ -97,8 +99,8 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
       scheduler.add(job)
       dispatch()
     },
-    /** The elapsed time at which the earliest hold by an origin ends, among those that keep a wanted job waiting. */
-    heldUntil: scheduler.heldUntil,
+    seat: waitingRoom.seat,
+    heldForMillis: scheduler.lookout.heldForMillis,
     outdate: runs.outdate,
     /** Lets a job that is a microtask away get in line before the next is chosen, even if the stack never waits. */
     giveWay: (): void => {

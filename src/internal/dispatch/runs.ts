@@ -6,16 +6,15 @@ import { Heap, type Ranked } from "../collections/heap.js"
 import { type Finalisers, makeFinalisers } from "../concurrency/finalisers.js"
 import type { Answer } from "../description/answer.js"
 import type * as Fx from "../effect/index.js"
-import { counts } from "../rateLimit/blame.js"
 import type { Hop } from "../request/hop.js"
 import type { TransportError } from "../stack/exchange.js"
 import type { JobControls, Outcome } from "./job.js"
-import type { Scheduled, Scheduler } from "./scheduler.js"
+import type { Turn, Scheduler } from "./scheduler.js"
 
 export type Dispatcher = Fx.Fiber<unknown, unknown>
 
 export interface Run extends Ranked {
-  readonly scheduled: Scheduled
+  readonly turn: Turn
   readonly finalisers: Finalisers
   /** Undefined while the run is in the Queue. */
   dispatcher: Dispatcher | undefined
@@ -30,27 +29,24 @@ interface Owner {
 export const makeRuns = (scheduler: Scheduler, { dispatch, interruptDispatcher }: Owner) => {
   const running = new Heap<Run>()
 
-  const begin = (scheduled: Scheduled): Run => {
-    const run: Run = { rank: 0, heapIndex: -1, scheduled, finalisers: makeFinalisers(), dispatcher: undefined }
+  const begin = (turn: Turn): Run => {
+    const run: Run = { rank: 0, heapIndex: -1, turn, finalisers: makeFinalisers(), dispatcher: undefined }
     running.add(run)
     // It has a name first, since V8 keeps a function that is written into a property for long. See `once`.
     const stopRun = () => stop(run, undefined)
-    scheduled.job.stop = stopRun
+    turn.job.stop = stopRun
     return run
   }
 
   const releaseSlot = (run: Run): void => {
-    scheduler.release(run.scheduled)
+    scheduler.release(run.turn)
     dispatch()
   }
 
-  /** Tells the scheduler how a run went, and then its job and any jobs that need not be sent now. */
-  const report = (run: Run, outcome: Outcome | undefined): void => {
-    const { skipped, verdict } = scheduler.learn(run.scheduled, outcome)
-    if (outcome === undefined) return
-    for (const job of skipped)
-      job.done({ outcome, verdict: { ...counts, isHeld: verdict.isHeld }, skippedByProbe: true })
-    run.scheduled.job.done({ outcome, verdict, skippedByProbe: false })
+  /** Tells the scheduler how a run went, and then its job. */
+  const report = ({ turn }: Run, outcome: Outcome | undefined): void => {
+    const verdict = scheduler.learn(turn, outcome)
+    if (outcome !== undefined) turn.job.onOutcome(outcome, verdict)
   }
 
   /** Ends a run early. Its slot stays taken until its dispatcher has let go of the exchange. */
@@ -67,21 +63,21 @@ export const makeRuns = (scheduler: Scheduler, { dispatch, interruptDispatcher }
 
   const postpone = (run: Run, wait: Wait): void => {
     if (!running.has(run)) return
-    scheduler.postpone(run.scheduled, wait)
+    scheduler.postpone(run.turn, wait)
     stop(run, undefined)
-    scheduler.add(run.scheduled.job)
+    scheduler.add(run.turn.job)
   }
 
   /** Runs the job's exchange, on the dispatcher's own fiber. */
   const exchange = (run: Run): Effect.Effect<Answer, TransportError> => {
     const controls: JobControls = {
-      slot: scheduler.lendable(run.scheduled),
-      rateLimitKey: run.scheduled.counted?.rateLimit.key ?? "",
+      slot: scheduler.lendable(run.turn),
+      rateLimitKey: run.turn.permit?.limit.name ?? "",
       defer: run.finalisers.add,
       abort: (error) => stop(run, Exit.fail(error)),
       postpone: (wait) => postpone(run, wait)
     }
-    return Effect.suspend(() => run.scheduled.job.run(controls))
+    return Effect.suspend(() => run.turn.job.run(controls))
   }
 
   /** Ends a run whose exchange has an outcome. A body that is still arriving keeps the finalisers waiting. */
@@ -93,15 +89,15 @@ export const makeRuns = (scheduler: Scheduler, { dispatch, interruptDispatcher }
 
     report(run, outcome)
 
-    const keepsSlot = body !== undefined && run.scheduled.job.hop.plan.bodyMode === "download"
+    const keepsSlot = body !== undefined && run.turn.job.hop.plan.bodyMode === "download"
     if (keepsSlot) body.onEnd(() => releaseSlot(run))
-    else scheduler.release(run.scheduled)
+    else scheduler.release(run.turn)
   }
 
   /** Marks the jobs that have set out, and whose responses may predate some change. */
   const outdate = (isAffected: (hop: Hop) => boolean): void => {
-    for (const { dispatcher, scheduled } of running.values()) {
-      if (dispatcher !== undefined && isAffected(scheduled.job.hop)) scheduled.job.outdated = true
+    for (const { dispatcher, turn } of running.values()) {
+      if (dispatcher !== undefined && isAffected(turn.job.hop)) turn.job.outdated = true
     }
   }
 

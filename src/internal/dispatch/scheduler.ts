@@ -1,104 +1,100 @@
-/** Decides which job goes next: the most urgent one that the concurrency limits and the rate limits allow. */
+/** Decides which job goes next: the most urgent one that the concurrency limits, the user's rate and the gate allow. */
 import * as Exit from "effect/Exit"
 import type { Wait } from "../cache/store.js"
 import type { LendableSlot } from "../caller/nesting.js"
 import type { Timers } from "../concurrency/timers.js"
-import * as Blame from "../rateLimit/blame.js"
-import * as Limiter from "../rateLimit/limiter.js"
+import { counts, type Verdict } from "../rateLimit/blame.js"
+import { type Backlog, makeGate, type Permit } from "../rateLimit/gate.js"
+import { makeLookout } from "../rateLimit/lookout.js"
 import type { Settings } from "../request/settings.js"
+import * as metrics from "../telemetry/metrics.js"
 import type { Job, Outcome } from "./job.js"
 import { makeLane, makeLanes } from "./lanes.js"
-import { type Lesson, makeLearning } from "../rateLimit/learning.js"
-import { type Counted, makeOrigins, type Origin } from "./origins.js"
+import { makeOrigins, type Origin } from "./origins.js"
 import { makeSlots, type Slot } from "./slots.js"
-import { makeWaitingJobs } from "../rateLimit/waitingJobs.js"
 
 /** A job that may go now. It counts against the limits until it is released. */
-export interface Scheduled {
+export interface Turn {
   readonly job: Job
   readonly slot: Slot
   readonly origin: Origin
   /** Undefined if rate limits are not learned. */
-  readonly counted: Counted | undefined
+  readonly permit: Permit | undefined
 }
 
 /** `onRoom` is called when a job may go that could not before, other than after `add`, `remove` or `release`. */
-export const makeScheduler = (settings: Settings, timers: Timers, onRoom: () => void) => {
+export const makeScheduler = (settings: Settings, timers: Timers, backlog: Backlog, onRoom: () => void) => {
+  let waitingJobs = 0
+
+  const countWaiting = (change: number): void => {
+    waitingJobs += change
+    metrics.changeQueueDepth(change)
+    if (waitingJobs === 0) slots.watchForSlow(false)
+  }
+
   const slots = makeSlots(settings, timers, onRoom)
-  const lanes = makeLanes<Job>(timers, onRoom)
+  const lanes = makeLanes<Job>(timers, onRoom, countWaiting)
   const root = makeLane<Job>(undefined, (rank) => (slots.isQueueFull(rank) ? Infinity : 0))
   const origins = makeOrigins(settings.perOrigin, root, slots, timers)
-  const waiting = makeWaitingJobs(origins, lanes, timers, () => slots.watchForSlow(false))
-  const learning = makeLearning(origins, waiting, lanes, timers)
+  const gate = settings.perOrigin.adaptive ? makeGate(lanes, timers, backlog) : undefined
 
   const add = (job: Job): void => {
     origins.sweepIfDue()
-    origins.identify(origins.originOf(job), job, job.isNewRequest)
-    job.isNewRequest = false
-    waiting.add(job)
+    const { lane, limits } = origins.originOf(job)
+    if (gate !== undefined) return gate.enter(limits, job)
+    job.isPaced = false
+    lanes.enter(job, lane)
   }
 
   /** False if the job was not waiting. */
   const remove = (job: Job): boolean => {
-    if (!waiting.leave(job)) return false
-    const rateLimit = origins.rateLimitOf(origins.originOf(job), job)
-    if (rateLimit?.hold?.scout === job) {
-      rateLimit.hold.scout = undefined
-      waiting.review(rateLimit, timers.now())
-      // The next scout waits a moment, in case it is being cancelled along with this one.
-      queueMicrotask(onRoom)
-    }
+    if (gate === undefined || job.lane === undefined) return lanes.leave(job)
+    // The next scout waits a moment, in case it is being cancelled along with this one.
+    if (gate.leave(origins.originOf(job).limits, job)) queueMicrotask(onRoom)
     return true
   }
 
-  const countAgainstRateLimit = (job: Job, origin: Origin, now: number): Counted | undefined => {
-    const rateLimit = origins.rateLimitOf(origin, job)
-    if (rateLimit === undefined) return undefined
-    rateLimit.limiter = Limiter.onSent(rateLimit.limiter, now)
-    if (job.lane !== rateLimit.lane) lanes.update(rateLimit.lane)
-    const { inFlight, sent } = rateLimit.limiter
-    const { timeoutMillis } = job.hop.plan.rules
-    return { job, origin, rateLimit, number: sent, sentAt: now, inFlight, timeoutMillis }
-  }
-
-  const takeNext = (): Scheduled | undefined => {
-    const job = lanes.first(root)
-    if (job === undefined) {
-      slots.watchForSlow(waiting.any())
+  const takeNext = (): Turn | undefined => {
+    const first = lanes.first(root)
+    if (first === undefined) {
+      slots.watchForSlow(waitingJobs > 0)
       return undefined
     }
     const now = timers.now()
-    const origin = origins.originOf(job)
-    const counted = countAgainstRateLimit(job, origin, now)
+    const origin = origins.originOf(first)
     origins.countStart(origin, now)
-    const slot = slots.take(origin.load, job.hop.plan.bodyMode === "stream", () => lanes.update(origin.lane), now)
-    waiting.leave(job)
-    return { job, slot, origin, counted }
+    const slot = slots.take(origin.usage, first.hop.plan.bodyMode === "stream", () => lanes.update(origin.lane), now)
+
+    const permit = gate?.acquire(origin.limits, first, now)
+    if (permit === undefined) lanes.leave(first)
+    return { job: permit?.job ?? first, slot, origin, permit }
   }
 
   /** Learns from how a job went. There is no outcome if it was given up. */
-  const learn = ({ counted, origin, slot }: Scheduled, outcome: Outcome | undefined): Lesson => {
+  const learn = ({ origin, permit, slot }: Turn, outcome: Outcome | undefined): Verdict => {
     const cameFromCache = outcome !== undefined && Exit.isSuccess(outcome) && outcome.value.wire === undefined
     if (cameFromCache) origins.uncountStart(origin, slot.rank)
-    return counted === undefined ? { verdict: Blame.counts, skipped: [] } : learning.learn(counted, outcome)
+    return gate === undefined || permit === undefined ? counts : gate.release(permit, outcome)
   }
 
   /** For a job that was not sent, since other processes have used up the rate or met a hold. */
-  const postpone = ({ counted, origin, slot }: Scheduled, { holdMillis, rateMillis }: Wait): void => {
+  const postpone = ({ origin, permit, slot }: Turn, { holdMillis, rateMillis }: Wait): void => {
     origins.uncountStart(origin, slot.rank)
     origin.fleetSpentUntil = timers.now() + rateMillis
     lanes.update(origin.lane)
-    if (counted !== undefined && holdMillis > 0) learning.learnOfHold(counted, holdMillis)
+    if (permit !== undefined && holdMillis > 0) gate?.learnOfHold(permit, holdMillis)
   }
 
-  const release = ({ slot }: Scheduled): void => slots.release(slot)
+  const release = ({ slot }: Turn): void => slots.release(slot)
 
-  const lendable = ({ slot }: Scheduled): LendableSlot => ({
+  const lendable = ({ slot }: Turn): LendableSlot => ({
     changeLoans: (change) => slots.changeLoans(slot, change),
     reclaim: (onBack) => slots.reclaim(slot, onBack)
   })
 
-  return { add, remove, takeNext, learn, postpone, release, lendable, heldUntil: waiting.heldUntil }
+  const lookout = makeLookout(settings.perOrigin.adaptive, origins.limitsOf, timers)
+
+  return { add, remove, takeNext, learn, postpone, release, lendable, lookout }
 }
 
 export type Scheduler = ReturnType<typeof makeScheduler>

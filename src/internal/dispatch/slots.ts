@@ -18,7 +18,7 @@ const SLOW_ORIGIN_PENALTY = 2 ** 51
 const SLOTS_FOR_FAST_ORIGINS = 256
 
 /** The slots that are taken, in the whole queue or at one origin. */
-export interface Load {
+export interface Usage {
   active: number
   slow: number
   /** The slow ones that no longer count against a default limit. */
@@ -31,7 +31,7 @@ export interface Load {
 
 /** Its rank is the time when it was taken. */
 export interface Slot extends Ranked {
-  readonly originLoad: Load
+  readonly originUsage: Usage
   /** Its caller streams the body, as `fetch` does. */
   readonly isStreamed: boolean
   /** Called when its origin may have room for another exchange. */
@@ -40,46 +40,46 @@ export interface Slot extends Ranked {
   isReleased: boolean
 }
 
-export const makeLoad = (): Load => ({ active: 0, slow: 0, uncounted: 0, lent: 0, reclaimed: 0 })
+export const makeUsage = (): Usage => ({ active: 0, slow: 0, uncounted: 0, lent: 0, reclaimed: 0 })
 
 /** A negative rank is a nested request's, for which a slot that is lent is a free one. */
-const isFull = (load: Load, { isStrict, limit }: Concurrency, ceiling: number, rank: number): boolean => {
-  const taken = rank < 0 ? load.active - load.lent : load.active
-  return isStrict ? taken >= limit : taken - load.uncounted >= limit || taken >= ceiling
+const isFull = (usage: Usage, { isStrict, limit }: Concurrency, ceiling: number, rank: number): boolean => {
+  const taken = rank < 0 ? usage.active - usage.lent : usage.active
+  return isStrict ? taken >= limit : taken - usage.uncounted >= limit || taken >= ceiling
 }
 
-const hasRoomToReclaim = (load: Load, { isStrict, limit }: Concurrency): boolean =>
-  !isStrict || load.active - load.lent - load.reclaimed < limit
+const hasRoomToReclaim = (usage: Usage, { isStrict, limit }: Concurrency): boolean =>
+  !isStrict || usage.active - usage.lent - usage.reclaimed < limit
 
 /** `onRoom` is called when a slot has become usable without being released. */
 export const makeSlots = ({ concurrency, perOrigin }: Settings, timers: Timers, onRoom: () => void) => {
-  const total = makeLoad()
+  const total = makeUsage()
   const notYetSlow = new Heap<Slot>()
   const reclaims = new Set<{ readonly slot: Slot; readonly onBack: () => void }>()
   const areBothStrict = concurrency.isStrict && perOrigin.concurrency.isStrict
   let slowCheck: Timer | undefined
 
-  const countSlow = ({ isStreamed, originLoad }: Slot, change: number): void => {
+  const countSlow = ({ isStreamed, originUsage }: Slot, change: number): void => {
     total.uncounted += change
-    originLoad.slow += change
+    originUsage.slow += change
     // A batch should not press harder on an origin for being slow, but `fetch` has long polls to serve.
-    if (isStreamed) originLoad.uncounted += change
+    if (isStreamed) originUsage.uncounted += change
   }
 
-  const countLent = ({ originLoad }: Slot, change: number): void => {
+  const countLent = ({ originUsage }: Slot, change: number): void => {
     total.lent += change
-    originLoad.lent += change
+    originUsage.lent += change
   }
 
-  const countReclaimed = ({ originLoad }: Slot, change: number): void => {
+  const countReclaimed = ({ originUsage }: Slot, change: number): void => {
     total.reclaimed += change
-    originLoad.reclaimed += change
+    originUsage.reclaimed += change
   }
 
   const handBack = (): void => {
     for (const reclaim of reclaims) {
       const { onBack, slot } = reclaim
-      const hasRoom = hasRoomToReclaim(total, concurrency) && hasRoomToReclaim(slot.originLoad, perOrigin.concurrency)
+      const hasRoom = hasRoomToReclaim(total, concurrency) && hasRoomToReclaim(slot.originUsage, perOrigin.concurrency)
       if (!hasRoom && !slot.isReleased) continue
       reclaims.delete(reclaim)
       countReclaimed(slot, -1)
@@ -115,10 +115,18 @@ export const makeSlots = ({ concurrency, perOrigin }: Settings, timers: Timers, 
     slowCheck ??= timers.at(oldest.rank + SLOW_MILLIS, markSlow)
   }
 
-  const take = (originLoad: Load, isStreamed: boolean, onOriginRoom: () => void, now: number): Slot => {
-    const slot = { rank: now, heapIndex: -1, originLoad, isStreamed, onRoom: onOriginRoom, loans: 0, isReleased: false }
+  const take = (originUsage: Usage, isStreamed: boolean, onOriginRoom: () => void, now: number): Slot => {
+    const slot = {
+      rank: now,
+      heapIndex: -1,
+      originUsage,
+      isStreamed,
+      onRoom: onOriginRoom,
+      loans: 0,
+      isReleased: false
+    }
     total.active++
-    originLoad.active++
+    originUsage.active++
     notYetSlow.add(slot)
     return slot
   }
@@ -126,7 +134,7 @@ export const makeSlots = ({ concurrency, perOrigin }: Settings, timers: Timers, 
   const release = (slot: Slot): void => {
     slot.isReleased = true
     total.active--
-    slot.originLoad.active--
+    slot.originUsage.active--
     if (!notYetSlow.remove(slot)) countSlow(slot, -1)
     if (slot.loans > 0) countLent(slot, -1)
     if (reclaims.size > 0) handBack()
@@ -155,10 +163,10 @@ export const makeSlots = ({ concurrency, perOrigin }: Settings, timers: Timers, 
       const reserved = rank > SLOW_ORIGIN_PENALTY ? SLOTS_FOR_FAST_ORIGINS : 0
       return isFull(total, concurrency, QUEUE_CEILING - reserved, rank)
     },
-    isOriginFull: (load: Load, rank: number): boolean => isFull(load, perOrigin.concurrency, ORIGIN_CEILING, rank),
+    isOriginFull: (usage: Usage, rank: number): boolean => isFull(usage, perOrigin.concurrency, ORIGIN_CEILING, rank),
     /** What is added to the rank of an origin's first job. */
-    penaltyOf: (load: Load, rank: number): number =>
-      !concurrency.isStrict && rank >= 0 && load.slow >= MAX_SLOW_EXCHANGES ? SLOW_ORIGIN_PENALTY : 0
+    penaltyOf: (usage: Usage, rank: number): number =>
+      !concurrency.isStrict && rank >= 0 && usage.slow >= MAX_SLOW_EXCHANGES ? SLOW_ORIGIN_PENALTY : 0
   }
 }
 

@@ -1,24 +1,19 @@
 /** Queues one attempt of a flight, and decides whether its outcome is final. */
-import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type { VolleyError } from "../../VolleyError.js"
-import { factsOf } from "../caller/caller.js"
 import type { CallerContext } from "../caller/context.js"
-import { statusError, transportError } from "../caller/errors.js"
-import { refusalAdvice } from "../caller/refusalAdvice.js"
 import type { Timers } from "../concurrency/timers.js"
 import type { Answer } from "../description/answer.js"
-import { anonymous } from "../rateLimit/identities.js"
-import type { Job, JobControls, JobResult, Outcome } from "../dispatch/job.js"
+import type { Job, JobControls, Outcome, Unsent } from "../dispatch/job.js"
 import type { Dispatchers } from "../dispatch/networkDispatchers.js"
 import { type Fields, type Head, withFields } from "../http/message.js"
-import { askedWaitMillis, isRefusal } from "../http/rateLimit.js"
+import { counts, type Verdict } from "../rateLimit/blame.js"
 import type { Hop } from "../request/hop.js"
-import { type LastSend, mayResend } from "../request/resend.js"
-import { TransportError } from "../stack/exchange.js"
+import { type Fate, mayHaveActed } from "../request/resend.js"
+import type { TransportError } from "../stack/exchange.js"
 import type { Step } from "../telemetry/events.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
+import { type Failure, failureOf, finalOutcome, mayTryAgain, outcomeOfUnsent } from "./failure.js"
 import { complete, deadlineOf, firstCallerOf, type Flight } from "./flight.js"
 
 /** One try at one hop, as the stages on a dispatcher see it. */
@@ -35,6 +30,8 @@ export interface Attempt {
   readonly context: CallerContext
   readonly controls: JobControls
   readonly onSent: () => void
+  /** Called before anything but a read goes to the wire. Gives what is to be told its fate. */
+  readonly onWrite: () => (fate: Fate) => void
   /** Called whenever bytes move, with their number if they are part of the upload. */
   readonly onActivity: (at: number, sentBytes?: number) => void
   /** Called when the head of a response arrives, whatever becomes of its body. */
@@ -43,33 +40,18 @@ export interface Attempt {
 
 export type Exchange = (attempt: Attempt) => Effect.Effect<Answer, TransportError>
 
-/** An attempt that failed in a way that another might mend. */
-export interface Failure extends JobResult {
-  /** What the retry policy is asked about. */
-  readonly error: VolleyError
-}
-
 interface Parts {
   readonly dispatchers: Dispatchers
   readonly telemetry: Telemetry
   readonly timers: Timers
 }
 
-/** A refusal for the rate is trusted to mean that nothing was carried out only if the policy says so. */
-const lastSendOf = ({ plan }: Hop, head: Head | undefined): LastSend =>
-  plan.rules.resendRefused && head !== undefined && isRefusal(head) ? "not-carried-out" : "maybe-carried-out"
-
-const retryableErrorOf = ({ hop, networkMillis }: Flight, outcome: Outcome): VolleyError | undefined => {
-  const facts = () => factsOf({ request: hop.plan.request, baseUrl: hop.plan.settings.baseUrl, networkMillis })
-  if (Exit.isFailure(outcome)) {
-    const error = Cause.squash(outcome.cause)
-    return error instanceof TransportError ? transportError(error, facts()) : undefined
+const noteWrite = (flight: Flight) => {
+  flight.openWrites++
+  return (fate: Fate): void => {
+    flight.fate = fate
+    if (!mayHaveActed(fate)) flight.openWrites--
   }
-  const { message, wire } = outcome.value
-  if (wire === undefined || message.status < 400) return undefined
-  // The same token would only be refused again. The callers get a new one.
-  if (message.status === 401 && hop.token !== undefined) return undefined
-  return statusError(outcome.value, facts())
 }
 
 export const makeAttempts = ({ dispatchers, telemetry, timers }: Parts, exchange: Exchange) => {
@@ -85,8 +67,9 @@ export const makeAttempts = ({ dispatchers, telemetry, timers }: Parts, exchange
     flight.attempts++
     for (const caller of flight.callers.keys()) {
       caller.sentAt ??= flight.sentAt
-      caller.onSentOrEnded?.()
+      caller.onSent?.()
     }
+    flight.hop.plan.item?.onChange("sent")
     mark(flight, { _tag: "Sent", attempt: flight.attempts })
   }
 
@@ -114,6 +97,7 @@ export const makeAttempts = ({ dispatchers, telemetry, timers }: Parts, exchange
       context: caller.context,
       controls,
       onSent: () => noteSent(flight),
+      onWrite: () => noteWrite(flight),
       onActivity: (at) => {
         flight.lastActivityAt = at
       },
@@ -121,80 +105,77 @@ export const makeAttempts = ({ dispatchers, telemetry, timers }: Parts, exchange
     })
   }
 
-  /** Gives the failure, if the flight may go on after this result. */
-  const noteResult = (flight: Flight, result: JobResult): Failure | undefined => {
-    const { outcome, skippedByProbe, verdict } = result
-    const { hop } = flight
+  const noteEnd = (flight: Flight): void => {
     countNetworkTime(flight)
     flight.job = undefined
     flight.sentAt = undefined
     flight.lastActivityAt = undefined
-
-    if (!skippedByProbe) {
-      const head = Exit.isSuccess(outcome) ? outcome.value.wire : undefined
-      if (head !== undefined) mark(flight, { _tag: "Received", status: head.status })
-      if (!hop.plan.rules.mayRetry || !mayResend(hop, lastSendOf(hop, head))) return undefined
-    }
-    const error = mayRetry ? retryableErrorOf(flight, outcome) : undefined
-    if (error === undefined) return undefined
-    if (!skippedByProbe) flight.lastFailure = outcome
-    flight.refusals = verdict.refusals ?? flight.refusals
-    return { ...result, error }
   }
 
-  /** Completes a flight. If it ends with a refusal, the answer says why it did not wait or try again. */
-  const finish = (flight: Flight, outcome: Outcome, heldUntil?: number): void => {
-    if (Exit.isFailure(outcome) || !isRefusal(outcome.value.message)) return complete(flight, outcome)
-    const now = timers.now()
-    const wallTime = timers.wallTime()
-    const advice = refusalAdvice(flight.hop, {
-      wasSent: flight.attempts > 0,
-      waitMillis: heldUntil === undefined ? askedWaitMillis(outcome.value.message, wallTime) : heldUntil - now,
-      millisToDeadline: deadlineOf(flight) - now,
-      wallTime
-    })
-    complete(flight, Exit.succeed({ ...outcome.value, advice }))
-  }
+  const finish = (flight: Flight, outcome: Outcome, unsent?: Unsent): void =>
+    complete(flight, finalOutcome(flight, outcome, unsent, timers))
 
-  const submit = (flight: Flight, timeoutMillis: number, isPaced: boolean, done: Job["done"]): void => {
+  /** Without `onFailure`, the outcome is final whatever it is. */
+  const submit = (flight: Flight, timeoutMillis: number, isPaced: boolean, onFailure?: (failure: Failure) => void) => {
     // The flight has been given up, and the interruption of its retry loop is on its way.
     if (flight.isOver || flight.job !== undefined) return
-    flight.job = {
+
+    const onOutcome = (outcome: Outcome, verdict: Verdict): void => {
+      noteEnd(flight)
+      const head = Exit.isSuccess(outcome) ? outcome.value.wire : undefined
+      if (head !== undefined) mark(flight, { _tag: "Received", status: head.status })
+
+      const mayGoOn = mayRetry && onFailure !== undefined && mayTryAgain(flight, outcome)
+      const failure = mayGoOn ? failureOf(flight, outcome, verdict, timers) : undefined
+      if (failure === undefined) return finish(flight, outcome)
+      flight.lastFailure = outcome
+      flight.setbacks = verdict.setbacks ?? flight.setbacks
+      onFailure?.(failure)
+    }
+
+    const onUnsent = (unsent: Unsent): void => {
+      // It has been withdrawn since the gate ended it.
+      if (flight.job !== job || flight.isOver) return
+      noteEnd(flight)
+      const outcome = outcomeOfUnsent(flight, unsent)
+      if (unsent._tag !== "Skipped") return finish(flight, outcome, unsent)
+
+      const failure = mayRetry ? failureOf(flight, outcome, { ...counts, isHeld: unsent.isHeld }, timers) : undefined
+      if (failure === undefined) return giveUp(flight, timeoutMillis)
+      onFailure?.({ ...failure, wasSkipped: true })
+    }
+
+    const job: Job = {
       hop: flight.hop,
+      key: flight.key,
       rank: flight.rank,
       heapIndex: -1,
+      lane: undefined,
       isPaced,
       isNewRequest: flight.retrying === undefined && flight.lastFailure === undefined,
-      refusals: flight.refusals,
+      setbacks: flight.setbacks,
+      startedAt: firstCallerOf(flight)?.startedAt ?? 0,
       deadline: () => deadlineOf(flight),
-      identity: anonymous,
-      route: undefined,
-      lane: undefined,
       run: (controls) => run(flight, timeoutMillis, controls),
-      done,
-      notify: (notice) => telemetry.notify(firstCallerOf(flight), notice),
+      onOutcome,
+      onUnsent,
+      notify: (notice, detail) => telemetry.notify(firstCallerOf(flight), notice, detail),
       outdated: false,
       stop: undefined
     }
-    dispatchers.submit(flight.job)
+    flight.job = job
+    flight.fate = undefined
+    dispatchers.submit(job)
   }
 
   /** Queues an attempt. A final outcome completes the flight at once, and any other goes to `onFailure`. */
   const start = (flight: Flight, timeoutMillis: number, onFailure: (failure: Failure) => void): void =>
-    submit(flight, timeoutMillis, flight.hop.plan.rules.mayRetry, (result) => {
-      const failure = noteResult(flight, result)
-      if (failure !== undefined) onFailure(failure)
-      else if (result.skippedByProbe) giveUp(flight, timeoutMillis)
-      else finish(flight, result.outcome, result.heldUntil)
-    })
+    submit(flight, timeoutMillis, flight.hop.plan.rules.mayRetry, onFailure)
 
   /** Completes a flight with its last failure. One that was never sent is owed an answer of its own, so it goes now. */
   const giveUp = (flight: Flight, timeoutMillis: number): void => {
-    if (flight.lastFailure !== undefined) return finish(flight, flight.lastFailure)
-    submit(flight, timeoutMillis, false, (result) => {
-      noteResult(flight, result)
-      finish(flight, result.outcome)
-    })
+    if (flight.lastFailure === undefined) submit(flight, timeoutMillis, false)
+    else finish(flight, flight.lastFailure)
   }
 
   /** Makes every outcome final from now on. */

@@ -8,8 +8,10 @@ import type { Answer } from "../description/answer.js"
 import type { Job, Outcome } from "../dispatch/job.js"
 import * as Fx from "../effect/index.js"
 import { type InFlight, isShareable } from "../http/sharing.js"
-import type { Refusals } from "../rateLimit/blame.js"
+import type { Setbacks } from "../rateLimit/blame.js"
+import { type Key, keyOf } from "../rateLimit/key.js"
 import type { Hop } from "../request/hop.js"
+import type { Fate } from "../request/resend.js"
 import { TransportError } from "../stack/exchange.js"
 import { isBounded, relay } from "./relay.js"
 
@@ -18,6 +20,7 @@ export type FlightResult = Exit.Exit<Answer | undefined, VolleyError>
 
 export interface Flight {
   readonly hop: Hop
+  readonly key: Key
   /** In the order in which they joined, each with the function that takes its result. */
   readonly callers: Map<Caller, (result: FlightResult) => void>
   /** Called once, before any caller has its result. */
@@ -35,7 +38,13 @@ export interface Flight {
   lastActivityAt: number | undefined
   /** The outcome of the last attempt that failed. */
   lastFailure: Outcome | undefined
-  refusals: Refusals | undefined
+  setbacks: Setbacks | undefined
+  /** How often it has been sent and may have changed something. */
+  openWrites: number
+  /** What became of the present attempt's last send, unless it is a read. */
+  fate: Fate | undefined
+  /** The elapsed time until which the origin has made it pause. */
+  heldUntil: number
   /** The fiber of the retry loop, once the first attempt has failed. */
   retrying: Fx.Fiber<void> | undefined
   isOver: boolean
@@ -43,6 +52,7 @@ export interface Flight {
 
 export const makeFlight = (hop: Hop, onEnd: () => void): Flight => ({
   hop,
+  key: keyOf(hop),
   callers: new Map(),
   onEnd,
   rank: Infinity,
@@ -52,7 +62,10 @@ export const makeFlight = (hop: Hop, onEnd: () => void): Flight => ({
   sentAt: undefined,
   lastActivityAt: undefined,
   lastFailure: undefined,
-  refusals: undefined,
+  setbacks: undefined,
+  openWrites: 0,
+  fate: undefined,
+  heldUntil: 0,
   retrying: undefined,
   isOver: false
 })
@@ -77,6 +90,7 @@ export const addTotals = (flight: Flight, caller: Caller): void => {
   const isAfterRedirect = caller.attempts > 0 && flight.attempts > 0
   caller.attempts += isAfterRedirect ? flight.attempts - 1 : flight.attempts
   caller.networkMillis += flight.networkMillis
+  caller.openWrites += flight.openWrites
 }
 
 const failureFor = (caller: Caller, cause: Cause.Cause<TransportError>): FlightResult => {

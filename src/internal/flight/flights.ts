@@ -6,7 +6,8 @@ import type { Timers } from "../concurrency/timers.js"
 import type { Dispatchers } from "../dispatch/networkDispatchers.js"
 import * as Fx from "../effect/index.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
-import { type Exchange, type Failure, makeAttempts } from "./attempt.js"
+import { type Exchange, makeAttempts } from "./attempt.js"
+import type { Failure } from "./failure.js"
 import { abandon, addTotals, type Flight, type FlightResult } from "./flight.js"
 import { makeRetry } from "./retry.js"
 
@@ -44,10 +45,17 @@ export const makeFlights = (parts: Parts, exchange: Exchange) => {
     if (flight.job !== undefined) dispatchers.withdraw(flight.job)
   }
 
+  const heldForMillis = ({ heldUntil, isOver, key }: Flight): number | undefined => {
+    if (isOver) return undefined
+    const pauseMillis = heldUntil - timers.now()
+    return dispatchers.heldForMillis(key) ?? (pauseMillis > 0 ? pauseMillis : undefined)
+  }
+
   const join: Join = (flight, caller, onResult) => {
     const isFirst = flight.callers.size === 0
     flight.callers.set(caller, onResult)
     if (flight.attempts > 0) caller.sentAt ??= timers.now()
+    if (caller.onEnded !== undefined) caller.heldForMillis = () => heldForMillis(flight)
 
     // A flight is as urgent as its most urgent caller.
     if (caller.rank < flight.rank) {

@@ -5,35 +5,34 @@ import * as Exit from "effect/Exit"
 import type { UserCode } from "../caller/userCode.js"
 import type { Timers } from "../concurrency/timers.js"
 import * as Fx from "../effect/index.js"
-import { askedWaitMillis } from "../http/rateLimit.js"
 import * as metrics from "../telemetry/metrics.js"
-import type { Attempts, Failure } from "./attempt.js"
+import type { Attempts } from "./attempt.js"
+import type { Failure } from "./failure.js"
 import { complete, deadlineOf, firstCallerOf, type Flight } from "./flight.js"
 import { firstRetryState, nextRetryState, type RetryState } from "./retryState.js"
 
 export const makeRetry = (attempts: Attempts, userCode: UserCode, timers: Timers) => {
   /** The policy's Schedule and `retryOn` are user code. */
-  const askPolicy = (flight: Flight, state: RetryState, { error, verdict }: Failure) => {
+  const askPolicy = (flight: Flight, state: RetryState, failure: Failure) => {
     const caller = firstCallerOf(flight)
     if (caller === undefined) return Effect.interrupt
-    return userCode.run(caller.context, () => nextRetryState(flight.hop.plan.rules, state, error, timers, verdict))
+    return userCode.run(caller.context, () => nextRetryState(flight.hop.plan.rules, state, failure, timers))
   }
 
   /** A refusal says more than the timeout that would end this wait. */
-  const outlastsDeadline = (flight: Flight, next: RetryState, { error }: Failure): boolean => {
-    const isAsked = "response" in error && askedWaitMillis(error.response, timers.wallTime()) !== undefined
-    return isAsked && timers.now() + next.pauseMillis > deadlineOf(flight)
-  }
+  const outlastsDeadline = (flight: Flight, next: RetryState, { askedMillis }: Failure): boolean =>
+    askedMillis !== undefined && timers.now() + next.pauseMillis > deadlineOf(flight)
 
-  const announce = (flight: Flight, next: RetryState, { error, skippedByProbe }: Failure): void => {
-    if (!skippedByProbe) {
+  const announce = (flight: Flight, next: RetryState, { error, wasSkipped }: Failure): void => {
+    if (!wasSkipped) {
       metrics.countRetry()
       attempts.mark(flight, { _tag: "Retrying", after: error._tag, pause: Duration.millis(next.pauseMillis) })
     }
     if (next.isHeld) {
-      for (const { request } of flight.callers.keys()) request.watcher?.onHeld(next.pauseMillis)
+      flight.heldUntil = timers.now() + next.pauseMillis
+      flight.hop.plan.item?.onChange("held")
     }
-    if (next.isHeld || skippedByProbe) {
+    if (next.isHeld || wasSkipped) {
       for (const caller of flight.callers.keys()) caller.wasHeld = true
     }
   }

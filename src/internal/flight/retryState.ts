@@ -3,8 +3,7 @@ import * as Effect from "effect/Effect"
 import type { Timers } from "../concurrency/timers.js"
 import type { Rules, VolleyError } from "../description/types.js"
 import * as Fx from "../effect/index.js"
-import { askedWaitMillis } from "../http/rateLimit.js"
-import { counts, type Verdict } from "../rateLimit/blame.js"
+import type { Verdict } from "../rateLimit/blame.js"
 
 /** How far a request has come through its policy, and what that means for its next attempt. */
 export interface RetryState {
@@ -26,18 +25,23 @@ export const firstRetryState = ({ timeoutMillis }: Rules): RetryState => ({
   isHeld: false
 })
 
-/** The state for the attempt after one that ended with this error, or undefined to give up. */
+interface Ending {
+  readonly error: VolleyError
+  /** The wait that the origin has asked for. */
+  readonly askedMillis?: number | undefined
+  readonly verdict?: Verdict
+}
+
+/** The state for the attempt after one that ended in this way, or undefined to give up. */
 export const nextRetryState = (
   rules: Rules,
   state: RetryState,
-  error: VolleyError,
-  timers: Timers,
-  verdict: Verdict = counts
+  { askedMillis: asked, error, verdict }: Ending,
+  timers: Timers
 ): Effect.Effect<RetryState | undefined> =>
   Effect.suspend((): Effect.Effect<RetryState | undefined> => {
-    const asked = "response" in error ? askedWaitMillis(error.response, timers.wallTime()) : undefined
     if (!rules.retryOn(error) || (asked ?? 0) > rules.maxRetryAfterMillis) return Effect.succeed(undefined)
-    if (verdict.isFree) return Effect.succeed({ ...state, isHeld: true, pauseMillis: verdict.pauseMillis })
+    if (verdict?.isFree === true) return Effect.succeed({ ...state, isHeld: true, pauseMillis: verdict.pauseMillis })
     const epoch = state.epoch ?? timers.wallTime() - timers.now()
     return Effect.map(Fx.step(rules.schedule, state.scheduleState, epoch + timers.now(), error), (next) => {
       if (next === undefined) return undefined

@@ -16,19 +16,23 @@ interface Dialect {
   readonly remaining: string
   /** The first of these that can be read counts. */
   readonly resets: ReadonlyArray<string>
-  /** The size of a quota that refills steadily. A quota without this comes back all at once. */
-  readonly bucketSize?: string
+  readonly limit: string
+  /** It refills steadily. Any other quota comes back all at once. */
+  readonly isBucket: boolean
 }
 
 const windowOf = (prefix: string): Dialect => ({
   remaining: `${prefix}-remaining`,
-  resets: [`${prefix}-reset-after`, `${prefix}-reset`, `${prefix}-interval-milliseconds`]
+  resets: [`${prefix}-reset-after`, `${prefix}-reset`, `${prefix}-interval-milliseconds`],
+  limit: `${prefix}-limit`,
+  isBucket: false
 })
 
 const bucketOf = (pattern: string): Dialect => ({
   remaining: pattern.replace("*", "remaining"),
   resets: [pattern.replace("*", "reset")],
-  bucketSize: pattern.replace("*", "limit")
+  limit: pattern.replace("*", "limit"),
+  isBucket: true
 })
 
 const DIALECTS: ReadonlyArray<Dialect> = [
@@ -98,26 +102,29 @@ const resetMillisOf = (text: string | undefined, headers: Fields, wallTime: numb
 
 const readDialect = (dialect: Dialect, headers: Fields, wallTime: number): Quota | undefined => {
   const remaining = numberOf(headers[dialect.remaining])
-  if (remaining === undefined) return undefined
+  const size = numberOf(headers[dialect.limit])
+  // A limit of 0 comes with the refusal of one too many at once, and its reset is only a guess.
+  if (remaining === undefined || size === 0) return undefined
   const resetMillis = dialect.resets
     .map((name) =>
       name.endsWith("-milliseconds") ? numberOf(headers[name]) : resetMillisOf(headers[name], headers, wallTime)
     )
     .find((millis) => millis !== undefined)
-  const size = dialect.bucketSize === undefined ? undefined : numberOf(headers[dialect.bucketSize])
-  const isBucket = resetMillis !== undefined && size !== undefined && size > remaining
+  const isBucket = dialect.isBucket && resetMillis !== undefined && size !== undefined && size > remaining
   const refillMillis = isBucket ? resetMillis / (size - remaining) : Infinity
   return { remaining: Math.floor(remaining), resetMillis, refillMillis }
 }
 
 const parameter = (text: string, name: string) => new RegExp(`(?:^|[;,])\\s*${name}=([^;,\\s]*)`).exec(text)?.[1]
 
-/** The IETF's `RateLimit` field: `remaining=5, reset=30` in earlier drafts, a list of `"name";r=5;t=30` in later ones. */
+/** The IETF's `RateLimit` field. Its drafts have `remaining=5, reset=30`, `"name";r=5;t=30` and `"name";a=5;w=30`. */
 const readField = (field: string, headers: Fields, wallTime: number): Array<Quota> => {
   const unquoted = field.replace(/"[^"]*"/g, "")
   const pairs = [
     [parameter(unquoted, "remaining"), parameter(unquoted, "reset")],
-    ...unquoted.split(",", MAX_QUOTAS_IN_FIELD).map((item) => [parameter(item, "r"), parameter(item, "t")])
+    ...unquoted
+      .split(",", MAX_QUOTAS_IN_FIELD)
+      .map((item) => [parameter(item, "r") ?? parameter(item, "a"), parameter(item, "t") ?? parameter(item, "w")])
   ]
   return pairs.flatMap(([left, reset]) => {
     const remaining = numberOf(left)

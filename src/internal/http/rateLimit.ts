@@ -1,10 +1,10 @@
-/** Whether a response refuses a request for its rate, and how long it asks the client to wait. */
+/** The plain signs of a rate limit, and how long a response asks the client to wait. */
 import { parseDate } from "./dates.js"
 import type { Fields } from "./message.js"
 import { quotaOf } from "./quotas.js"
-import { isOverloaded } from "./retry.js"
 
-export interface Reply {
+/** What a response says. The body is missing while it is still arriving. */
+export interface Said {
   readonly status: number
   readonly headers: Fields
   readonly body?: Uint8Array
@@ -37,20 +37,17 @@ const mentionsRateLimit = (body: Uint8Array | undefined): boolean =>
   body !== undefined && RATE_LIMIT_WORDS.test(String.fromCharCode(...body.subarray(0, MAX_MESSAGE_BYTES)))
 
 /** Whether a response says that a rate limit is reached. Some origins say that with 403. */
-export const isRateLimited = ({ body, headers, status }: Reply): boolean => {
+export const isRateLimited = ({ body, headers, status }: Said): boolean => {
   if (status !== 403) return status === 429
   return hasRetryAfter(headers) || quotaOf(headers, 0)?.remaining === 0 || mentionsRateLimit(body)
 }
 
-/** Whether the origin turned a request away for its rate, without carrying it out. */
-export const isRefusal = (reply: Reply): boolean =>
-  isRateLimited(reply) || (isOverloaded(reply.status) && hasRetryAfter(reply.headers))
-
 /** The wait that a failed request is asked to make, if any. `Retry-After` wins over a quota's reset. */
-export const askedWaitMillis = (reply: Reply, wallTime: number): number | undefined => {
-  const retryAfter = retryAfterMillis(reply.headers, wallTime)
-  if (retryAfter !== undefined || !isRateLimited(reply)) return retryAfter
-  const quota = quotaOf(reply.headers, wallTime)
+export const askedWaitMillis = (said: Said, wallTime: number, isRefused = isRateLimited(said)): number | undefined => {
+  const retryAfter = retryAfterMillis(said.headers, wallTime)
+  if (retryAfter !== undefined || !isRefused) return retryAfter
+  const quota = quotaOf(said.headers, wallTime)
   // A reset that is due at once tells nothing of when the quota will be back.
-  return quota?.remaining === 0 && quota.resetMillis !== 0 ? quota.resetMillis : undefined
+  if (quota?.remaining !== 0 || !quota.resetMillis) return undefined
+  return Math.min(quota.resetMillis, Math.ceil(quota.refillMillis))
 }

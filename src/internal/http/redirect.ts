@@ -56,3 +56,10 @@ export const outdatedBy = (url: URL, head: Head): Array<string> => {
   }
   return [...urls]
 }
+
+/** Whether a redirect says that the resource itself is elsewhere, and so nothing of what became of the request. */
+export const isMove = (from: URL, { headers, status }: Head): boolean => {
+  if (status !== 302) return status === 301
+  const to = locate(headers.location ?? "", from.href)
+  return to !== undefined && to.origin !== from.origin && to.pathname === from.pathname
+}

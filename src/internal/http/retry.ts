@@ -9,5 +9,9 @@ export const isOverloaded = (status: number): boolean => status === 503 || statu
 /** The statuses of a gateway or server that cannot answer just now. */
 export const isUnavailable = (status: number): boolean => status === 502 || status === 504 || isOverloaded(status)
 
+/** The statuses that a patient policy takes for signs of an outage. Cloudflare gives 520 to 524 for a backend that fails. */
+export const isFailing = (status: number): boolean =>
+  status === 500 || isUnavailable(status) || (status >= 520 && status <= 524)
+
 /** The statuses that say "not now" rather than "no". */
 export const isTransientStatus = (status: number): boolean => status === 408 || status === 429 || isUnavailable(status)

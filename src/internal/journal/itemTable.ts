@@ -3,7 +3,7 @@
  *
  * A Map holds 16 million entries at most, and takes heap for each. This takes 32 to 64 bytes, outside the heap.
  */
-import type { ItemId } from "./format.js"
+import type { ItemId } from "./journal.js"
 
 /** A row is the four words of the digest, the occurrence plus one (so that zero marks a free row), and the value. */
 const KEY_WORDS = 5

@@ -1,104 +1,78 @@
-/** A batch's journal: which items earlier runs have done, and which writes they may have carried out. */
-import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
+/** What a batch needs of a journal. A file and Redis each implement it. */
+import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as Request from "../../Request.js"
-import { FileError, InvalidRequestError } from "../../VolleyError.js"
+import { FileError, type InvalidRequestError } from "../../VolleyError.js"
 import { messageOf } from "../description/messageOf.js"
 import { WHOLE_BATCH } from "../description/types.js"
-import { clearInterval, setInterval } from "../host/realTimers.js"
-import { type JournalFile, openFile } from "./file.js"
-import { digestOf, encode, type ItemId, type Kind } from "./format.js"
-import { ItemTable } from "./itemTable.js"
 
-/** A power cut loses the records of about this long, other than those of writes. */
-const SYNC_MILLIS = 1000
-
-const STATES = ["new", "in doubt", "done"] as const
-const STATE_AFTER = { N: 0, S: 1, D: 2 }
-
-/** An item's value in the table is its state, plus this for each time that this run has met its first occurrence. */
-const SEEN = 4
-
-/** What earlier runs have made of an item. */
-export interface Entry {
-  readonly id: ItemId
-  readonly state: (typeof STATES)[number]
+export interface ItemId {
+  /** 16 bytes of a hash of the item or of its key, as Latin-1 text. */
+  readonly digest: string
+  /** How many equal items came before it. */
+  readonly occurrence: number
 }
+
+/** 8 bytes of a hash of a step's name, as Latin-1 text. */
+export type StepId = string
+
+/** Stands for whatever an item does outside its steps, which in `batch` is everything. */
+export const WHOLE_ITEM: StepId = "\0".repeat(8)
+
+/** What is known of the writes of a step that has not finished. */
+export type Doubt = "in doubt" | "carried out"
+
+/** What earlier runs have made of an item's steps. A finished one has its result's JSON, which is empty for undefined. */
+export type Past = ReadonlyMap<StepId, Doubt | { readonly json: string }>
+
+/** "done" is also for an item that a run beside this one has failed. "taken" is for one that such a run is working on. */
+export type Claim = Past | "done" | "taken"
+
+/** Whether items are known by their keys or by their content. A journal has one or the other. */
+export type Scheme = "key" | "content"
+
+/** Another run has taken the item over. */
+export const LEASE_LOST = "lease lost"
+
+export type Recording = Effect.Effect<void, FileError | typeof LEASE_LOST>
 
 export interface Journal {
-  /** Each call counts one more occurrence of the item. */
-  readonly lookUp: (item: unknown) => Exit.Exit<Entry, InvalidRequestError>
-  /** It ends when the record is on the disk, and only then may the write be sent. */
-  readonly recordSending: (id: ItemId) => Effect.Effect<void, FileError>
-  readonly recordNotCarriedOut: (id: ItemId) => void
-  readonly recordDone: (id: ItemId) => Exit.Exit<void, FileError>
+  /** Other runs work on its items at the same time, so this one should claim no more than it is about to start. */
+  readonly isShared: boolean
+  /** Makes an item this run's own, until `finish` or `release`. */
+  readonly claim: (id: ItemId, item: unknown) => Effect.Effect<Claim, FileError>
+  /** It ends when the record will outlast a crash, and the item is still this run's. Only then may the write leave. */
+  readonly recordWrite: (id: ItemId, step: StepId) => Recording
+  /** Nothing waits for this. If it is lost, the write stays in doubt, which is safe. */
+  readonly noteWrites: (id: ItemId, step: StepId, state: "carried out" | "none") => void
+  readonly recordStep: (id: ItemId, step: StepId, json: string) => Recording
+  readonly finish: (id: ItemId) => Recording
+  /** For an item that has not finished. */
+  readonly release: (id: ItemId, hasFailed: boolean) => void
 }
 
-const fileError = (path: string, verb: string, cause: unknown): FileError => {
-  const reason = `cannot ${verb} the journal ${path} (${messageOf(cause)})`
-  return new FileError({ request: Request.bytes(WHOLE_BATCH), path, cause, reason })
+export const JournalTypeId: unique symbol = Symbol.for("effect-volley/Journal")
+
+/** A journal that is no file, such as `RedisJournal.make` gives. */
+export interface SharedJournal {
+  readonly [JournalTypeId]: typeof JournalTypeId
+  /** @internal */
+  readonly open: (scheme: Scheme) => Effect.Effect<Journal, FileError | InvalidRequestError, Scope.Scope>
 }
 
-const lookUp = (table: ItemTable, item: unknown): ReturnType<Journal["lookUp"]> => {
-  let digest: string
-  try {
-    digest = digestOf(item)
-  } catch (cause) {
-    const reason = `a journal knows an item by its JSON, and one has none (${messageOf(cause)})`
-    return Exit.fail(new InvalidRequestError({ reason, cause }))
-  }
-  const first = { digest, occurrence: 0 }
-  const valueOfFirst = table.get(first)
-  table.set(first, valueOfFirst + SEEN)
-
-  const id = { digest, occurrence: Math.floor(valueOfFirst / SEEN) }
-  const value = id.occurrence === 0 ? valueOfFirst : table.get(id)
-  return Exit.succeed({ id, state: STATES[value % SEEN] ?? "new" })
-}
-
-const makeJournal = (path: string, table: ItemTable, file: JournalFile): Journal => {
-  const toError = (cause: unknown) => fileError(path, "write", cause)
-
-  const record = (kind: Kind, id: ItemId): Exit.Exit<void, FileError> => {
-    try {
-      file.append(encode(kind, id))
-      return Exit.void
-    } catch (cause) {
-      return Exit.fail(toError(cause))
-    }
-  }
-
-  const synced = Effect.tryPromise({ try: file.sync, catch: toError })
-
-  return {
-    lookUp: (item) => lookUp(table, item),
-    recordSending: (id) => Effect.flatMap(record("S", id), () => synced),
-    // If this record cannot be written, the write stays in doubt, which is safe.
-    recordNotCarriedOut: (id) => {
-      record("N", id)
-    },
-    recordDone: (id) => record("D", id)
-  }
-}
-
-/** The journal is locked until the scope closes. */
-export const openJournal = (path: string): Effect.Effect<Journal, FileError, Scope.Scope> =>
-  Effect.gen(function* () {
-    const table = new ItemTable()
-    const opening = Effect.tryPromise({
-      try: () => openFile(path, (record) => table.set(record, STATE_AFTER[record.kind])),
-      catch: (cause) => fileError(path, "use", cause)
-    })
-    const file = yield* Effect.acquireRelease(opening, (opened) => Effect.promise(opened.close))
-
-    // A disk that fails shows at the next write, so nobody needs to hear of a sync that does.
-    const sync = () => file.sync().catch(() => {})
-    const syncing = setInterval(() => void sync(), SYNC_MILLIS).unref()
-    yield* Effect.addFinalizer(() => {
-      clearInterval(syncing)
-      return Effect.promise(sync)
-    })
-
-    return makeJournal(path, table, file)
+/** `what` is what could not be done, up to the path. */
+export const fileError = (what: string, path: string, cause: unknown): FileError =>
+  new FileError({
+    request: Request.bytes(WHOLE_BATCH),
+    path,
+    cause,
+    reason: `cannot ${what} ${path} (${messageOf(cause)})`
   })
+
+/** Going on would take every item for a new one, and so repeat its writes. */
+export const otherScheme = (recorded: Scheme): Error =>
+  new Error(
+    recorded === "key"
+      ? "its items were recorded by their keys, so give the same key option again"
+      : "its items were recorded without a key, so leave the key option out, or start a new journal"
+  )

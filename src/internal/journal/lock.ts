@@ -2,18 +2,22 @@
  * Lets one run at a time use a journal, though the last may have been killed.
  *
  * A run puts a file with its process's name in a folder beside the journal, and then looks for others that are alive.
- * Of two that start together, one at least sees the other.
+ * Of two that start together, one at least sees the other. If both do, both step back for a random time and try again.
  */
-import { hash, randomBytes } from "node:crypto"
+import { hash, randomBytes, randomInt } from "node:crypto"
+import { existsSync } from "node:fs"
 import { mkdir, readdir, readFile, readlink, rm, rmdir, stat, utimes, writeFile } from "node:fs/promises"
 import { hostname } from "node:os"
 import { join } from "node:path"
 import { isRunningSince, processStart } from "../host/processes.js"
-import { clearInterval, setInterval } from "../host/realTimers.js"
+import { clearInterval, setInterval, setTimeout } from "../host/realTimers.js"
 
-/** The processes of another machine or container cannot be seen, so a run shows that it lives by touching its file. */
+/** A process id does not show that a run lives, and means nothing on another machine. So a run touches its file. */
 const TOUCH_MILLIS = 5000
 const MAX_UNTOUCHED_MILLIS = 30_000
+
+const MAX_TRIES = 8
+const MAX_STEP_BACK_MILLIS = 60
 
 const HOLDER = /^([\da-f]{8})-(\d+)-(\d+)-[\da-f]{8}$/
 
@@ -24,13 +28,22 @@ const processSpace = async (): Promise<string> => {
   return hash("sha256", `${hostname()} ${boot} ${namespace}`).slice(0, 8)
 }
 
-/** Who holds the lock through this file, in words, or undefined if its run has ended. */
-const liveHolderOf = async (folder: string, name: string, ownSpace: string): Promise<string | undefined> => {
+/** Who holds the lock through this file, in words. Or that its process has ended, or has given no sign of life. */
+const holderOf = async (
+  folder: string,
+  name: string,
+  ownSpace: string
+): Promise<"ended" | "silent" | { who: string }> => {
   const [, space, pid, start] = HOLDER.exec(name) ?? []
-  if (space === ownSpace) return isRunningSince(Number(pid), Number(start)) ? `process ${pid}` : undefined
-  const touchedAt = (await stat(join(folder, name)).catch(() => undefined))?.mtimeMs ?? 0
-  if (Date.now() - touchedAt > MAX_UNTOUCHED_MILLIS) return undefined
-  return `another machine or container, or one that was killed in the last ${MAX_UNTOUCHED_MILLIS / 1000} seconds`
+  if (space === ownSpace && !isRunningSince(Number(pid), Number(start))) return "ended"
+  const touchedAt = (await stat(join(folder, name)).catch(() => undefined))?.mtimeMs
+  if (touchedAt === undefined) return "ended"
+  // An id may outlast its run: in a process that is not reaped, or whose worker thread was terminated.
+  if (Date.now() - touchedAt > MAX_UNTOUCHED_MILLIS) return "silent"
+  if (space === ownSpace) return { who: `process ${pid}` }
+  return {
+    who: `another machine or container, or one that was killed in the last ${MAX_UNTOUCHED_MILLIS / 1000} seconds`
+  }
 }
 
 const announce = async (folder: string, name: string, tries = 3): Promise<void> => {
@@ -44,8 +57,26 @@ const announce = async (folder: string, name: string, tries = 3): Promise<void> 
   }
 }
 
-/** Gives what releases the lock. Rejects if another run has it. */
-export const lock = async (journalPath: string): Promise<() => Promise<void>> => {
+export interface Lock {
+  /** It was taken from a run that may yet wake. */
+  readonly wasTakenOver: boolean
+  /** Throws if another run has taken it. */
+  readonly check: () => void
+  readonly release: () => Promise<void>
+}
+
+/** Removes the files of runs that are over, unless some run is not. Gives who that is, or what became of the others. */
+const clearOthers = async (folder: string, ownName: string, space: string) => {
+  const names = (await readdir(folder)).filter((name) => name !== ownName && HOLDER.test(name))
+  const holders = await Promise.all(names.map((name) => holderOf(folder, name, space)))
+  const live = holders.find((holder) => typeof holder === "object")
+  if (live !== undefined) return live
+  for (const name of names) await rm(join(folder, name), { force: true })
+  return { wasTakenOver: holders.includes("silent") }
+}
+
+/** Rejects if another run has it. */
+export const lock = async (journalPath: string, tries = MAX_TRIES): Promise<Lock> => {
   const folder = `${journalPath}.lock`
   const space = await processSpace()
   const ownName = `${space}-${process.pid}-${processStart}-${randomBytes(4).toString("hex")}`
@@ -59,17 +90,18 @@ export const lock = async (journalPath: string): Promise<() => Promise<void>> =>
     await rm(ownPath, { force: true }).catch(() => {})
     await rmdir(folder).catch(() => {})
   }
+  const check = () => {
+    if (!existsSync(ownPath)) throw new Error("another run has taken it over, or its lock was removed")
+  }
 
-  try {
-    for (const name of await readdir(folder)) {
-      if (name === ownName || !HOLDER.test(name)) continue
-      const holder = await liveHolderOf(folder, name, space)
-      if (holder !== undefined) throw new Error(`another run is using it: ${holder}; if none is, remove ${folder}`)
-      await rm(join(folder, name), { force: true })
-    }
-  } catch (error) {
+  const others = await clearOthers(folder, ownName, space).catch(async (error: unknown) => {
     await release()
     throw error
-  }
-  return release
+  })
+  if ("wasTakenOver" in others) return { wasTakenOver: others.wasTakenOver, check, release }
+
+  await release()
+  if (tries === 1) throw new Error(`another run is using it: ${others.who}; if none is, remove ${folder}`)
+  await new Promise((resolve) => setTimeout(resolve, randomInt(MAX_STEP_BACK_MILLIS)))
+  return lock(journalPath, tries - 1)
 }

@@ -1,15 +1,17 @@
 /**
- * Decides whose fault a refusal is. A request that is refused along with the others is not to blame, so it is sent
- * again without using up a retry. One that is refused while others get through must not slow them down.
+ * Decides whose fault a refusal or a failure is. A request that meets it along with the others is not to blame, so it
+ * is sent again without using up a retry. One that meets it while others get through must not slow them down.
  */
 import * as Limiter from "./limiter.js"
-import { type Signal, unknown } from "./signal.js"
+import { type Failed, type Refused, type Signal, unknown } from "./limiter.js"
+import { isWorthWaiting } from "./patience.js"
 
-/** The refusals of one request so far. */
-export interface Refusals {
-  /** When it was last refused while the origin was thought to accept. Infinity if all were refused then. */
+/** The refusals and failures of one request so far. */
+export interface Setbacks {
+  readonly count: number
+  /** When it last had one while the origin was thought to accept. Infinity if all were refused then. */
   readonly suspectSince: number
-  /** How often it was refused while others got through. */
+  /** How often it had one while others got through. */
   readonly alone: number
   /** Its last refusal made all the others wait. */
   readonly causedHold: boolean
@@ -21,25 +23,27 @@ export interface Verdict {
   readonly isFree: boolean
   /** The pause before that, in which others go first. */
   readonly pauseMillis: number
-  /** The limiter keeps to the wait that the origin asked for, so the request can spend it in line. */
+  /** The gate keeps it waiting for as long as it has to, so it can spend its pause in line. */
   readonly isHeld: boolean
-  readonly refusals: Refusals | undefined
+  readonly setbacks: Setbacks | undefined
 }
 
 /** The request that made an attempt. */
 export interface Sender {
-  readonly refusals: Refusals | undefined
+  readonly setbacks: Setbacks | undefined
   /** Its policy's `maxRetryAfter`. */
   readonly maxWaitMillis: number
+  readonly isPatient: boolean
   /** Other requests are waiting or in flight. */
   readonly hasCompany: boolean
 }
 
-/** Many quotas are by the minute. Refusals are waited out for a little longer, so that a probe sees the next minute. */
-const MINUTE_MILLIS = 60_000
-const WAIT_MARGIN = 1.25
+interface Settled {
+  readonly limiter: Limiter.Limiter
+  readonly verdict: Verdict
+}
 
-/** After being refused alone this often, a request is taken to be the cause even when no others are left to compare. */
+/** After a setback of its own this often, a request is taken to be the cause even when no others are left to compare. */
 const PROVEN_ALONE = 2
 
 const MAX_FREE_ALONE = 4
@@ -49,78 +53,114 @@ const STEP_ASIDE_MILLIS = 50
 /** A refused request lets this many others go first, which shows whether they are refused too. */
 const TURNS_TO_SIT_OUT = 2
 
-export const counts: Verdict = { isFree: false, pauseMillis: 0, isHeld: false, refusals: undefined }
+export const counts: Verdict = { isFree: false, pauseMillis: 0, isHeld: false, setbacks: undefined }
 
-/** Whether a request with this `maxRetryAfter` goes on waiting for an origin that refuses, at no cost to its retries. */
-export const isWorthWaiting = (
-  { acceptedSentAt, heldUntil, inFlight, probeFailedAt, state }: Limiter.Limiter,
-  maxWaitMillis: number
-): boolean => {
-  if (state._tag === "Down") return false
-  const isPatient = maxWaitMillis > MINUTE_MILLIS
-  const hasAccepted = acceptedSentAt > -Infinity
-  if (isPatient && state._tag === "Limited") {
-    // An origin that takes only a few at once has room again when it answers, however long that takes.
-    if (state.isBusy) return true
-    // Some origins name the same short wait however far off the reset is. Together those are one long wait.
-    const namesWaits = heldUntil > probeFailedAt
-    if (hasAccepted && namesWaits && heldUntil - state.since <= maxWaitMillis) return true
-  }
-  const failingMillis = state._tag === "Limited" ? state.failingMillis : 0
-  if (failingMillis >= WAIT_MARGIN * Math.min(maxWaitMillis, MINUTE_MILLIS)) return false
-  // An origin that has never accepted anything may never do so. Only a patient policy waits to find out.
-  return hasAccepted || inFlight > 0 || isPatient
-}
+const setbacksAfter = ({ setbacks }: Sender, suspectSince: number, isAlone: boolean, causedHold = false): Setbacks => ({
+  count: (setbacks?.count ?? 0) + 1,
+  suspectSince,
+  alone: (setbacks?.alone ?? 0) + (isAlone ? 1 : 0),
+  causedHold
+})
 
-const isAlone = (limiter: Limiter.Limiter, { hasCompany, refusals }: Sender): boolean => {
-  if (refusals === undefined) return false
-  // A probe that has failed in the meantime shows that others were refused too.
-  const { suspectSince } = refusals
-  const othersGotThrough = limiter.acceptedSentAt > suspectSince && limiter.probeFailedAt <= suspectSince
+/** Whether the origin has accepted a request that was sent after this one's last setback. */
+const othersGotThrough = (limiter: Limiter.Limiter, { suspectSince }: Setbacks): boolean =>
+  limiter.acceptedSentAt >= suspectSince
+
+const isRefusedAlone = (limiter: Limiter.Limiter, { hasCompany, setbacks }: Sender): boolean => {
+  if (setbacks === undefined) return false
+  // At a true limit some get through between any two refusals, but a probe fails in the meantime too.
+  const wasPassedOver = limiter.acceptedSentAt > setbacks.suspectSince && limiter.probeFailedAt <= setbacks.suspectSince
   // Everybody has waited for its sake and it is refused again, so another request has to find out.
-  const heldOthersInVain = refusals.causedHold && hasCompany
-  const isProven = refusals.alone >= PROVEN_ALONE && !hasCompany
-  return othersGotThrough || heldOthersInVain || isProven
+  const heldOthersInVain = setbacks.causedHold && hasCompany
+  const isProven = setbacks.alone >= PROVEN_ALONE && !hasCompany
+  return wasPassedOver || heldOthersInVain || isProven
 }
+
+const mayWait = (limiter: Limiter.Limiter, { isPatient, maxWaitMillis }: Sender): boolean =>
+  // The gate tells a patient request when its wait is over.
+  isPatient || isWorthWaiting(limiter, maxWaitMillis)
 
 const sitOutMillis = (limiter: Limiter.Limiter, { hasCompany }: Sender): number =>
   STEP_ASIDE_MILLIS + (hasCompany ? TURNS_TO_SIT_OUT * Limiter.gapMillisOf(limiter) : 0)
 
+const settleOwnRefusal = (
+  before: Limiter.Limiter,
+  sent: Limiter.Sent,
+  given: Signal,
+  refusal: Refused,
+  sender: Sender,
+  now: number
+): Settled => {
+  const setbacks = setbacksAfter(sender, now, true)
+  const { alone } = setbacks
+  // The first time may still be bad luck at a true limit, so a bare refusal counts once more.
+  const stillCounts = alone === 1 && refusal.waitMillis === 0 && before.state._tag === "Sending" && !sender.isPatient
+  const limiter = Limiter.onEnded(before, sent, stillCounts ? given : unknown, now)
+  const isFree = alone <= MAX_FREE_ALONE && mayWait(limiter, sender)
+  const backoffMillis = 2 * STEP_ASIDE_MILLIS * 2 ** Math.min(alone, MAX_FREE_ALONE)
+  const pauseMillis = refusal.waitMillis + Math.max(backoffMillis, sitOutMillis(limiter, sender))
+  return { limiter, verdict: { isFree, pauseMillis, isHeld: false, setbacks } }
+}
+
+const settleRefusal = (
+  before: Limiter.Limiter,
+  sent: Limiter.Sent,
+  given: Signal,
+  refusal: Refused,
+  sender: Sender,
+  now: number
+): Settled => {
+  const limiter = Limiter.onEnded(before, sent, given, now)
+  const isNamed = refusal.waitMillis > 0
+  const isFirst = before.state._tag === "Sending" && !Limiter.isOldNews(before, sent)
+  // A run of bad items is refused all at once, so under a patient policy each of them is a suspect.
+  const isSuspect = isFirst || (sender.isPatient && !isNamed)
+  const setbacks = setbacksAfter(sender, isSuspect ? now : Infinity, false, isFirst && isNamed)
+  const isHeld = isNamed || (sender.isPatient && limiter.state._tag !== "Sending")
+  const pauseMillis = isNamed ? refusal.waitMillis : sitOutMillis(limiter, sender)
+  return { limiter, verdict: { isFree: mayWait(limiter, sender), pauseMillis, isHeld, setbacks } }
+}
+
+/** An outage costs a patient request no retry, and one that fails by its own fault is no sign of an outage. */
+const settlePatientFailure = (
+  before: Limiter.Limiter,
+  sent: Limiter.Sent,
+  failure: Failed,
+  sender: Sender,
+  now: number
+): Settled => {
+  const earlier = before.state._tag === "Sending" && failure.sign !== "no connection" ? sender.setbacks : undefined
+  const isAlone = earlier !== undefined && (othersGotThrough(before, earlier) || earlier.alone > 0)
+  const isError = failure.sign === "error"
+  const isExplained = failure.sign === "silence" || (isError && before.errsOnBadItems)
+  // An origin that is still working on earlier requests will soon show whether it takes any.
+  const isNoSign = isAlone || (earlier !== undefined && (isExplained || Limiter.isBusy(before, sent)))
+  // Failing twice, while nothing else got through, is all that a few requests can show of an outage.
+  const isOutage = sender.setbacks !== undefined && !othersGotThrough(before, sender.setbacks)
+
+  const told = Limiter.onEnded(before, sent, isNoSign ? unknown : { ...failure, isOutage }, now)
+  const limiter = isAlone && isError ? { ...told, errsOnBadItems: true } : told
+  const isWaitedOut = limiter.state._tag !== "Sending"
+  const setbacks = setbacksAfter(sender, now, isAlone)
+  return { limiter, verdict: { isFree: isWaitedOut, pauseMillis: 0, isHeld: isWaitedOut, setbacks } }
+}
+
 /** Tells the limiter how an attempt ended, unless that says nothing about other requests, and gives the verdict. */
 export const settle = (
   before: Limiter.Limiter,
-  attempt: Limiter.Attempt,
+  sent: Limiter.Sent,
   given: Signal,
   sender: Sender,
   now: number
-): { readonly limiter: Limiter.Limiter; readonly verdict: Verdict } => {
+): Settled => {
   const signal = Limiter.interpret(before, given, now)
-  if (signal._tag !== "Refused") {
-    // A request that fails with no others around is left to its retry policy.
-    const isLoneFailure = signal._tag === "Failed" && !sender.hasCompany && before.state._tag === "Sending"
-    return { limiter: Limiter.onEnded(before, attempt, isLoneFailure ? unknown : given, now), verdict: counts }
+  if (signal._tag === "Refused") {
+    const settleAs = isRefusedAlone(before, sender) ? settleOwnRefusal : settleRefusal
+    return settleAs(before, sent, given, signal, sender, now)
   }
+  if (signal._tag === "Failed" && sender.isPatient) return settlePatientFailure(before, sent, signal, sender, now)
 
-  if (isAlone(before, sender)) {
-    const alone = (sender.refusals?.alone ?? 0) + 1
-    // The first time may still be bad luck at a true limit, so a bare refusal counts once more.
-    const stillCounts = alone === 1 && signal.waitMillis === 0 && before.state._tag === "Sending"
-    const limiter = Limiter.onEnded(before, attempt, stillCounts ? given : unknown, now)
-    const isFree = alone <= MAX_FREE_ALONE && isWorthWaiting(limiter, sender.maxWaitMillis)
-    const backoffMillis = 2 * STEP_ASIDE_MILLIS * 2 ** Math.min(alone, MAX_FREE_ALONE)
-    const pauseMillis = signal.waitMillis + Math.max(backoffMillis, sitOutMillis(limiter, sender))
-    return {
-      limiter,
-      verdict: { isFree, pauseMillis, isHeld: false, refusals: { suspectSince: now, alone, causedHold: false } }
-    }
-  }
-
-  const limiter = Limiter.onEnded(before, attempt, given, now)
-  const isFirst = before.state._tag === "Sending" && attempt.number > before.staleUpTo
-  const causedHold = isFirst && signal.waitMillis > 0
-  const refusals = { suspectSince: isFirst ? now : Infinity, alone: sender.refusals?.alone ?? 0, causedHold }
-  const isFree = isWorthWaiting(limiter, sender.maxWaitMillis)
-  const isHeld = signal.waitMillis > 0
-  const pauseMillis = isHeld ? signal.waitMillis : sitOutMillis(limiter, sender)
-  return { limiter, verdict: { isFree, pauseMillis, isHeld, refusals } }
+  // A request that fails with no others around is left to its retry policy.
+  const isLoneFailure = signal._tag === "Failed" && !sender.hasCompany && before.state._tag === "Sending"
+  return { limiter: Limiter.onEnded(before, sent, isLoneFailure ? unknown : signal, now), verdict: counts }
 }

@@ -1,5 +1,5 @@
 /**
- * Decides when the next request may go to one origin. It is a pure state machine, drawn in docs/rate-limits.md:
+ * Decides when the next request may go to one origin. It is a pure state machine, drawn in docs/architecture.md:
  *
  *   Sending --refusals--> Limited --a probe is accepted--> Sending, at a newly measured rate
  *   Sending --failures--> Down    --a probe is accepted--> Sending, at the same rate
@@ -10,14 +10,48 @@ import type { Quota } from "../http/quotas.js"
 import * as Budget from "./budget.js"
 import * as Load from "./load.js"
 import * as Rate from "./rate.js"
-import { bareRefusal, type Failed, type Refused, type Signal } from "./signal.js"
 
-export type State = { readonly _tag: "Sending" } | Probing
+/** What the outcome of one attempt says about the origin. */
+export type Signal =
+  /** The origin dealt with the request, whatever the status. */
+  | { readonly _tag: "Accepted"; readonly quota: Quota | undefined }
+  | Refused
+  | Failed
+  /** An attempt that was given up, or that says nothing about other requests. */
+  | { readonly _tag: "Unknown" }
+
+/** How an origin shows that it takes nothing. "error" is a 500, and "gateway" any other failure after sending. */
+export type Sign = "refusal" | "no credit" | "no connection" | "gateway" | "error" | "silence"
+
+/** The origin turned the request away for its rate. */
+export interface Refused {
+  readonly _tag: "Refused"
+  readonly sign: Sign
+  /** The wait that it asks for, or 0. */
+  readonly waitMillis: number
+  readonly isQuotaSpent: boolean
+}
+
+/** No connection, or a status such as 502. Some origins also refuse with a bare 503, which is `isOverloaded`. */
+export interface Failed {
+  readonly _tag: "Failed"
+  readonly sign: Sign
+  readonly isOverloaded: boolean
+  /** It is enough by itself to show an outage. */
+  readonly isOutage?: boolean
+}
+
+export const unknown: Signal = { _tag: "Unknown" }
+
+export type State = { readonly _tag: "Sending" } | Trouble
 
 /** Only probes are sent, each twice as long after the one before. */
-interface Probing {
+export interface Trouble {
   readonly _tag: "Limited" | "Down"
   readonly since: number
+  /** That of the last probe. */
+  readonly sign: Sign
+  readonly probes: number
   readonly gapMillis: number
   /** How long probes have been failing. A long wait that the origin asked for counts only in part. */
   readonly failingMillis: number
@@ -49,15 +83,21 @@ export interface Limiter {
   readonly lastSentAt: number
   /** When the newest of the accepted attempts was sent. */
   readonly acceptedSentAt: number
+  /** It has accepted something, however long ago. */
+  readonly hasAccepted: boolean
   readonly probeFailedAt: number
   readonly outageEndedAt: number
   /** This origin's bare 503s are refusals. */
   readonly refusesWith503: boolean
+  /** It has answered some request with 500 again and again, while it took others. */
+  readonly errsOnBadItems: boolean
 }
 
 /** What the limiter needs to know of an attempt when it ends. */
-export interface Attempt extends Load.Sample {
+export interface Sent extends Load.Sample {
   readonly number: number
+  /** A scout is expected to be refused, so it does not count as a probe that failed. */
+  readonly isScout: boolean
 }
 
 const FIRST_GAP_MILLIS = 25
@@ -106,9 +146,11 @@ export const initial = (now: number): Limiter => ({
   heldUntil: 0,
   lastSentAt: now,
   acceptedSentAt: -Infinity,
+  hasAccepted: false,
   probeFailedAt: -Infinity,
   outageEndedAt: -Infinity,
-  refusesWith503: false
+  refusesWith503: false,
+  errsOnBadItems: false
 })
 
 /** When the next attempt may be sent. Infinity means once another has ended. */
@@ -128,16 +170,32 @@ export const isHeld = (limiter: Limiter, now: number): boolean => closedUntil(li
 /** Infinity if there is no rate to keep to. */
 export const perSecond = ({ rate, sendingMillis }: Limiter): number => 1000 * Rate.current(rate, sendingMillis)
 
+/** After a wait that the origin named, a further refusal begins a new hold. Bare refusals are all one hold. */
+export const hasRunOut = (limiter: Limiter, now: number): boolean => {
+  const { heldUntil, state } = limiter
+  const wasNamed = state._tag === "Sending" || heldUntil > state.since
+  return wasNamed && closedUntil(limiter) <= now
+}
+
+/** Whether an attempt's refusal or failure tells nothing that the last slowdown did not. */
+export const isOldNews = ({ staleUpTo }: Limiter, { isScout, number }: Sent): boolean => isScout || number <= staleUpTo
+
+/** Whether an attempt that was sent before this one is still in flight, as this one is. */
+export const isBusy = ({ inFlight, sent }: Limiter, { number }: Sent): boolean => inFlight - 1 > sent - number
+
 export const isExpired = (limiter: Limiter, now: number): boolean =>
   limiter.inFlight === 0 && now - Math.max(limiter.lastSentAt, limiter.nextAt, closedUntil(limiter)) > MEMORY_MILLIS
+
+export const expire = ({ hasAccepted }: Limiter, now: number): Limiter => ({ ...initial(now), hasAccepted })
 
 export const hasLearned = ({ budget, heldUntil, load, staleUpTo }: Limiter): boolean =>
   staleUpTo > 0 || heldUntil > 0 || budget !== undefined || load.maxInFlight < Infinity
 
 /** Drops what has been learned about limits, but not the attempts that are in flight. */
-export const forget = ({ acceptedSentAt, inFlight, load, sent }: Limiter, now: number): Limiter => ({
+export const forget = ({ acceptedSentAt, hasAccepted, inFlight, load, sent }: Limiter, now: number): Limiter => ({
   ...initial(now),
   acceptedSentAt,
+  hasAccepted,
   inFlight,
   load,
   sent
@@ -157,13 +215,15 @@ export const gapMillisOf = (limiter: Limiter): number =>
 const toleranceOf = ({ rate }: Limiter): number => (Rate.isPointless(rate) ? TOLERANCE : 1)
 
 /** Probes go by the clock and never wait for one another, since one may be waiting for a nested request. */
-const withWiderGap = (state: Probing): Probing => ({
+const withWiderGap = (state: Trouble): Trouble => ({
   ...state,
+  probes: state.probes + 1,
   gapMillis: Math.max(state.gapMillis, Math.min(2 * state.gapMillis, MAX_GAP_MILLIS[state._tag]))
 })
 
 export const onSent = (before: Limiter, now: number): Limiter => {
-  const limiter = isExpired(before, now) ? initial(now) : before
+  // In trouble a long gap is one between probes.
+  const limiter = before.state._tag === "Sending" && isExpired(before, now) ? expire(before, now) : before
   const { nextAt, sent, state } = limiter
   const gapMillis = gapMillisOf(limiter)
   const dueAt = Math.min(Math.max(nextAt, now - TIMER_SLACK_MILLIS), now)
@@ -182,7 +242,7 @@ export const onSent = (before: Limiter, now: number): Limiter => {
 }
 
 /** From Limited or Down back to Sending. */
-const resume = (limiter: Limiter, state: Probing, now: number): Limiter => {
+const resume = (limiter: Limiter, state: Trouble, now: number): Limiter => {
   const resumed = { ...limiter, state: sending, errorScore: 0 }
   if (state._tag === "Down") return { ...resumed, outageEndedAt: now, nextAt: now }
   // A quota that is reported with every response says all that there is to know of the rate.
@@ -194,29 +254,40 @@ const resume = (limiter: Limiter, state: Probing, now: number): Limiter => {
 }
 
 /** Into Limited or Down, or on to the next probe. */
-const backOff = (limiter: Limiter, attempt: Attempt, cause: Refused | Failed, now: number): Limiter => {
+const backOff = (limiter: Limiter, attempt: Sent, cause: Refused | Failed, now: number): Limiter => {
   const { inFlight, sent, state } = limiter
-  const _tag: Probing["_tag"] = cause._tag === "Refused" ? "Limited" : "Down"
+  const _tag: Trouble["_tag"] = cause._tag === "Refused" ? "Limited" : "Down"
+  const { sign } = cause
   const isQuotaSpent = cause._tag === "Refused" && cause.isQuotaSpent
-  const isBusy = inFlight > sent - attempt.number
+  // This attempt no longer counts among those in flight.
+  const isStillBusy = isBusy({ ...limiter, inFlight: inFlight + 1 }, attempt)
   const leastGapMillis = rateGapMillis(limiter)
   if (state._tag === "Sending") {
     const gapMillis = leastGapMillis || FIRST_GAP_MILLIS
-    const probing = { _tag, since: now, gapMillis, failingMillis: 0, isQuotaSpent, isBusy }
+    const probing = {
+      _tag,
+      since: now,
+      sign,
+      probes: 0,
+      gapMillis,
+      failingMillis: 0,
+      isQuotaSpent,
+      isBusy: isStillBusy
+    }
     return { ...limiter, state: probing, staleUpTo: sent, nextAt: limiter.nextAt || now + gapMillis }
   }
   const gapMillis = Math.max(leastGapMillis, Math.min(state.gapMillis, MAX_GAP_MILLIS[_tag]))
   const failingMillis = Math.min(now - state.since, state.failingMillis + MAX_COUNTED_WAIT_MILLIS)
   return {
     ...limiter,
-    state: { ...state, _tag, gapMillis, failingMillis, isBusy },
+    state: { ...state, _tag, sign, gapMillis, failingMillis, isBusy: isStillBusy },
     staleUpTo: sent,
     nextAt: now + gapMillis,
     probeFailedAt: now
   }
 }
 
-const onAccepted = (limiter: Limiter, attempt: Attempt, quota: Quota | undefined, now: number): Limiter => {
+const onAccepted = (limiter: Limiter, attempt: Sent, quota: Quota | undefined, now: number): Limiter => {
   const { inFlight, sent, state } = limiter
   const tolerance = toleranceOf(limiter)
   const next = {
@@ -225,7 +296,8 @@ const onAccepted = (limiter: Limiter, attempt: Attempt, quota: Quota | undefined
     budget: Budget.onAccepted(limiter.budget, quota, attempt.number, sent, now),
     load: Load.onResponse(limiter.load, attempt, inFlight, now),
     errorScore: Math.max(0, Math.min(limiter.errorScore, LIMIT_SCORE * tolerance) - ACCEPTANCE_SCORE * tolerance),
-    acceptedSentAt: Math.max(limiter.acceptedSentAt, attempt.sentAt)
+    acceptedSentAt: Math.max(limiter.acceptedSentAt, attempt.sentAt),
+    hasAccepted: true
   }
   return state._tag === "Sending" || attempt.number <= limiter.staleUpTo ? next : resume(next, state, now)
 }
@@ -237,22 +309,22 @@ const hasMetLimit = (limiter: Limiter): boolean => {
   return (wasCleanRun && !Rate.isPointless(rate)) || errorScore + 1 >= LIMIT_SCORE * toleranceOf(limiter)
 }
 
-const onRefused = (before: Limiter, attempt: Attempt, refusal: Refused, now: number): Limiter => {
+const onRefused = (before: Limiter, attempt: Sent, refusal: Refused, now: number): Limiter => {
   const { waitMillis } = refusal
   // A wait that is named now is newer than any quota, and wins over it.
   const limiter = waitMillis > 0 ? { ...hold(before, now + waitMillis), budget: undefined } : before
   // Even a wait that is old news has to end with a probe, and not with every request at once.
   const needsProbe = waitMillis > 0 && limiter.state._tag === "Sending"
-  if (attempt.number <= limiter.staleUpTo && !needsProbe) return limiter
+  if (isOldNews(limiter, attempt) && !needsProbe) return limiter
   const isBadLuck = limiter.state._tag === "Sending" && waitMillis === 0 && !hasMetLimit(limiter)
   if (isBadLuck) return { ...limiter, errorScore: limiter.errorScore + 1 }
   return backOff({ ...limiter, errorScore: 0 }, attempt, refusal, now)
 }
 
-const onFailed = (limiter: Limiter, attempt: Attempt, failure: Failed, now: number): Limiter => {
-  if (attempt.number <= limiter.staleUpTo) return limiter
+const onFailed = (limiter: Limiter, attempt: Sent, failure: Failed, now: number): Limiter => {
+  if (isOldNews(limiter, attempt)) return limiter
   const errorScore = limiter.errorScore + 1
-  const isOutage = limiter.state._tag === "Down" || errorScore >= OUTAGE_SCORE
+  const isOutage = limiter.state._tag === "Down" || failure.isOutage === true || errorScore >= OUTAGE_SCORE
   return isOutage ? backOff(limiter, attempt, failure, now) : { ...limiter, errorScore }
 }
 
@@ -260,11 +332,11 @@ const onFailed = (limiter: Limiter, attempt: Attempt, failure: Failed, now: numb
 export const interpret = (limiter: Limiter, signal: Signal, now: number): Signal => {
   if (signal._tag !== "Failed" || !signal.isOverloaded) return signal
   const isLimit = limiter.refusesWith503 || now - limiter.outageEndedAt < RELAPSE_MILLIS
-  return isLimit ? bareRefusal : signal
+  return isLimit ? { _tag: "Refused", sign: signal.sign, waitMillis: 0, isQuotaSpent: false } : signal
 }
 
 /** After an attempt has ended, however it did. */
-export const onEnded = (before: Limiter, attempt: Attempt, given: Signal, now: number): Limiter => {
+export const onEnded = (before: Limiter, attempt: Sent, given: Signal, now: number): Limiter => {
   const signal = interpret(before, given, now)
   if (signal._tag === "Accepted") return onAccepted(before, attempt, signal.quota, now)
   const limiter = { ...before, inFlight: before.inFlight - 1, accepted: Math.max(0, before.accepted - 1) }

@@ -31,10 +31,13 @@ export const initial: Load = { maxInFlight: Infinity, latencyMillis: 0, unloaded
 
 const average = (before: number, sample: number, weight: number): number => before + weight * (sample - before)
 
-/** At first the fastest response has to stand for it. Once the concurrency is at its least, it can be measured. */
-const unloadedAfter = ({ maxInFlight, unloadedMillis }: Load, sample: Sample, millis: number): number => {
-  if (maxInFlight === Infinity) return Math.min(unloadedMillis, millis)
-  return sample.inFlight <= MIN_IN_FLIGHT ? average(unloadedMillis, millis, 1 / 2) : unloadedMillis
+/**
+ * It is measured by the attempts that had next to no company. Those may have been for a quicker route, so it is raised
+ * by any response that is slower than waiting behind all the others could explain.
+ */
+const unloadedAfter = ({ unloadedMillis }: Load, { inFlight }: Sample, millis: number): number => {
+  if (inFlight > MIN_IN_FLIGHT) return Math.max(unloadedMillis, millis / inFlight)
+  return unloadedMillis === Infinity ? millis : average(unloadedMillis, millis, 1 / 2)
 }
 
 export const onResponse = (load: Load, sample: Sample, inFlight: number, now: number): Load => {

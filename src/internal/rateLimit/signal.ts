@@ -1,44 +1,40 @@
-/** What the outcome of one attempt says about the origin's limits. */
-import { type Quota, quotaOf } from "../http/quotas.js"
-import { askedWaitMillis, isRefusal, type Reply } from "../http/rateLimit.js"
-import { isOverloaded, isUnavailable } from "../http/retry.js"
+/** What the outcome of one attempt says about the origin. */
+import type { Answer } from "../description/answer.js"
+import type { Rules } from "../description/types.js"
+import { quotaOf } from "../http/quotas.js"
+import { askedWaitMillis } from "../http/rateLimit.js"
+import { isFailing, isOverloaded, isUnavailable } from "../http/retry.js"
+import { isUnsent, TransportError } from "../stack/exchange.js"
+import { type Signal, unknown } from "./limiter.js"
 
-export type Signal =
-  /** The origin dealt with the request, whatever the status. */
-  | { readonly _tag: "Accepted"; readonly quota: Quota | undefined }
-  | Refused
-  | Failed
-  /** A timeout, a broken connection, or an attempt that was given up. */
-  | { readonly _tag: "Unknown" }
-
-/** The origin turned the request away for its rate. */
-export interface Refused {
-  readonly _tag: "Refused"
-  /** The wait that it asks for, or 0. */
-  readonly waitMillis: number
-  readonly isQuotaSpent: boolean
+const signalOfError = (error: TransportError, { isPatient }: Rules): Signal => {
+  const failed = { _tag: "Failed", isOverloaded: false } as const
+  if (isPatient ? isUnsent(error) : error.kind === "NoConnection") return { ...failed, sign: "no connection" }
+  if (!isPatient) return unknown
+  if (error.kind === "Timeout") return { ...failed, sign: "silence" }
+  return error.kind === "Broken" ? { ...failed, sign: "gateway" } : unknown
 }
 
-/** No connection, or a status such as 502. Some origins also refuse with a bare 503, which is `isOverloaded`. */
-export interface Failed {
-  readonly _tag: "Failed"
-  readonly isOverloaded: boolean
-}
-
-export const unknown: Signal = { _tag: "Unknown" }
-
-export const noConnection: Signal = { _tag: "Failed", isOverloaded: false }
-
-export const bareRefusal: Refused = { _tag: "Refused", waitMillis: 0, isQuotaSpent: false }
-
-/** A quota on a success counts only if it is reset within `maxWaitMillis`, since nobody would wait for a later one. */
-export const signalOf = (reply: Reply, maxWaitMillis: number, wallTime: number): Signal => {
-  const quota = quotaOf(reply.headers, wallTime)
-  if (isRefusal(reply)) {
-    const waitMillis = askedWaitMillis(reply, wallTime) ?? 0
-    return { _tag: "Refused", waitMillis, isQuotaSpent: quota?.remaining === 0 }
+const signalOfAnswer = ({ refusal, wire }: Answer, rules: Rules, wallTime: number): Signal => {
+  if (wire === undefined) return unknown
+  const { headers, status } = wire
+  const quota = quotaOf(headers, wallTime)
+  if (refusal !== undefined) {
+    const waitMillis = askedWaitMillis(wire, wallTime, true) ?? 0
+    const sign = refusal.isCreditGone ? "no credit" : refusal.isCertain ? "refusal" : "gateway"
+    return { _tag: "Refused", sign, waitMillis, isQuotaSpent: quota?.remaining === 0 }
   }
-  if (isUnavailable(reply.status)) return { _tag: "Failed", isOverloaded: isOverloaded(reply.status) }
-  const isInReach = quota?.resetMillis !== undefined && quota.resetMillis <= maxWaitMillis
+  if (rules.isPatient ? isFailing(status) : isUnavailable(status)) {
+    const sign = status === 500 ? "error" : status === 529 ? "refusal" : "gateway"
+    return { _tag: "Failed", sign, isOverloaded: isOverloaded(status) }
+  }
+  // Nobody would wait for a later reset.
+  const isInReach = quota?.resetMillis !== undefined && quota.resetMillis <= rules.maxRetryAfterMillis
   return { _tag: "Accepted", quota: isInReach ? quota : undefined }
+}
+
+/** A patient policy takes more kinds of failure for signs of an outage. */
+export const signalOf = (ending: Answer | TransportError | undefined, rules: Rules, wallTime: number): Signal => {
+  if (ending === undefined) return unknown
+  return ending instanceof TransportError ? signalOfError(ending, rules) : signalOfAnswer(ending, rules, wallTime)
 }

@@ -1,6 +1,7 @@
 /** One request to one URL, as the cache and the flights see it. */
 import { hash } from "node:crypto"
 import type { Key } from "../cache/store.js"
+import { objectIdOf } from "../collections/objectId.js"
 import type { Ask } from "../http/freshness.js"
 import { type Fields, isIdempotent, isRead, withFields } from "../http/message.js"
 import { isConditional, requestDirectives } from "../http/reuse.js"
@@ -10,6 +11,7 @@ import type { Token } from "./auth.js"
 import { overrideKey, overrideOf } from "./override.js"
 import { isComparable } from "./payload.js"
 import type { Plan } from "./plan.js"
+import { isWrite } from "./resend.js"
 import type { Settings } from "./settings.js"
 import { firstTarget, rewrite, type Target } from "./target.js"
 
@@ -68,6 +70,8 @@ export const makeHop = (
   const rewritten = href !== asked && cacheKey === undefined ? href : undefined
   const directives = requestDirectives(headers)
   const isCacheable = cacheKey !== undefined || (isRead(method) && payload === undefined)
+  // An item hears only of its own sends, so its writes may not share another's.
+  const isRecorded = plan.item !== undefined && isWrite(plan.request, method)
   return {
     plan,
     target,
@@ -84,7 +88,7 @@ export const makeHop = (
     mode: isConditional(headers) && plan.mode !== "only-if-cached" ? "reload" : plan.mode,
     key: { name: cacheKey ?? asked, partition: partitionOf(plan.settings, method, rewritten, headers) },
     usesCache: isCacheable && plan.mode !== "no-store" && plan.bodyMode !== "download" && !directives.noStore,
-    merges: (merge ?? isRead(method)) && plan.bodyMode !== "download" && isComparable(payload),
+    merges: (merge ?? isRead(method)) && !isRecorded && plan.bodyMode !== "download" && isComparable(payload),
     token: undefined,
     isLastToken: undefined,
     wasStored: undefined
@@ -116,6 +120,7 @@ export const mergeKeyOf = (hop: Hop): string => {
   let text = `${hop.method} ${hop.href} ${key.partition} ${plan.mode} ${plan.bodyMode} ${plan.redirect} `
   text += `${plan.maxBodyBytes} ${plan.ifErrorMillis} ${request.idempotent ?? isIdempotent(hop.method)} ${policy} ${request.freshness ? overrideKey(request.freshness) : ""}`
   if (target.payload?.content instanceof Uint8Array) text += `\nbody ${hash("sha256", target.payload.content)}`
+  if (plan.isRefusal !== settings.isRefusal) text += `\nrefusal ${objectIdOf(plan.isRefusal ?? settings)}`
   if (plan.letsEventsIdle) text += "\nidle"
   if (target.cacheKey !== undefined) text += `\nkey ${JSON.stringify(target.cacheKey)}`
   if (headers === settings.headers) return text

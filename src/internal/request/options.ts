@@ -5,6 +5,7 @@ import type { HeadersInput } from "../description/inputTypes.js"
 import type { Retry } from "../description/types.js"
 import { knownNames } from "../description/unknownOptions.js"
 import type { DurationInput } from "../effect/index.js"
+import type { IsRefusal } from "../http/refusal.js"
 import type { Outgoing, TransportError } from "../stack/exchange.js"
 import type { Reply } from "../stack/network.js"
 
@@ -53,8 +54,10 @@ export interface Options<R = never> {
         readonly shared?: boolean | undefined
       }
     | undefined
-  /** The retry policy or Schedule for requests that name none. Default `RetryPolicy.make()`. */
+  /** The retry policy for requests that name none, or its options, or a Schedule. Default `RetryPolicy.make()`. */
   readonly retry?: Retry | undefined
+  /** Tells an API's own ways of saying "not so fast", beside the usual ones. `text` is the body's first 2 KiB. */
+  readonly isRefusal?: IsRefusal | undefined
   /** The User-Agent header. Default: the application's `name/version`. */
   readonly userAgent?: string | undefined
   /** The largest body that is read into memory, after decompression. Default 64 MiB. */
@@ -93,6 +96,7 @@ export const queueOptions = knownNames<Options>("the queue", {
   concurrency: 1,
   perOrigin: 1,
   retry: 1,
+  isRefusal: 1,
   userAgent: 1,
   maxBodyBytes: 1,
   maxPending: 1,

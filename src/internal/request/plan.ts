@@ -1,12 +1,16 @@
 /** Checks a request, before anything is sent. */
 import type * as Request from "../../Request.js"
+import { patient } from "../../RetryPolicy.js"
 import type { Refresh } from "../description/answer.js"
 import * as check from "../description/check.js"
 import { secretNames } from "../description/inputs.js"
+import { dropInPolicy } from "../description/policy.js"
 import type { Rules } from "../description/types.js"
 import { emptyHeaders } from "../effect/index.js"
 import { CACHE_MODES, type CacheMode } from "../http/freshness.js"
+import type { IsRefusal } from "../http/refusal.js"
 import { isParser } from "../parse/parser.js"
+import type { Item } from "./item.js"
 import { rulesOf, type Settings } from "./settings.js"
 
 /** How a caller takes the body: whole for a parser, as it arrives, or as it arrives while holding a dispatcher. */
@@ -19,6 +23,9 @@ export interface Plan {
   readonly request: Request.Any
   readonly bodyMode: BodyMode
   readonly rules: Rules
+  /** The item of a batch that it is made for. */
+  readonly item: Item | undefined
+  readonly isRefusal: IsRefusal | undefined
   readonly mode: CacheMode
   /** 0 for the most urgent. */
   readonly urgency: number
@@ -38,7 +45,7 @@ export interface Plan {
 const PRIORITIES = ["immediate", "high", "normal", "low"] as const
 const REDIRECT_MODES = ["follow", "manual", "error"] as const
 
-const checkType = (name: string, value: unknown, type: "boolean" | "string"): void => {
+const checkType = (name: string, value: unknown, type: "boolean" | "string" | "function"): void => {
   if (value !== undefined && typeof value !== type) throw check.invalid(name, `a ${type}`, value)
 }
 
@@ -48,8 +55,15 @@ const withOwnCredentials = (settings: Settings, { headers }: Request.Any): Setti
   return names.length === 0 ? settings : { ...settings, credentialHeaders: [...settings.credentialHeaders, ...names] }
 }
 
-const rulesFor = ({ retry, timeout }: Request.Any, settings: Settings): Rules => {
-  const rules = retry === undefined ? settings.rules : rulesOf(retry)
+const policyRulesFor = ({ retry }: Request.Any, settings: Settings, item: Item | undefined): Rules => {
+  const namesNone = retry === undefined || retry === dropInPolicy
+  if (item !== undefined && namesNone && !settings.namesPolicy) return rulesOf(patient)
+  return retry === undefined ? settings.rules : rulesOf(retry)
+}
+
+const rulesFor = (request: Request.Any, settings: Settings, item: Item | undefined): Rules => {
+  const { timeout } = request
+  const rules = policyRulesFor(request, settings, item)
   if (timeout === undefined) return rules
   const timeoutMillis = check.positiveMillis("timeout", timeout)
   if (timeoutMillis === rules.timeoutMillis) return rules
@@ -57,10 +71,17 @@ const rulesFor = ({ retry, timeout }: Request.Any, settings: Settings): Rules =>
   return { ...rules, timeoutMillis, key: `${rules.key} timeout ${timeoutMillis}` }
 }
 
-export const planOf = (request: Request.Any, bodyMode: BodyMode, wantsRefresh: boolean, settings: Settings): Plan => {
+export const planOf = (
+  request: Request.Any,
+  bodyMode: BodyMode,
+  wantsRefresh: boolean,
+  settings: Settings,
+  item: Item | undefined
+): Plan => {
   if (!isParser(request.parser)) throw check.invalid("the parser", "a Parser, such as Parser.json", request.parser)
   if (request.parser.problem !== undefined) throw request.parser.problem
   if (request.problem !== undefined) throw request.problem
+  checkType("isRefusal", request.isRefusal, "function")
   checkType("merge", request.merge, "boolean")
   checkType("idempotent", request.idempotent, "boolean")
   checkType("cacheKey", request.cacheKey, "string")
@@ -69,7 +90,9 @@ export const planOf = (request: Request.Any, bodyMode: BodyMode, wantsRefresh: b
     request,
     bodyMode,
     wantsRefresh,
-    rules: rulesFor(request, settings),
+    rules: rulesFor(request, settings, item),
+    item,
+    isRefusal: request.isRefusal ?? settings.isRefusal,
     mode: check.oneOf("cache", request.cache ?? "default", CACHE_MODES),
     urgency: PRIORITIES.indexOf(check.oneOf("priority", request.priority, PRIORITIES)),
     redirect: check.oneOf("redirect", request.redirect ?? "follow", REDIRECT_MODES),

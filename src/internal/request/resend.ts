@@ -1,17 +1,51 @@
-/** The one rule for sending a request again. Retries, tokens, redirects, refreshes, parsers and downloads all ask it. */
+/**
+ * What became of a write, and whether a request may be sent again.
+ *
+ * Retries, the cache and a batch's journal all take the first from `fateOf`. Retries, tokens, redirects, refreshes,
+ * parsers and downloads all take the second from `mayResend`.
+ */
 import type * as Request from "../../Request.js"
-import { isIdempotent } from "../http/message.js"
-import type { Hop } from "./hop.js"
+import { type Head, isIdempotent } from "../http/message.js"
+import type { Refusal } from "../http/refusal.js"
+import { isMove } from "../http/redirect.js"
+import { isUnsent, TransportError } from "../stack/exchange.js"
 
-/** What is known of the last time that it was sent. A 401 or a 307 says that the origin did nothing. */
-export type LastSend = "not-carried-out" | "maybe-carried-out"
+/** What these rules need of a hop. */
+interface Sendable {
+  readonly method: string
+  readonly url: URL
+  readonly plan: { readonly request: Request.Any }
+  readonly target: { readonly payload: { readonly oneShot: boolean } | undefined }
+}
+
+/** The first two are given only on proof that the origin did nothing. */
+export type Fate = "never left" | "turned down" | "in doubt" | "carried out"
 
 /** Whether carrying a request out twice would differ from once. A redirect may have changed its method. */
 export const isWrite = ({ idempotent }: Request.Any, method: string): boolean => !(idempotent ?? isIdempotent(method))
 
-export const mayResend = ({ method, plan, target }: Hop, lastSend: LastSend): boolean => {
+/** `refusal` is what the response was recognised as, if anything. */
+export const fateOf = ({ url }: Sendable, ending: Head | TransportError, refusal?: Refusal): Fate => {
+  if (ending instanceof TransportError) return isUnsent(ending) || ending.kind === "Invalid" ? "never left" : "in doubt"
+  if (refusal?.isCertain === true) return "turned down"
+
+  const { status } = ending
+  // Timeout layers answer these two while the handler goes on.
+  if (status === 408 || status === 499) return "in doubt"
+  if ((status >= 400 && status < 500) || status === 529) return "turned down"
+  // RFC 9110 §15.4.8 and §15.4.9: these ask for the same request elsewhere.
+  if (status === 307 || status === 308) return "turned down"
+  if (isMove(url, ending)) return "in doubt"
+  if (status < 300 || status === 302 || status === 303) return "carried out"
+  // Gateways answer any 5xx, with Retry-After too, while the backend goes on.
+  return "in doubt"
+}
+
+export const mayHaveActed = (fate: Fate): boolean => fate === "in doubt" || fate === "carried out"
+
+/** `fate` is that of the last time that it was sent. */
+export const mayResend = ({ method, plan, target }: Sendable, fate: Fate): boolean => {
   // A stream body has been used up.
   if (target.payload?.oneShot) return false
-  if (lastSend === "not-carried-out") return true
-  return !isWrite(plan.request, method)
+  return !mayHaveActed(fate) || !isWrite(plan.request, method)
 }

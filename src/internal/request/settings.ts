@@ -39,6 +39,7 @@ export interface Settings {
   /** With the user's. The same object if there are none. */
   readonly ownHeaders: Fields
   readonly baseUrl: URL | undefined
+  readonly isRefusal: Options["isRefusal"]
   readonly cookies: Options["cookies"]
   readonly intercept: Options["intercept"]
   readonly ifErrorMillis: number
@@ -63,7 +64,7 @@ const knownRate = knownNames<Exclude<Rate, number>>("perOrigin.rate", { limit: 1
 
 export const rulesOf = (policy: RetryPolicy.RetryPolicy): Rules => {
   if (!Predicate.hasProperty(policy, "rules"))
-    throw check.invalid("retry", "a Schedule, or made by RetryPolicy.make", policy)
+    throw check.invalid("retry", "a retry policy, its options, or a Schedule", policy)
   if (policy.rules instanceof Error) throw policy.rules
   return policy.rules
 }
@@ -120,6 +121,9 @@ export const settingsOf = (options: Options): Settings => {
   if (rewriteUrl !== undefined && typeof rewriteUrl !== "function") {
     throw check.invalid("rewriteUrl", "a function", rewriteUrl)
   }
+  if (options.isRefusal !== undefined && typeof options.isRefusal !== "function") {
+    throw check.invalid("isRefusal", "a function", options.isRefusal)
+  }
   if (intercept !== undefined && typeof intercept !== "function")
     throw check.invalid("intercept", "a function", intercept)
   if (cookies !== undefined && !isJar(cookies))
@@ -140,6 +144,7 @@ export const settingsOf = (options: Options): Settings => {
     },
     rules: rulesOf(policyOf(options.retry ?? defaultPolicy)),
     namesPolicy: options.retry !== undefined,
+    isRefusal: options.isRefusal,
     headers,
     ownHeaders: own === undefined ? headers : { ...headers, ...checkHeaders(own, credentialHeaders) },
     baseUrl: options.baseUrl === undefined ? undefined : baseOf(options.baseUrl),

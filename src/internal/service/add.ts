@@ -10,9 +10,11 @@ import { deliver, runDelivery } from "../caller/delivery.js"
 import { needingNothing } from "../caller/userCode.js"
 import { type Answer, toResponse } from "../description/answer.js"
 import { knownNames } from "../description/unknownOptions.js"
+import type { Guest } from "../dispatch/waitingRoom.js"
 import { isDone } from "../effect/eager.js"
 import * as Fx from "../effect/index.js"
 import type { Core } from "../pipeline.js"
+import { keyOf } from "../rateLimit/key.js"
 import type { Hop } from "../request/hop.js"
 import { describeError, errorOf } from "./defects.js"
 import { nextValue } from "./follow.js"
@@ -74,21 +76,38 @@ const serve = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller)
 const forkSoon = <A, E, R, R2>({ context, core }: Added<A, E, R, R2>, run: () => Effect.Effect<void, never, R>) =>
   queueMicrotask(() => forkAs(context, needingNothing(run())).addObserver(core.work.end))
 
-/** Only a request that is sure to need the network may be held back. With a token or a jar, its key is not known yet. */
-const startOrHold = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller): void => {
-  const { fork, heldRequests, lookUp, settings } = added.core
-  const request = { caller, hop, start: () => forkSoon(added, () => serve(added, hop, caller)) }
-  const isOffline = hop.mode === "only-if-cached" || hop.directives.onlyIfCached
-  if (isOffline || !heldRequests.isCrowded(hop)) return heldRequests.enter(request, false)
-  if (!hop.usesCache) return heldRequests.enter(request, true)
-  if (settings.cookies !== undefined || settings.auth?.origins.has(hop.origin))
-    return heldRequests.enter(request, false)
+/** An added request in the waiting room. */
+const guestOf = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller): Guest => {
+  const guest: Guest = {
+    key: keyOf(hop),
+    urgency: hop.plan.urgency,
+    href: hop.merges ? hop.href : undefined,
+    start: (wasQueued) => {
+      if (wasQueued) added.core.addedRequests.onDequeued(caller)
+      added.core.addedRequests.onStarted(guest, caller)
+      forkSoon(added, () => serve(added, hop, caller))
+    },
+    line: undefined
+  }
+  return guest
+}
 
-  const holdIfMiss = (found: Exit.Exit<unknown, unknown>) =>
-    heldRequests.enter(request, Exit.isSuccess(found) && found.value === undefined)
+/** Only a request that is sure to need the network may be queued. With a token or a jar, its cache key is not known yet. */
+const startOrQueue = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Caller): void => {
+  const { addedRequests, fork, lookUp, settings } = added.core
+  const guest = guestOf(added, hop, caller)
+  const isOffline = hop.mode === "only-if-cached" || hop.directives.onlyIfCached
+  if (isOffline || !addedRequests.isCrowded(guest)) return addedRequests.enter(guest, caller, false)
+  if (!hop.usesCache) return addedRequests.enter(guest, caller, true)
+  if (settings.cookies !== undefined || settings.auth?.origins.has(hop.origin)) {
+    return addedRequests.enter(guest, caller, false)
+  }
+
+  const queueIfMiss = (found: Exit.Exit<unknown, unknown>) =>
+    addedRequests.enter(guest, caller, Exit.isSuccess(found) && found.value === undefined)
   const lookup = lookUp(caller, hop.key)
-  if (isDone(lookup)) holdIfMiss(lookup)
-  else fork(lookup).addObserver(holdIfMiss)
+  if (isDone(lookup)) queueIfMiss(lookup)
+  else fork(lookup).addObserver(queueIfMiss)
 }
 
 export const add = <A, E, R, R2>(
@@ -103,7 +122,7 @@ export const add = <A, E, R, R2>(
     // An instance of the user's own class may have any fields.
     if (Object.getPrototypeOf(listeners) === Object.prototype) known.note(listeners)
 
-    const hop = prepare(core, request, "whole", true)
+    const hop = prepare(core, request, fiber, "whole", true)
     if (Exit.isFailure(hop)) {
       core.work.begin()
       forkSoon(added, () => fail(added, hop.cause))
@@ -112,7 +131,7 @@ export const add = <A, E, R, R2>(
 
     const start = (caller: Caller): Handle => {
       core.work.begin()
-      startOrHold(added, hop.value, caller)
+      startOrQueue(added, hop.value, caller)
       return { cancel: Effect.asVoid(Effect.sync(() => core.callers.cancel([caller], "cancelled through its handle"))) }
     }
     const admitted = Effect.suspend(() => admit(core, hop.value, fiber, context))

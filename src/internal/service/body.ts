@@ -14,7 +14,7 @@ import type { Core } from "../pipeline.js"
 import { withPlan } from "../request/hop.js"
 import { tooLarge } from "../stack/body.js"
 import { failOnStatus, isSuccess, unknownCoding } from "./interpret.js"
-import { admit, ask, delivered, dismiss, explained, prepare } from "./run.js"
+import { admit, ask, delivered, dismiss, explained, prepareHere } from "./run.js"
 import type { NextChunk, Service } from "./types.js"
 
 const chunksOf = (reader: BodyReader): NextChunk =>
@@ -50,7 +50,7 @@ export const openBody = <E, R>(
   request: Request.Request<unknown, E, R>
 ): Effect.Effect<NextChunk, E | VolleyError, R | Scope.Scope> =>
   Effect.gen(function* () {
-    const hop = withPlan(yield* prepare(core, request, "stream"), { letsEventsIdle: true })
+    const hop = withPlan(yield* prepareHere(core, request, "stream"), { letsEventsIdle: true })
     const caller = yield* Effect.acquireRelease(
       Fx.withFiber<Caller>((fiber) => admit(core, hop, fiber)),
       (caller, exit) => {

@@ -31,7 +31,7 @@ export const execute = <A, E, R, B>(
   wrap: (value: A, answer: Answer) => B
 ): Effect.Effect<B, E | VolleyError, R> =>
   Fx.withFiber((fiber) =>
-    andThen(prepare(core, request, "whole"), (hop) => {
+    andThen(prepare(core, request, fiber, "whole"), (hop) => {
       const hit = fastPath(core, hop, fiber)
       const parsing = hit && interpret(request, hop, hit)
       if (hit && parsing && isDone(parsing) && Exit.isSuccess(parsing)) {
@@ -52,7 +52,7 @@ export const execute = <A, E, R, B>(
 /** The response's head, whatever its status, with a body that may still be arriving. */
 export const open = (core: Core, request: Request.Any): Effect.Effect<Answer, VolleyError> =>
   Fx.withFiber((fiber) =>
-    andThen(prepare(core, request, "stream"), (hop) => {
+    andThen(prepare(core, request, fiber, "stream"), (hop) => {
       const hit = fastPath(core, hop, fiber)
       if (hit === undefined)
         return withCaller(core, hop, fiber, (caller) => delivered(core, caller, ask(core, hop, caller)))

@@ -11,7 +11,7 @@ import { sameBytes } from "../http/message.js"
 import type { Core } from "../pipeline.js"
 import type { Caller } from "../caller/caller.js"
 import { type Hop, withPlan } from "../request/hop.js"
-import { admit, ask, delivered, dismiss, explained, parse, type Parsed, prepare } from "./run.js"
+import { admit, ask, delivered, dismiss, explained, parse, type Parsed, prepareHere } from "./run.js"
 
 /** The value that comes after `shown`, or first. Undefined if the refresh brought nothing new. */
 export const nextValue = <A, E, R>(
@@ -40,7 +40,7 @@ export const stream = <A, E, R>(
 ): Stream.Stream<Response<A>, E | VolleyError, R> =>
   Fx.streamUnwrap(
     Effect.gen(function* () {
-      const hop = yield* prepare(core, request, "whole", true)
+      const hop = yield* prepareHere(core, request, "whole", true)
       const caller = yield* Effect.acquireRelease(
         Fx.withFiber<Caller>((fiber) => admit(core, hop, fiber)),
         (caller, exit) => dismiss(core, caller, exit)

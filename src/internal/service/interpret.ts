@@ -15,9 +15,11 @@ import { tooLarge } from "../stack/body.js"
 
 const noOptions = {}
 
-/** A 2xx, or a 3xx that the caller asked to see. */
-export const isSuccess = ({ message }: Answer, hop: Hop): boolean =>
-  message.status < 300 || isRedirect(message) || (message.status === 304 && isConditional(hop.headers))
+/** A 2xx that is no refusal, or a 3xx that the caller asked to see. */
+export const isSuccess = ({ message, refusal }: Answer, hop: Hop): boolean => {
+  if (refusal !== undefined) return false
+  return message.status < 300 || isRedirect(message) || (message.status === 304 && isConditional(hop.headers))
+}
 
 const factsOf = ({ plan }: Hop, answer: Answer) => ({
   request: plan.request,

@@ -1,11 +1,12 @@
 /** The steps that `execute`, `stream`, `add`, `download` and `open` are made of, around the pipeline. */
 import * as Cause from "effect/Cause"
+import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Predicate from "effect/Predicate"
 import type * as Tracer from "effect/Tracer"
 import type * as Request from "../../Request.js"
-import { InvalidRequestError, isVolleyError, type VolleyError } from "../../VolleyError.js"
+import { InvalidRequestError, isVolleyError, ParseError, type VolleyError } from "../../VolleyError.js"
 import { type Caller, factsOf } from "../caller/caller.js"
 import { unlessAborted } from "../caller/cancel.js"
 import { type CallerContext, captureContext } from "../caller/context.js"
@@ -16,10 +17,13 @@ import { takeUnknownOptions } from "../description/unknownOptions.js"
 import { andThen, isDone } from "../effect/eager.js"
 import * as Fx from "../effect/index.js"
 import { once } from "../effect/once.js"
+import { firstRetryState, nextRetryState, type RetryState } from "../flight/retryState.js"
 import type { Core } from "../pipeline.js"
 import { firstHop, type Hop, withPlan } from "../request/hop.js"
+import { itemOf } from "../request/item.js"
 import { type BodyMode, planOf } from "../request/plan.js"
 import { mayResend } from "../request/resend.js"
+import * as metrics from "../telemetry/metrics.js"
 import { startSpan } from "../telemetry/span.js"
 import type { AnyFiber } from "../telemetry/telemetry.js"
 import { interpret, isSuccess } from "./interpret.js"
@@ -34,6 +38,7 @@ export interface Parsed<A> {
 export const prepare = (
   { settings, telemetry }: Core,
   request: Request.Any,
+  fiber: AnyFiber,
   bodyMode: BodyMode,
   wantsRefresh = false
 ): Exit.Exit<Hop, InvalidRequestError> => {
@@ -41,7 +46,7 @@ export const prepare = (
     return Exit.fail(new InvalidRequestError({ reason: "expected a Request, such as Request.json(url)" }))
   }
   try {
-    return Exit.succeed(firstHop(planOf(request, bodyMode, wantsRefresh, settings)))
+    return Exit.succeed(firstHop(planOf(request, bodyMode, wantsRefresh, settings, itemOf(fiber))))
   } catch (error) {
     if (!(error instanceof Invalid)) return Exit.die(error)
     const facts = { request, baseUrl: settings.baseUrl }
@@ -50,6 +55,10 @@ export const prepare = (
     takeUnknownOptions().forEach(telemetry.warnOnce)
   }
 }
+
+/** `prepare` on the present fiber. */
+export const prepareHere = (core: Core, request: Request.Any, bodyMode: BodyMode, wantsRefresh = false) =>
+  Fx.withFiber<Hop, InvalidRequestError>((fiber) => prepare(core, request, fiber, bodyMode, wantsRefresh))
 
 /** Lets a caller in, who must then be dismissed. */
 export const admit = (
@@ -81,7 +90,7 @@ export const explained = <E>(cause: Cause.Cause<E>, caller: Caller): Cause.Cause
 }
 
 /** Nobody is waiting at a screen for a download or for one item of a batch, so those are not logged as slow. */
-const mayBeSlow = ({ plan }: Hop): boolean => plan.bodyMode === "download" || plan.request.watcher !== undefined
+const mayBeSlow = ({ plan }: Hop): boolean => plan.bodyMode === "download" || plan.item !== undefined
 
 type Restore = <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
 
@@ -129,31 +138,65 @@ const mayFetchAgain = (hop: Hop, answer: Answer, error: unknown): boolean => {
   const wasStored = answer.wire === undefined || answer.wire.status === 304
   const mayUseNetwork = hop.mode !== "reload" && hop.mode !== "only-if-cached"
   // Only a fresh hit has sent nothing. A stale one follows a failed attempt, or has set off a refresh.
-  const maySend = answer.source === "cache" || mayResend(hop, "maybe-carried-out")
+  const maySend = answer.source === "cache" || mayResend(hop, "in doubt")
   return blamesBody && wasStored && mayUseNetwork && maySend
 }
 
-/** Runs the request's parser on an answer. A stored body that it refuses is dropped, and fetched once more. */
+/** Asks the retry policy about a body from the network that did not parse, and pauses if it is to be fetched again. */
+const pauseForRetry = (core: Core, hop: Hop, caller: Caller, state: RetryState, error: ParseError) =>
+  Effect.gen(function* () {
+    const { rules } = hop.plan
+    const asking = core.userCode.run(caller.context, () => nextRetryState(rules, state, { error }, core.timers))
+    const next = yield* unlessAborted(caller, asking)
+    if (next === undefined) return undefined
+    metrics.countRetry()
+    core.telemetry.mark(caller, { _tag: "Retrying", after: error._tag, pause: Duration.millis(next.pauseMillis) })
+    caller.attempts++
+    yield* unlessAborted(caller, core.timers.sleep(next.pauseMillis))
+    return next
+  })
+
+const mayRetryParsing = (hop: Hop, answer: Answer): boolean =>
+  answer.wire !== undefined && isSuccess(answer, hop) && hop.plan.rules.mayRetry && mayResend(hop, "in doubt")
+
+/**
+ * Runs the request's parser on an answer. A stored body that it refuses is dropped, and fetched once more. One from the
+ * network is fetched again if the retry policy says so.
+ */
 export const parse = <A, E, R>(
   core: Core,
   request: Request.Request<A, E, R>,
   hop: Hop,
   caller: Caller,
   answer: Answer,
-  parsing = interpret(request, hop, answer)
+  parsing = interpret(request, hop, answer),
+  retryState?: RetryState
 ): Effect.Effect<Parsed<A>, E | VolleyError, R> => {
   if (isDone(parsing) && Exit.isSuccess(parsing)) return Exit.succeed({ value: parsing.value, answer })
+
+  // The hops before the last have done their work, and the first may have been a write.
+  const lastHop = caller.lastHop ?? hop
+
+  const fetchAgain = (state: RetryState | undefined) => {
+    core.invalidations.remove({ _tag: "Key", key: answer.key })
+    const again = withPlan(lastHop, { mode: lastHop.usesCache ? "reload" : lastHop.mode, awaitedRefreshes: undefined })
+    return Effect.flatMap(ask(core, again, caller), (fetched) =>
+      parse(core, request, again, caller, fetched, interpret(request, again, fetched), state)
+    )
+  }
+
+  const onFailure = (error: E | VolleyError): Effect.Effect<Parsed<A>, E | VolleyError, R> => {
+    if (mayFetchAgain(lastHop, answer, error)) {
+      return caller.missedDeadline === undefined ? fetchAgain(retryState) : Exit.fail(caller.missedDeadline)
+    }
+    if (!(error instanceof ParseError) || !mayRetryParsing(lastHop, answer)) return Exit.fail(error)
+    const pausing = pauseForRetry(core, lastHop, caller, retryState ?? firstRetryState(lastHop.plan.rules), error)
+    return Effect.flatMap(pausing, (next) => (next === undefined ? Exit.fail(error) : fetchAgain(next)))
+  }
+
   return Effect.matchEffect(isDone(parsing) ? parsing : unlessAborted(caller, parsing), {
     onSuccess: (value) => Exit.succeed({ value, answer }),
-    onFailure: (error) => {
-      // The hops before the last have done their work, and the first may have been a write.
-      const lastHop = caller.lastHop ?? hop
-      if (!mayFetchAgain(lastHop, answer, error)) return Exit.fail(error)
-      if (caller.missedDeadline !== undefined) return Exit.fail(caller.missedDeadline)
-      core.invalidations.remove({ _tag: "Key", key: answer.key })
-      const again = withPlan(lastHop, { mode: "reload", awaitedRefreshes: undefined })
-      return Effect.flatMap(ask(core, again, caller), (fetched) => parse(core, request, again, caller, fetched))
-    }
+    onFailure
   })
 }
 

@@ -1,4 +1,5 @@
 import * as Data from "effect/Data"
+import * as Predicate from "effect/Predicate"
 import type { Readable } from "node:stream"
 import type { Fields } from "../http/message.js"
 
@@ -11,6 +12,8 @@ export interface Outgoing {
   readonly body: Uint8Array | AsyncIterable<Uint8Array> | undefined
   /** A stack that sees a 1xx response calls this, so that the request does not time out while the server works. */
   readonly onInterim?: (() => void) | undefined
+  /** @internal The default stack gives this what takes a request back, and returns true, while none of it has left. */
+  readonly onQueued?: ((withdraw: () => boolean) => void) | undefined
 }
 
 /** One response as it comes off the wire. */
@@ -30,6 +33,10 @@ export class TransportError extends Data.TaggedError("TransportError")<{
   readonly message: string
   readonly cause?: unknown
 }> {}
+
+/** Whether no connection was made, in time or at all. */
+export const isUnsent = ({ cause, kind }: TransportError): boolean =>
+  kind === "NoConnection" || (Predicate.hasProperty(cause, "code") && cause.code === "UND_ERR_CONNECT_TIMEOUT")
 
 export const overLimit = (what: string, limit: string, max: number): TransportError =>
   new TransportError({ kind: { limit, max }, message: `${what} ${max} bytes; raise the ${limit} option to accept it` })

@@ -18,7 +18,14 @@ const READ_AHEAD_BYTES = 64 * 1024
  */
 export const sendWith =
   (transport: Transport) =>
-  ({ body, headers, method, onInterim = constVoid, url }: Outgoing): Effect.Effect<Incoming, TransportError> =>
+  ({
+    body,
+    headers,
+    method,
+    onInterim = constVoid,
+    onQueued,
+    url
+  }: Outgoing): Effect.Effect<Incoming, TransportError> =>
     Fx.callback((resume) => {
       const early: Array<Uint8Array> = []
       let stream: Readable | undefined
@@ -44,6 +51,7 @@ export const sendWith =
         { origin: url.origin, path: url.pathname + url.search, method, headers, body },
         {
           onInterim,
+          onQueued,
           onHead: (status, lines, statusText) => {
             answered = true
             atEndOfTurn(() => resume(Exit.succeed({ status, statusText, headers: lines, body: takeBody() })))

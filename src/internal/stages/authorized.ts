@@ -75,7 +75,7 @@ const sendWithToken = (tokens: Tokens, timers: Timers, next: Send, hop: Hop, cal
 
       const wasReplaced = answer.message.status === 401 && token !== tokens.current()
       const maxResends = tokens.wasAccepted(token) ? MAX_RESENDS : 1
-      if (!wasReplaced || resends >= maxResends || !mayResend(hop, "not-carried-out")) return answer
+      if (!wasReplaced || resends >= maxResends || !mayResend(hop, "turned down")) return answer
 
       answer.stream?.cancel()
       caller.attempts++

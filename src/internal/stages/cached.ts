@@ -43,7 +43,7 @@ const missOffline = (hop: Hop, caller: Caller): Answering => {
 
 /** A write's refresh was its one sending, so it stands though the token or the cookies have changed since. */
 const isRefreshOf = (hop: Hop, { href, mergeKey, method }: Refresh): boolean =>
-  mayResend(hop, "maybe-carried-out") ? mergeKey === mergeKeyOf(hop) : method === hop.method && href === hop.href
+  mayResend(hop, "in doubt") ? mergeKey === mergeKeyOf(hop) : method === hop.method && href === hop.href
 
 /** The refresh that a caller has come back for. Each is given once, or a token's retry would get the same 401 for ever. */
 const takeAwaitedRefresh = (hop: Hop): Refresh | undefined => {
@@ -96,7 +96,7 @@ export const cached =
         const needsRefresh = decision.state === "refreshing" && !isOffline
         // This caller has seen the stale response, and its refresh was sent under another token or did not count.
         const hasSeenIt = needsRefresh && hop.plan.awaitedRefreshes !== undefined
-        if (hasSeenIt && mayResend(hop, "maybe-carried-out")) return revalidate(hop, caller)
+        if (hasSeenIt && mayResend(hop, "in doubt")) return revalidate(hop, caller)
 
         telemetry.mark(caller, { _tag: "CacheHit", stale: decision.state !== "fresh" })
         const answer = fromCache(hop, decision)

@@ -3,9 +3,10 @@ import * as Effect from "effect/Effect"
 import { identity } from "effect/Function"
 import { hash } from "node:crypto"
 import type { GuardedCache } from "../cache/guardedCache.js"
-import { isSharedByRoute } from "../rateLimit/holds.js"
+import { isSharedByRoute } from "../rateLimit/hold.js"
 import { routeOf } from "../rateLimit/route.js"
-import { type Signal, signalOf } from "../rateLimit/signal.js"
+import type { Signal } from "../rateLimit/limiter.js"
+import { signalOf } from "../rateLimit/signal.js"
 import type { OriginLimits } from "../request/settings.js"
 import type { Timers } from "../concurrency/timers.js"
 import type { ExchangeStage } from "./stage.js"
@@ -39,7 +40,7 @@ export const coordinated = (
 
       const answer = yield* next(attempt)
       if (!adaptive || answer.wire === undefined) return answer
-      const holdMillis = holdMillisOf(signalOf(answer.wire, rules.maxRetryAfterMillis, timers.wallTime()))
+      const holdMillis = holdMillisOf(signalOf(answer, rules, timers.wallTime()))
       const isShared = holdMillis > 0 && holdMillis <= rules.maxRetryAfterMillis
       const held = { origin: who.origin, identity: isSharedByRoute(holdMillis) ? who.route : who.identity }
       if (isShared && attempt.isFirst) yield* cache.guard.run(() => fleet.hold(held, holdMillis))

@@ -4,24 +4,33 @@ import * as Exit from "effect/Exit"
 import type { UserCode } from "../caller/userCode.js"
 import type { Timers } from "../concurrency/timers.js"
 import { type Answer, makeAnswer } from "../description/answer.js"
+import { andThen } from "../effect/eager.js"
 import type { Attempt, Exchange } from "../flight/attempt.js"
 import { noBytes } from "../http/message.js"
 import { isRedirect } from "../http/redirect.js"
 import { modeHeaders } from "../http/reuse.js"
 import type { Hop } from "../request/hop.js"
+import { judge, type Judged } from "../request/refusal.js"
 import { readWhole } from "../stack/body.js"
 import type * as Network from "../stack/network.js"
 import { readerOf } from "../stack/reader.js"
 import type { Perform } from "./stage.js"
 
-/** Even for a streaming caller, the body of a response that the queue itself acts on is read whole. */
-const isForTheQueue = (reply: Network.Reply, { plan: { bodyMode, redirect, rules } }: Hop): boolean =>
-  reply.status >= 400 ? rules.mayRetry || bodyMode === "download" : isRedirect(reply) && redirect === "follow"
-
-const toAnswer = (hop: Hop, { body, decoded, headers, setCookies, status, statusText }: Network.Reply): Answer => {
+const toAnswer = (hop: Hop, { refusal, reply }: Judged): Answer => {
+  const { body, decoded, headers, setCookies, status, statusText } = reply
   const isWhole = body instanceof Uint8Array
   const message = { status, statusText, headers, setCookies, body: isWhole ? body : noBytes }
-  return makeAnswer(hop, message, "network", { wire: message, decoded, stream: isWhole ? undefined : readerOf(body) })
+  const stream = isWhole ? undefined : readerOf(body)
+  return makeAnswer(hop, message, "network", { wire: message, decoded, stream, refusal })
+}
+
+/** Even for a streaming caller, the body of a redirect that the queue follows is read whole. */
+const answerOf = (reply: Network.Reply, outgoing: Network.Attempt, hop: Hop) => {
+  const isFollowed = outgoing.streaming && isRedirect(reply) && hop.plan.redirect === "follow"
+  const judged = isFollowed
+    ? Effect.flatMap(readWhole(reply, outgoing), (whole) => judge(whole, outgoing, hop.plan))
+    : judge(reply, outgoing, hop.plan)
+  return andThen(judged, (result) => Exit.succeed(toAnswer(hop, result)))
 }
 
 /** A body stream is user code, which runs while the attempt holds its slot. */
@@ -56,9 +65,5 @@ export const perform =
       onHead
     }
     attempt.onSent()
-    return Effect.flatMap(next(outgoing, attempt), (reply) =>
-      outgoing.streaming && isForTheQueue(reply, hop)
-        ? Effect.map(readWhole(reply, outgoing), (whole) => toAnswer(hop, whole))
-        : Exit.succeed(toAnswer(hop, reply))
-    )
+    return Effect.flatMap(next(outgoing, attempt), (reply) => answerOf(reply, outgoing, hop))
   }

@@ -7,7 +7,7 @@ import type { Answer } from "../description/answer.js"
 import { follow, isRedirect } from "../http/redirect.js"
 import { redactUrl } from "../http/url.js"
 import { type Hop, makeHop, withPlan } from "../request/hop.js"
-import { mayResend } from "../request/resend.js"
+import { fateOf, isWrite, mayResend } from "../request/resend.js"
 import { forOtherOrigin, rewrite } from "../request/target.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
 import type { Stage } from "./stage.js"
@@ -45,7 +45,14 @@ const nextHop = ({ answer, hop }: Step, chain: Chain, caller: Caller): Exit.Exit
 
   const next = follow({ url, method, headers: target.headers }, answer.message)
   if (next._tag === "Refuse") return refuse(next.reason)
-  if (next.keepsBody && !mayResend(hop, "not-carried-out")) {
+  if (plan.item !== undefined && isWrite(plan.request, method)) {
+    // Following would count a GET of the new URL as the write, or send the write a second time.
+    const fate = fateOf(hop, answer.message)
+    if (fate === "in doubt" || (fate === "carried out" && next.method === method)) {
+      return refuse(`this write may or may not have been carried out; send such writes to ${redactUrl(next.url.href)}`)
+    }
+  }
+  if (next.keepsBody && !mayResend(hop, "turned down")) {
     return refuse("a stream body cannot be sent again; send bytes, or use the final URL")
   }
   const payload = next.keepsBody ? target.payload : undefined
@@ -58,7 +65,7 @@ const nextHop = ({ answer, hop }: Step, chain: Chain, caller: Caller): Exit.Exit
 const conclude = (redirects: Chain, last: Step, caller: Caller): Answer => {
   const all = [...redirects, last]
   // Asking again at one hop goes on through the later ones, so it cannot start before a write that has been sent.
-  const lastWrite = all.findLastIndex(({ answer, hop }) => answer.wire && !mayResend(hop, "maybe-carried-out"))
+  const lastWrite = all.findLastIndex(({ answer, hop }) => answer.wire && !mayResend(hop, "in doubt"))
   const refreshing = all.slice(lastWrite + 1).filter(({ answer }) => answer.refreshes !== undefined)
   caller.lastHop = last.hop
   caller.refreshedHop = refreshing[0]?.hop
@@ -93,7 +100,7 @@ export const redirected =
 
         // A failure behind a stored redirect may only mean that the redirect is out of date.
         const wasStored = answer.wire === undefined && hop.mode !== "only-if-cached"
-        const mayAskAgain = caller.aborted === undefined && mayResend(hop, "maybe-carried-out")
+        const mayAskAgain = caller.aborted === undefined && mayResend(hop, "in doubt")
         return yield* wasStored && mayAskAgain && hasFailed(exit) ? reload(step, before, caller, exit) : exit
       })
 

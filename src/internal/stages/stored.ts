@@ -9,7 +9,7 @@ import { type Answer, fromCache, makeAnswer } from "../description/answer.js"
 import { isRead, type StoredResponse, withFields } from "../http/message.js"
 import { decide, present, validatorsOf } from "../http/reuse.js"
 import { opensSession } from "../http/sharing.js"
-import { confirms } from "../http/storing.js"
+import { confirms, isSetback } from "../http/storing.js"
 import type { Attempt } from "../flight/attempt.js"
 import { isBounded } from "../flight/relay.js"
 import type { Hop } from "../request/hop.js"
@@ -20,6 +20,8 @@ import type { ExchangeStage } from "./stage.js"
 const keep = (answer: Answer, hop: Hop, recorder: Recorder, validated: StoredResponse | undefined): Answer => {
   const { message, stream } = answer
   const { maxBodyBytes } = hop.plan
+  // A refusal in words may have any status, but says nothing of the resource.
+  if (answer.refusal !== undefined && !isSetback(message)) return answer
   if (message.status === 304 && validated !== undefined) {
     const renewed = recorder.renew(validated, message)
     const confirmed = present(hop, renewed) ?? renewed

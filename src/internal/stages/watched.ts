@@ -1,37 +1,89 @@
-/** Tells a request's watcher, if it has one, just before each attempt goes to the wire, and what became of a write. */
+/** Watches each write at the wire: lets its item record it before it leaves, and finds out what became of it. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { andThen } from "../effect/eager.js"
 import * as Fx from "../effect/index.js"
-import { isWrite } from "../request/resend.js"
-import type { TransportError } from "../stack/exchange.js"
-import type { Reply } from "../stack/network.js"
+import type { Attempt } from "../flight/attempt.js"
+import { type Head, isSafe } from "../http/message.js"
+import { judge } from "../request/refusal.js"
+import { type Fate, fateOf, isWrite } from "../request/resend.js"
+import { TransportError } from "../stack/exchange.js"
+import type * as Network from "../stack/network.js"
 import type { Perform } from "./stage.js"
 
-/** RFC 9110 §15.4.8 and §15.4.9: these two ask for the same request elsewhere, so it has not been carried out here. */
-const isMoved = (status: number): boolean => status === 307 || status === 308
+const watch = (next: Perform, outgoing: Network.Attempt, attempt: Attempt) => {
+  const { controls, hop } = attempt
+  const { item, request } = hop.plan
+  const listeners: Array<(fate: Fate) => void> = []
+  const withdrawals: Array<() => boolean> = []
+  let isWithStack = false
+  let isSettled = false
+  let head: Head | undefined
 
-const wasNotCarriedOut = (exit: Exit.Exit<Reply, TransportError>): boolean => {
-  if (Exit.isSuccess(exit)) {
-    const { status } = exit.value
-    // Some origins refuse with 529 where others use 503.
-    return isMoved(status) || (status >= 400 && status < 500) || status === 503 || status === 529
+  const settle = (fate: Fate): void => {
+    isSettled = true
+    for (const listener of listeners.splice(0)) listener(fate)
   }
-  const kind = Fx.failureOf(exit.cause)?.kind
-  return kind === "NoConnection" || kind === "Invalid"
+
+  const listen = (listener: (fate: Fate) => void): void => {
+    if (isSettled) listener("never left")
+    else listeners.push(listener)
+  }
+
+  /** For an exchange that has ended without a whole response. */
+  const settleEarly = (error?: TransportError): void => {
+    if (isSettled) return
+    if (head !== undefined) return settle(fateOf(hop, head))
+    const wasWithdrawn = withdrawals.length > 0 && withdrawals.every((withdraw) => withdraw())
+    if (!isWithStack || wasWithdrawn) return settle("never left")
+    settle(error === undefined ? "in doubt" : fateOf(hop, error))
+  }
+
+  const watching: Network.Attempt = {
+    ...outgoing,
+    onQueued: (withdraw) => withdrawals.push(withdraw),
+    onHead: (received) => {
+      head = received
+      outgoing.onHead?.(received)
+    }
+  }
+
+  const send = Effect.suspend(() => {
+    // The attempt was stopped while its record was being made, and this fiber's interruption is on its way.
+    if (isSettled) return Effect.never
+    isWithStack = true
+    return Effect.flatMap(next(watching, attempt), (reply) => {
+      head = reply
+      return judge(reply, outgoing, hop.plan)
+    })
+  })
+
+  listen(attempt.onWrite())
+  controls.defer(settleEarly)
+
+  const recorded =
+    item === undefined || !isWrite(request, hop.method)
+      ? Effect.void
+      : Effect.mapError(
+          item.beforeWrite(listen),
+          (message) => new TransportError({ kind: "Invalid", message: `it was not sent, since ${message}` })
+        )
+
+  return Effect.matchCauseEffect(Effect.andThen(recorded, send), {
+    onSuccess: ({ refusal, reply }) => {
+      settle(fateOf(hop, reply, refusal))
+      return Exit.succeed(reply)
+    },
+    onFailure: (cause) => {
+      settleEarly(Fx.failureOf(cause))
+      return Exit.failCause(cause)
+    }
+  })
 }
 
 export const watched =
   (next: Perform): Perform =>
   (outgoing, attempt) => {
     const { method, plan } = attempt.hop
-    const { watcher } = plan.request
-    if (watcher === undefined) return next(outgoing, attempt)
-    if (!isWrite(plan.request, method)) return andThen(watcher.beforeSend(false), () => next(outgoing, attempt))
-
-    const noteOutcome = (exit: Exit.Exit<Reply, TransportError>) =>
-      Effect.sync(() => {
-        if (wasNotCarriedOut(exit)) watcher.onNotCarriedOut()
-      })
-    return Effect.flatMap(watcher.beforeSend(true), () => Effect.onExit(next(outgoing, attempt), noteOutcome))
+    const isRead = isSafe(method) && !isWrite(plan.request, method)
+    return isRead ? next(outgoing, attempt) : watch(next, outgoing, attempt)
   }

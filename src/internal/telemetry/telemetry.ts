@@ -50,13 +50,13 @@ export const makeTelemetry = (timers: Timers, fork: Fork) => {
     events.publish(Object.defineProperty(event, "request", { enumerable: false }))
   }
 
-  const notify = (caller: Observed | undefined, notice: Notice): void => {
+  const notify = (caller: Observed | undefined, notice: Notice, detail?: string): void => {
     metrics.countNotice(notice._tag)
     if (caller !== undefined) mark(caller, notice)
     if (notice._tag !== "Held") return
     const { origin, pause, reason } = notice
     const length = pause === undefined ? "until a probe gets through" : `for ${Duration.format(pause)}`
-    fork(Effect.logInfo(`Requests to ${origin} wait ${length} (${reason})`))
+    fork(Effect.logInfo(`Requests to ${origin} wait ${length} (${reason})${detail === undefined ? "" : `: ${detail}`}`))
   }
 
   const warned = new Set<string>()

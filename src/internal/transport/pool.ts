@@ -113,6 +113,11 @@ export const makePool = (route: KnownRoute, connector: Connector, onEmpty: () =>
       serve()
     }
 
+    listener.onQueued?.(() => {
+      const isUnsent = exchange.control === undefined
+      if (isUnsent) abort()
+      return isUnsent
+    })
     unfinished.add(exchange)
     const connection = waiting.size === 0 ? connections.take() : undefined
     if (connection === undefined) {

@@ -15,6 +15,8 @@ export interface WireRequest {
 export interface Listener {
   /** A 1xx response has come, which shows that the origin is at work. */
   readonly onInterim: () => void
+  /** Gets what gives the request up and returns true, unless it is on a connection or has been. */
+  readonly onQueued?: ((withdraw: () => boolean) => void) | undefined
   onHead(status: number, headers: Lines, statusText: string): void
   /** False asks for no more until `resume`. */
   onData(chunk: Uint8Array): boolean

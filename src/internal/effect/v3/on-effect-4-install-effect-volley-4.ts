@@ -35,6 +35,7 @@ import type { ScheduleDecision } from "effect/ScheduleDecision"
 import * as ScheduleIntervals from "effect/ScheduleIntervals"
 import type * as Schema from "effect/Schema"
 import * as Scope from "effect/Scope"
+import * as Sink from "effect/Sink"
 import * as Stream from "effect/Stream"
 import type { SubscriptionRef } from "effect/SubscriptionRef"
 import * as Tracer from "effect/Tracer"
@@ -128,6 +129,19 @@ export const saveLocals: Effect.Effect<Effect.Effect<void>> = Effect.map(Effect.
   Effect.updateFiberRefs(() => saved)
 )
 
+/** Has `around` run each synchronous step of an effect and of the fibers that it forks, as tracers do for their spans. */
+export const aroundEachStep = <A, E, R>(
+  effect: Effect.Effect<A, E, R>,
+  around: <X>(fiber: AnyFiber, step: () => X) => X
+): Effect.Effect<A, E, R> =>
+  Effect.tracerWith((base) => {
+    const tracer = Tracer.make({
+      span: (...args) => base.span(...args),
+      context: (step, fiber) => around(fiber, () => base.context(step, fiber))
+    })
+    return Effect.withTracer(effect, tracer)
+  })
+
 /** What it takes to run an effect as a fiber would: its services, locals and span. */
 export type Environment<R = never> = Runtime.Runtime<R>
 export const environmentOf = (fiber: AnyFiber): Environment =>
@@ -182,8 +196,16 @@ export const hashOf: (value: unknown) => number = Hash.hash
 export const streamUnwrap = Stream.unwrapScoped
 export const isStream = (value: unknown): value is Stream.Stream<unknown, unknown> =>
   typeof value === "object" && value !== null && Stream.StreamTypeId in value
-export const forEachInStream = <A, E>(stream: Stream.Stream<A, E>, f: (item: A) => Effect.Effect<void, E>) =>
-  Stream.runForEach(stream, f)
+/** `atEnd` runs after the last element, before the stream's scope closes. */
+export const forEachInStream = <A, E>(
+  stream: Stream.Stream<A, E>,
+  f: (item: A) => Effect.Effect<void, E>,
+  atEnd: Effect.Effect<void, E>
+): Effect.Effect<void, E> =>
+  Stream.run(
+    stream,
+    Sink.mapEffect(Sink.forEach(f), () => atEnd)
+  )
 export const toWebStream = <A, E>(stream: Stream.Stream<A, E>, given: Environment): ReadableStream<A> =>
   Stream.toReadableStreamRuntime(stream, given)
 export const changesOf = <A>(ref: SubscriptionRef<A>): Stream.Stream<A> => ref.changes

@@ -120,6 +120,19 @@ export const locally = <A, E, R, V>(
 /** On Effect 4 a local ends with the effect that it was provided to, so there is nothing to set back. */
 export const saveLocals: Effect.Effect<Effect.Effect<void>> = Effect.succeed(Effect.void)
 
+export const aroundEachStep = <A, E, R>(
+  effect: Effect.Effect<A, E, R>,
+  around: <X>(fiber: AnyFiber, step: () => X) => X
+): Effect.Effect<A, E, R> =>
+  Effect.flatMap(Effect.tracer, (base) => {
+    const tracer = Tracer.make({
+      span: (options) => base.span(options),
+      context: (primitive, fiber) =>
+        around(fiber, () => base.context?.(primitive, fiber) ?? primitive["~effect/Effect/evaluate"](fiber))
+    })
+    return Effect.withTracer(effect, tracer)
+  })
+
 export type Environment<R = never> = Context.Context<R>
 export const environmentOf = (fiber: AnyFiber): Environment => fiber.context
 export const sharedEnvironmentOf = environmentOf
@@ -170,8 +183,17 @@ export const hashOf = (value: unknown): number =>
 
 export const streamUnwrap = Stream.unwrap
 export const isStream = (value: unknown): value is Stream.Stream<unknown, unknown> => Stream.isStream(value)
-export const forEachInStream = <A, E>(stream: Stream.Stream<A, E>, f: (item: A) => Effect.Effect<void, E>) =>
-  Stream.runForEach(stream, f)
+export const forEachInStream = <A, E>(
+  stream: Stream.Stream<A, E>,
+  f: (item: A) => Effect.Effect<void, E>,
+  atEnd: Effect.Effect<void, E>
+): Effect.Effect<void, E> =>
+  Effect.scoped(
+    Effect.flatMap(Stream.toPull(stream), (pull) => {
+      const next = Effect.flatMap(pull, (items) => Effect.forEach(items, f, { discard: true }))
+      return Pull.catchDone(Effect.forever(next, { disableYield: true }), () => atEnd)
+    })
+  )
 export const toWebStream = <A, E>(stream: Stream.Stream<A, E>, given: Environment): ReadableStream<A> =>
   Stream.toReadableStreamWith(stream, given)
 export const changesOf = SubscriptionRef.changes

@@ -31,7 +31,7 @@ import { mayResend } from "../../request/resend.js"
 import * as metrics from "../../telemetry/metrics.js"
 import type { AnyFiber } from "../../telemetry/telemetry.js"
 import { failOnStatus } from "../interpret.js"
-import { ask, delivered, prepare, withCaller } from "../run.js"
+import { ask, delivered, prepareHere, withCaller } from "../run.js"
 import type { Downloaded, DownloadOptions } from "../types.js"
 
 interface Transfer<E, R, E2, R2> extends DownloadOptions<E2, R2> {
@@ -100,10 +100,11 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       const range = rangeHeaders(version, file.size())
       const answer = yield* ask(core, withHeaders(hop, range), caller)
       // The first hop may give out a new signed URL each time, so it is the one to ask again, unless it is a write.
-      if (!mayResend(hop, "maybe-carried-out")) hop = withoutHeaders(caller.lastHop ?? hop, range)
+      if (!mayResend(hop, "in doubt")) hop = withoutHeaders(caller.lastHop ?? hop, range)
       const { status } = answer.message
       if (status === 304 && isConditional(hop.headers)) return answer
-      if (status >= 300 && !(range && status === 416)) return yield* failOnStatus(request, hop, answer)
+      const isError = answer.refusal !== undefined || (status >= 300 && !(range && status === 416))
+      if (isError) return yield* failOnStatus(request, hop, answer)
       file.noteRanges(status === 206 || answer.message.headers["accept-ranges"] === "bytes")
       const piece = status === 416 ? undefined : isAsIs ? unknownPiece : pieceOf(answer.message)
       if (piece && range && version && continues(version, file.size(), answer, piece)) {
@@ -115,7 +116,7 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       } else {
         answer.stream?.cancel()
         version = undefined
-        if (range && mayResend(hop, "maybe-carried-out")) continue
+        if (range && mayResend(hop, "in doubt")) continue
         return yield* broken("the response is not the start of the file; see its Content-Range")
       }
 
@@ -140,8 +141,8 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       furthest = Math.max(furthest, size)
       if (isFurther && error === undefined) continue
       error ??= broken(`only ${size} of ${totalBytes} bytes came`)
-      if (!mayResend(hop, "maybe-carried-out") || caller.aborted) return yield* error
-      const policy = nextRetryState(rules, isFurther ? firstRetryState(rules) : retryState, error, core.timers)
+      if (!mayResend(hop, "in doubt") || caller.aborted) return yield* error
+      const policy = nextRetryState(rules, isFurther ? firstRetryState(rules) : retryState, { error }, core.timers)
       const next = yield* unlessAborted(caller, policy)
       if (next === undefined) return yield* error
       retryState = next
@@ -176,7 +177,7 @@ export const download = <E, R, E2, R2>(
   Effect.gen(function* () {
     known.note(options)
     const { keepPartial = false, onProgress } = options
-    const given = yield* prepare(core, request, "download")
+    const given = yield* prepareHere(core, request, "download")
     const facts = { request, baseUrl: core.settings.baseUrl }
     const path = pathOf(destination)
     if (path === undefined) {

@@ -1,17 +1,23 @@
 /**
- * Tells whose rate limit a request counts against at one origin: that of its credentials, in headers or in the query.
+ * The key says which requests wait together: those with the same origin, the same credentials and the same route.
  *
  * A signature or a request key looks like a credential, but is new on every request. Such values are left out, or every
  * request would have a rate limit of its own and nothing would be learned.
  */
 import { credentialsOf, isCredential, mayNameCredential } from "../http/sharing.js"
 import type { Hop } from "../request/hop.js"
+import { type Route, routeOf } from "./route.js"
 
-export interface Identity {
-  /** The credentials that name somebody, as text. */
-  readonly key: string
-  /** Those that were left out. */
-  readonly oneOffs: string
+export interface Key {
+  readonly origin: string
+  readonly url: URL
+  /** One line for each credential, in the headers or in the query. */
+  readonly credentials: string
+  /** Those of the lines that name somebody, and those that were left out. `identify` tells them apart. */
+  identity: string
+  oneOffs: string
+  /** It is worked out only once something is limited. */
+  route: Route | undefined
 }
 
 /** What has been seen of one header or parameter. */
@@ -32,10 +38,10 @@ const MAX_NAMES = 16
 /** Parameters such as `pageToken` name a place in a list. */
 const CURSOR = /page|cursor|next|continu|sync/
 
-export const anonymous: Identity = { key: "", oneOffs: "" }
+type Addressed = Pick<Hop, "origin" | "plan" | "target" | "url">
 
 /** One line of `name:value` for each credential. */
-const credentialsIn = ({ plan: { settings }, target, url }: Hop): string => {
+const credentialsIn = ({ plan: { settings }, target, url }: Addressed): string => {
   let text = target.headers === settings.headers ? "" : credentialsOf(target.headers, settings.credentialHeaders)
   const query = url.search.slice(1)
   if (!mayNameCredential(query.toLowerCase())) return text
@@ -44,6 +50,16 @@ const credentialsIn = ({ plan: { settings }, target, url }: Hop): string => {
     if (isCredential(name, []) && !CURSOR.test(name)) text += `?${name}:${parameter.slice(name.length)}\n`
   }
   return text
+}
+
+export const keyOf = (hop: Addressed): Key => {
+  const credentials = credentialsIn(hop)
+  return { origin: hop.origin, url: hop.url, credentials, identity: credentials, oneOffs: "", route: undefined }
+}
+
+export const routeOfKey = (key: Key): Route => {
+  key.route ??= routeOf(key.oneOffs, key.url.pathname)
+  return key.route
 }
 
 const dropOldest = (map: Map<string, unknown>): void => {
@@ -69,16 +85,17 @@ const record = (history: History, line: string): void => {
 }
 
 /** `isNewRequest` is false for a request that has been here before, since its values only repeat its own. */
-export const identify = (histories: Histories, hop: Hop, isNewRequest: boolean): Identity => {
-  const credentials = credentialsIn(hop)
-  if (credentials === "") return anonymous
-  let key = ""
+export const identify = (histories: Histories, key: Key, isNewRequest: boolean): void => {
+  if (key.credentials === "") return
+  let identity = ""
   let oneOffs = ""
-  for (const line of credentials.slice(0, -1).split("\n")) {
+  for (const line of key.credentials.slice(0, -1).split("\n")) {
     const history = historyOf(histories, line)
     if (isNewRequest) record(history, line)
     if (history.newInARow > NEW_IN_A_ROW && history.isRepeated.get(line) !== true) oneOffs += `${line}\n`
-    else key += `${line}\n`
+    else identity += `${line}\n`
   }
-  return { key, oneOffs }
+  if (oneOffs !== key.oneOffs) key.route = undefined
+  key.identity = identity
+  key.oneOffs = oneOffs
 }

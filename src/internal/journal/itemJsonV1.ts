@@ -1,8 +1,8 @@
-/** The JSON by which a journal knows an item. Two items with the same JSON can be told apart only by their order. */
+/** The JSON by which format 1 knew an item. It is kept to find the items of such a journal, so it must not change. */
 import { hash } from "node:crypto"
 import type * as Request from "../../Request.js"
 import * as Fx from "../effect/index.js"
-import { isRequest } from "../batch/isRequest.js"
+import { isRequest } from "../description/isRequest.js"
 
 const bodyOf = ({ body }: Request.Any): unknown => {
   if (body?._tag === "Uint8Array") return hash("sha256", body.body)

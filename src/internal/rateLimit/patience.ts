@@ -1,0 +1,77 @@
+/**
+ * How long requests wait for an origin that takes nothing, and how far apart its probes go.
+ *
+ * A patient policy has one rule for refusals and outages alike. Any other policy waits for refusals only, and briefly.
+ */
+import type { Limiter, Trouble } from "./limiter.js"
+
+/** Many quotas are by the minute. Refusals are waited out for a little longer, so that a probe sees the next minute. */
+const MINUTE_MILLIS = 60_000
+const WAIT_MARGIN = 1.25
+
+/** Fewer requests than this may all be at fault themselves. A 500 is likelier than other statuses to be about one. */
+const MANY_REQUESTS = 40
+const MANY_ERRORS = 64
+const MAX_MILLIS_ON_FEW = 5 * MINUTE_MILLIS
+
+/** Probes go this share of the time so far apart. */
+const PROBE_GAP_SHARE = 1 / 10
+
+const MIN_WRITE_GAP_MILLIS = 500
+const MAX_WRITE_GAP_MILLIS = 3 * MINUTE_MILLIS
+
+/** Whether a request that is not patient goes on waiting at no cost to its retries. */
+export const isWorthWaiting = ({ acceptedSentAt, inFlight, state }: Limiter, maxWaitMillis: number): boolean => {
+  if (state._tag === "Down") return false
+  const failingMillis = state._tag === "Limited" ? state.failingMillis : 0
+  if (failingMillis >= WAIT_MARGIN * maxWaitMillis) return false
+  // An origin that has never accepted anything may never do so.
+  return acceptedSentAt > -Infinity || inFlight > 0
+}
+
+/** Whether a write that meets this trouble is left in doubt. */
+export const leavesDoubt = ({ sign }: Trouble): boolean => sign === "gateway" || sign === "error" || sign === "silence"
+
+/** Whether so few requests have met this trouble that the fault may be theirs. An origin that names a wait owns to it. */
+const mayBeTheirFault = ({ heldUntil }: Limiter, { sign, since }: Trouble, requests: number): boolean => {
+  if (heldUntil > since || sign === "no connection" || sign === "silence") return false
+  return requests < (sign === "error" ? MANY_ERRORS : MANY_REQUESTS)
+}
+
+/** A patient request that waits. */
+interface Waiter {
+  readonly maxWaitMillis: number
+  readonly startedAt: number
+  /** The number of requests that the trouble keeps waiting, this one included. */
+  readonly requests: number
+}
+
+/** A patient request gives up when a probe fails at or after this time. */
+export const givesUpAt = (limiter: Limiter, trouble: Trouble, waiter: Waiter): number => {
+  const { failingMillis, isBusy, sign, since } = trouble
+  // An origin that takes only a few at once has room again when it answers, however long that takes.
+  if (isBusy) return Infinity
+  const latest = since + waiter.maxWaitMillis
+  if (!limiter.hasAccepted || sign === "no credit") {
+    return Math.min(latest, Math.max(since, limiter.probeFailedAt) + WAIT_MARGIN * MINUTE_MILLIS - failingMillis)
+  }
+  if (!mayBeTheirFault(limiter, trouble, waiter.requests)) return latest
+  return Math.min(latest, Math.max(since, waiter.startedAt) + MAX_MILLIS_ON_FEW)
+}
+
+/** When the next probe is due for patient requests. A wait that the origin has named does not widen the gap. */
+export const nextProbeAt = ({ heldUntil, lastSentAt, probeFailedAt }: Limiter, { isBusy, since }: Trouble): number => {
+  const lastProbeAt = Math.max(lastSentAt, probeFailedAt)
+  return isBusy ? 0 : lastProbeAt + Math.floor(PROBE_GAP_SHARE * (lastProbeAt - Math.max(since, heldUntil)))
+}
+
+/** When a probe is due that may be one more write in doubt. These gaps double. */
+export const nextWriteProbeAt = (trouble: Trouble, lastWriteProbeAt: number): number => {
+  if (!leavesDoubt(trouble)) return 0
+  const from = Math.max(trouble.since, lastWriteProbeAt)
+  return from + Math.min(Math.max(from - trouble.since, MIN_WRITE_GAP_MILLIS), MAX_WRITE_GAP_MILLIS)
+}
+
+/** Whether the few reads that have been the probes may be failing by their own fault, so that a write has to be tried. */
+export const doubtsReads = (limiter: Limiter, trouble: Trouble, reads: number, now: number): boolean =>
+  mayBeTheirFault(limiter, trouble, reads) && (trouble.sign === "error" || now - trouble.since > MAX_MILLIS_ON_FEW)
