@@ -28,13 +28,14 @@ const bundled = { ...common, bundle: true, packages: "external" }
 const undiciLoader = "src/internal/transport/loadUndici.cts"
 const [, effectPath] = /from "(.*)\.js"/.exec(readFileSync("src/internal/effect/index.ts", "utf8"))
 const effectModule = join("src/internal/effect", `${effectPath}.ts`)
+const nameInDist = (path) => `if-this-fails-you-have-the-wrong-effect--${basename(path, ".js")}`
 
 const keepApart = {
   name: "keep-apart",
   setup({ onResolve }) {
     onResolve({ filter: /\/loadUndici\.cjs$/ }, () => ({ path: "./loadUndici.cjs", external: true }))
-    onResolve({ filter: /\/effect\/index\.js$/ }, () => ({ path: `./${basename(effectPath)}.js`, external: true }))
-    onResolve({ filter: /\/on-effect-.*\.js$/ }, ({ path }) => ({ path: `./${basename(path)}`, external: true }))
+    onResolve({ filter: /\/effect\/index\.js$/ }, () => ({ path: `./${nameInDist(effectPath)}.js`, external: true }))
+    onResolve({ filter: /\/on-effect-.*\.js$/ }, ({ path }) => ({ path: `./${nameInDist(path)}.js`, external: true }))
   }
 }
 
@@ -67,7 +68,7 @@ const shareOneChunk = {
 
 await Promise.all([
   build({ ...bundled, entryPoints: publicModules, splitting: true, plugins: [keepApart, shareOneChunk] }),
-  build({ ...bundled, entryPoints: [effectModule] }),
+  build({ ...bundled, entryPoints: [{ in: effectModule, out: nameInDist(effectPath) }] }),
   build({ ...common, entryPoints: [undiciLoader], format: "cjs", outExtension: { ".js": ".cjs" } }),
   // It is not joined, so that its exports stay module namespaces, which users' bundlers can prune.
   build({ ...common, entryPoints: ["src/index.ts"] })

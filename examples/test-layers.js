@@ -1,5 +1,5 @@
 // A program under test, with the stack and the clock swapped: no socket, and no wait for the hour to pass.
-import { Effect, TestClock, TestContext } from "effect"
+import { Effect, Layer, TestClock, TestContext } from "effect"
 import { Request, RequestQueue, Volley } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
 import assert from "node:assert/strict"
@@ -14,7 +14,7 @@ const prices = await Effect.gen(function* () {
   yield* TestClock.adjust("1 hour")
   return [first, yield* price, yield* price]
 }).pipe(
-  Effect.provide(Volley.layer({ stack: stack.layer, cache: "memory" })),
+  Effect.provide(Layer.provide(Volley.layer({ cache: "memory" }), stack.layer)),
   Effect.provide(TestContext.TestContext),
   Effect.runPromise
 )

@@ -1,6 +1,6 @@
 // Two APIs as Effect services, each with a queue of its own, and a test of them on swapped layers.
 import { Config, ConfigProvider, Context, Effect, Layer, Redacted, Schedule, Schema } from "effect"
-import { HttpStack, Parser, Request, Volley } from "effect-volley"
+import { Parser, Request, Volley } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
 import assert from "node:assert/strict"
 
@@ -11,17 +11,12 @@ const Profile = Schema.Struct({ name: Schema.String })
 const Order = Schema.Struct({ id: Schema.Number })
 class OutOfStock extends Schema.TaggedError()("OutOfStock", { item: Schema.String }) {}
 
-// Both queues send through whichever HttpStack the program is given.
-const stack = Layer.service(HttpStack.HttpStack)
-
 // Each request carries its user's token, so each user has a part of the cache to themselves.
 class Accounts extends Effect.Service()("Accounts", {
   scoped: Effect.gen(function* () {
-    const queue = yield* Volley.make({ baseUrl: yield* Config.url("ACCOUNTS_URL"), stack, cache: "memory" })
-    const me = Effect.flatMap(UserToken, (token) =>
-      queue.execute(Request.schemaJson("/me", Profile, { headers: { "x-user-token": token } }))
-    )
-    return { me }
+    const callerHeaders = Effect.map(UserToken, (token) => ({ "x-user-token": token }))
+    const queue = yield* Volley.make({ baseUrl: yield* Config.url("ACCOUNTS_URL"), callerHeaders, cache: "memory" })
+    return { me: queue.execute(Request.schemaJson("/me", Profile)) }
   })
 }) {}
 
@@ -30,7 +25,7 @@ class Shop extends Effect.Service()("Shop", {
   scoped: Effect.gen(function* () {
     const baseUrl = yield* Config.url("SHOP_URL")
     const headers = { "x-api-key": yield* Config.redacted("SHOP_KEY") }
-    const queue = yield* Volley.make({ baseUrl, headers, stack, cache: "none", retry: Schedule.recurs(3) })
+    const queue = yield* Volley.make({ baseUrl, headers, cache: "none", retry: Schedule.recurs(3) })
     const parser = Parser.schemaJson(Order).pipe(Parser.errorSchema(OutOfStock))
     const order = (json) => queue.execute(Request.make("/orders", parser, { method: "POST", json }))
     return { order }
@@ -44,7 +39,7 @@ const buy = (item) =>
     return `${name} has order ${id}`
   }).pipe(Effect.catchTag("OutOfStock", ({ item }) => Effect.succeed(`No more ${item}`)))
 
-// In production, provide this with HttpStack.layerUndici(). Config then reads the environment.
+// In production, this sends through the default stack, and Config reads the environment.
 const Apis = Layer.merge(Accounts.Default, Shop.Default)
 
 // The test swaps the stack and the Config.

@@ -1,4 +1,8 @@
-/** Supplies the token for some origins, and a new one when they refuse it. */
+/**
+ * Supplies the token for some origins, and a new one when they refuse it.
+ *
+ * All callers of a queue share that token, so it is never one user's. For those there is the `callerHeaders` option.
+ */
 import type * as Effect from "effect/Effect"
 import type * as Redacted from "effect/Redacted"
 

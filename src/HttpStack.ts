@@ -55,4 +55,5 @@ export const layerHttpClient: Layer.Layer<HttpStack, never, Fx.HttpClient> = Lay
     Effect.flatMap(({ sendWithClient }) => sendWithClient),
     Effect.map((send) => ({ send }))
   )
-)
+  // Effect builds a layer once for a whole program, so a second stack would send through the first one's client.
+).pipe(Layer.fresh)

@@ -14,9 +14,10 @@ import { deliver } from "./internal/caller/delivery.js"
 import { makeSlot, type Slot, type SlotState } from "./internal/image/slot.js"
 import { Lru } from "./internal/collections/lru.js"
 import { makeFork } from "./internal/concurrency/fork.js"
+import { withoutMockedInternals } from "./internal/service/mocks.js"
 import type * as Request from "./Request.js"
 import { RequestQueue } from "./RequestQueue.js"
-import type { InvalidRequestError, VolleyError } from "./VolleyError.js"
+import { InvalidRequestError, type VolleyError } from "./VolleyError.js"
 
 export type { Slot, SlotState }
 
@@ -56,7 +57,11 @@ const make = (options: Options) =>
   Effect.gen(function* () {
     known.note(options)
     const maxBytes = yield* check.checked(() => check.count("maxBytes", options.maxBytes ?? 64 * 1024 * 1024, 0))
-    const queue = yield* RequestQueue
+    const queue = withoutMockedInternals(yield* RequestQueue)
+    if (queue.settings?.().callerHeaders !== undefined) {
+      const reason = "an ImageLoader shares its images among all callers, so it needs a queue without callerHeaders"
+      return yield* new InvalidRequestError({ reason })
+    }
     const batches = yield* Delivery.Delivery
     const fork = yield* makeFork
     const images = new Lru<Image.Image>(maxBytes)

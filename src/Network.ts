@@ -120,4 +120,5 @@ export const layer: Layer.Layer<Network, never, HttpStack> = Layer.effect(
     perform: (attempt) =>
       Effect.flatMap(stack.send(toOutgoing(attempt)), (incoming) => receive(toReply(incoming), attempt))
   }))
-)
+  // Effect builds a layer once for a whole program, so a second Network would send through the first one's stack.
+).pipe(Layer.fresh)

@@ -2,11 +2,12 @@
 import { dual } from "effect/Function"
 import * as Inspectable from "effect/Inspectable"
 import * as Predicate from "effect/Predicate"
+import { toBody } from "./internal/description/bodyInput.js"
 import * as check from "./internal/description/check.js"
-import { jsonBody, toHeaders } from "./internal/description/inputs.js"
+import { jsonBody, secretParamNames, toHeaders } from "./internal/description/inputs.js"
 import { policyOf } from "./internal/description/policy.js"
 import { requestOptions } from "./internal/description/requestOptions.js"
-import type { Any, Freshness, Options, Priority, Request } from "./internal/description/types.js"
+import type { Any, Freshness, Options, Priority, Request, UploadProgress } from "./internal/description/types.js"
 import * as Fx from "./internal/effect/index.js"
 import type { Headers, UrlParams } from "./internal/effect/index.js"
 import type { CacheMode } from "./internal/http/freshness.js"
@@ -15,12 +16,13 @@ import { redactUrl } from "./internal/http/url.js"
 import type { AnySchema } from "./internal/parse/schema.js"
 import * as Parser from "./Parser.js"
 
-export type { Any, CacheMode, Freshness, Options, Priority, Request }
+export type { Any, CacheMode, Freshness, Options, Priority, Request, UploadProgress }
 
 /** Where a request goes. A platform request brings its method, headers, parameters and body along. */
 export type Input = string | URL | Fx.HttpClientRequest
 
-type Base = Omit<Options, "retry"> &
+type Base = Omit<Options, "retry" | "body"> &
+  Pick<Any, "body" | "secretParams"> &
   Pick<Any, "url" | "method" | "headers" | "urlParams" | "retry" | "problem" | "home">
 
 const noParams = Fx.fromPairs([])
@@ -31,7 +33,8 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
   readonly method: string
   readonly headers: Headers.Headers
   readonly urlParams: UrlParams.UrlParams
-  readonly body: Options["body"]
+  readonly body: Any["body"]
+  readonly onUploadProgress: Options["onUploadProgress"]
   readonly priority: Priority
   readonly tag: unknown
   readonly cache: Options["cache"]
@@ -47,6 +50,7 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
   readonly maxBodyBytes: Options["maxBodyBytes"]
   readonly parser: Parser.Parser<A, E, R>
   readonly problem: Error | undefined
+  readonly secretParams: Any["secretParams"]
   readonly home: string | undefined
 
   constructor(base: Base, parser: Parser.Parser<A, E, R>, options: Options = noOptions) {
@@ -60,6 +64,7 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
     this.headers = mergeHeaders(base, options, body !== undefined)
     this.urlParams = params instanceof check.Invalid ? base.urlParams : params
     this.body = body instanceof check.Invalid ? undefined : (body ?? base.body)
+    this.onUploadProgress = options.onUploadProgress ?? base.onUploadProgress
     this.problem = problemIn(params) ?? problemIn(body) ?? base.problem
     this.priority = options.priority ?? base.priority ?? "normal"
     this.tag = options.tag === undefined ? base.tag : options.tag
@@ -75,6 +80,7 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
     this.redirect = options.redirect ?? base.redirect
     this.maxBodyBytes = options.maxBodyBytes ?? base.maxBodyBytes
     this.parser = parser
+    this.secretParams = secretParamsOf(base, options)
     this.home = base.home
   }
 
@@ -99,9 +105,14 @@ const paramsOf = (base: Base, { urlParams }: Options): UrlParams.UrlParams | che
   return check.attempt(() => Fx.fromPairs([...Fx.toPairs(base.urlParams), ...check.params("urlParams", urlParams)]))
 }
 
+const secretParamsOf = ({ secretParams }: Base, { urlParams }: Options): Any["secretParams"] => {
+  const names = urlParams ? secretParamNames(urlParams) : []
+  return names.length === 0 ? secretParams : [...(secretParams ?? []), ...names]
+}
+
 /** The body that the options give, if they give one. */
-const bodyOf = ({ body, json }: Options): Options["body"] | check.Invalid => {
-  if (json === undefined) return body
+const bodyOf = ({ body, json }: Options): Any["body"] | check.Invalid => {
+  if (json === undefined) return body === undefined || body === null ? undefined : check.attempt(() => toBody(body))
   return body === undefined ? check.attempt(() => jsonBody(json)) : new check.Invalid("give body or json, but not both")
 }
 

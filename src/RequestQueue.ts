@@ -9,7 +9,15 @@ import { Cache, type CacheError } from "./Cache.js"
 import { Delivery } from "./Delivery.js"
 import { checked } from "./internal/description/check.js"
 import * as Fx from "./internal/effect/index.js"
-import type { CookieJar, InferredOptions, Intercept, KnownNeeds, Options, Rate } from "./internal/request/options.js"
+import type {
+  CallerHeaders,
+  CookieJar,
+  InferredOptions,
+  Intercept,
+  KnownNeeds,
+  Options,
+  Rate
+} from "./internal/request/options.js"
 import { settingsOf } from "./internal/request/settings.js"
 import { batch as batchOn } from "./internal/batch/batch.js"
 import { forEachEffect } from "./internal/batch/forEach.js"
@@ -28,6 +36,7 @@ import type {
 import { bodyStream } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
 import { make } from "./internal/service/make.js"
+import { withoutMockedInternals } from "./internal/service/mocks.js"
 import { pageStream } from "./internal/service/pages.js"
 import type {
   CacheEntry,
@@ -41,6 +50,7 @@ import type {
   Service
 } from "./internal/service/types.js"
 import type { Event } from "./internal/telemetry/events.js"
+import { makeMetrics } from "./internal/telemetry/metrics.js"
 import { Network } from "./Network.js"
 import type { Any, Request } from "./Request.js"
 import type { Response } from "./Response.js"
@@ -54,6 +64,7 @@ export type {
   BatchSummary,
   CacheEntry,
   Callback,
+  CallerHeaders,
   CookieJar,
   Downloaded,
   DownloadOptions,
@@ -74,17 +85,19 @@ export type {
 export class RequestQueue extends Fx.Tag("effect-volley/RequestQueue")<RequestQueue, Service>() {}
 
 /** A queue over services of your choice. `Volley.layer` is this with the usual ones provided. */
-export const layer = <R = never, R2 = R>(
-  options: InferredOptions<R, R2> = {}
-): Layer.Layer<RequestQueue, InvalidRequestError, Cache | Network | Delivery | KnownNeeds<R | R2>> => {
-  // The queue runs the callbacks with the services that its layer was built with, and those include R and R2.
-  const settings = checked(() => settingsOf(options as Options))
+export const layer = <R = never, R2 = R, R3 = R>(
+  options: InferredOptions<R, R2, R3> = {}
+): Layer.Layer<RequestQueue, InvalidRequestError, Cache | Network | Delivery | KnownNeeds<R | R2 | R3>> => {
+  // The queue runs the callbacks with the services that its layer was built with, and those include their needs.
+  const settings = Effect.flatMap(makeMetrics, (metrics) => checked(() => settingsOf(options as Options, metrics)))
   const given = Effect.all({ settings, cache: Cache, network: Network, delivery: Delivery })
   return Fx.layerScoped(RequestQueue, Effect.flatMap(given, make))
 }
 
 const use = <A, E, R>(f: (queue: Service) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R | RequestQueue> =>
-  Fx.withFiber((fiber) => f(Fx.serviceOf(fiber, RequestQueue)))
+  Fx.withFiber((fiber) => f(withoutMockedInternals(Fx.serviceOf(fiber, RequestQueue))))
+
+const service = use(Effect.succeed)
 
 /** Runs a request, and gives its parsed value. That may be a stale one, which is then refreshed in the background. */
 export const execute = <A, E, R>(request: Request<A, E, R>): Effect.Effect<A, E | VolleyError, R | RequestQueue> =>
@@ -105,7 +118,7 @@ export const stream = <A, E, R>(
 export const body = <E, R>(
   request: Request<unknown, E, R>
 ): Stream.Stream<Uint8Array, E | VolleyError, R | RequestQueue> =>
-  Stream.unwrap(Effect.map(RequestQueue, (queue) => bodyStream(queue, request)))
+  Stream.unwrap(Effect.map(service, (queue) => bodyStream(queue, request)))
 
 type Pages<A, E, R> = Stream.Stream<Response<A>, E | VolleyError, R | RequestQueue>
 
@@ -133,7 +146,7 @@ export const pages: <A, E, R, Args extends ReadonlyArray<unknown> = ReadonlyArra
 ) => HasRequest<Args, Url> extends true ? Pages<A, E, R> : (request: Request<A, E, R>) => Pages<A, E, R> = dual(
   (args) => args.length > 1 || isRequest(args[0]) || typeof args[0] === "string",
   <A, E, R>(request: Request<A, E, R>, options?: PageOptions<A, E, R>): Pages<A, E, R> =>
-    Stream.unwrap(Effect.map(RequestQueue, (queue) => pageStream(queue, request, options)))
+    Stream.unwrap(Effect.map(service, (queue) => pageStream(queue, request, options)))
 )
 
 /**
@@ -230,7 +243,7 @@ export const clearCache: Effect.Effect<void, never, RequestQueue> = use((queue) 
 
 /** What is stored, in no order. It fails for a Cache of your own, which has no way to list itself. */
 export const cacheEntries: Stream.Stream<CacheEntry, CacheError, RequestQueue> = Stream.unwrap(
-  Effect.map(RequestQueue, (queue) => queue.cacheEntries ?? unlistable)
+  Effect.map(service, (queue) => queue.cacheEntries ?? unlistable)
 )
 
 /** Sends no more requests until `resume`. Those in flight finish, and the cache still answers. */

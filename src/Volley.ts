@@ -21,6 +21,7 @@ import type { AnyForEachOptions, ForEach, NeedsOf } from "./internal/batch/types
 import { bodyStream } from "./internal/service/body.js"
 import { unlistable } from "./internal/service/cacheEntries.js"
 import { pageStream } from "./internal/service/pages.js"
+import { asOwn, providedIn } from "./internal/service/provided.js"
 import { sendWithFetch } from "./internal/stack/fetch.js"
 import { identityOf } from "./internal/transport/tls.js"
 import { stackOptions } from "./internal/transport/transport.js"
@@ -39,7 +40,10 @@ export interface CacheOptions extends Cache.DiskOptions {
   readonly memoryBytes?: number | undefined
 }
 
-/** The four services. Each has type parameters of its own, since the compiler infers no union for a shared one. */
+/**
+ * The four services. One that no option names may be provided to the layer, and has its default otherwise. Each has type
+ * parameters of its own, since the compiler infers no union for a shared one.
+ */
 interface Services<E1, R1, E2, R2, E3, R3, E4, R4> {
   /** Where responses are stored. Default: 32 MiB of memory, and 256 MiB in the application's cache folder. */
   readonly cache?: CacheOptions | "memory" | "none" | Layer.Layer<Cache.Cache, E1, R1> | undefined
@@ -62,16 +66,16 @@ export interface Options<E = never, R = never>
   extends RequestQueue.Options<R>, HttpStack.Options, Services<E, R, E, R, E, R, E, R> {}
 
 /** `Options`, as the functions below infer them. `layer<E>(…)` and `layer<E, R>(…)` set all the parameters at once. */
-interface Inferred<E, R, E2, R2, E3, R3, E4, R4, R5, R6>
-  extends InferredOptions<R5, R6>, HttpStack.Options, Services<E, R, E2, R2, E3, R3, E4, R4> {}
+interface Inferred<E, R, E2, R2, E3, R3, E4, R4, R5, R6, R7>
+  extends InferredOptions<R5, R6, R7>, HttpStack.Options, Services<E, R, E2, R2, E3, R3, E4, R4> {}
 
 /** A function from `Options` to a layer, which has the errors and the needs of all of them. */
-type ToLayer<Provided> = <E = never, R = never, E2 = E, R2 = R, E3 = E, R3 = R, E4 = E, R4 = R, R5 = R, R6 = R>(
-  options?: Inferred<E, R, E2, R2, E3, R3, E4, R4, R5, R6>
+type ToLayer<Provided> = <E = never, R = never, E2 = E, R2 = R, E3 = E, R3 = R, E4 = E, R4 = R, R5 = R, R6 = R, R7 = R>(
+  options?: Inferred<E, R, E2, R2, E3, R3, E4, R4, R5, R6, R7>
 ) => Layer.Layer<
   Provided,
   E | E2 | E3 | E4 | InvalidRequestError,
-  KnownNeeds<R | R2 | R3 | Exclude<R4, HttpStack.HttpStack> | R5 | R6>
+  KnownNeeds<R | R2 | R3 | Exclude<R4, HttpStack.HttpStack> | R5 | R6 | R7>
 >
 
 const known = knownNames<Options>("Volley", {
@@ -114,25 +118,52 @@ const stackOf = (options: Options): Layer.Layer<HttpStack.HttpStack, InvalidRequ
     : refuse(check.invalid("stack", '"fetch" or a layer', options.stack).message)
 }
 
-const networkOf = (options: Options): Layer.Layer<Network.Network, InvalidRequestError> => {
+const namesDefaultStack = ({ http2, proxy, stack, tls }: Options): boolean =>
+  stack === undefined && (tls !== undefined || Boolean(proxy) || http2 === false)
+
+const warnOfUnusedStack = Layer.effectDiscard(
+  Effect.logWarning("tls, proxy and http2 name the default stack, so the provided HttpStack or Network is not used")
+)
+
+const networkOf = (
+  options: Options,
+  context: Context.Context<never>
+): Layer.Layer<Network.Network, InvalidRequestError> => {
   const network = options.network ?? Network.layer
   const isLayer: boolean = Layer.isLayer(network)
   if (!isLayer) return refuse(check.invalid("network", "a layer", network).message)
   // Effect builds a layer once for a whole program, so a second queue would send through the first one's stack.
-  return Layer.provide(Layer.fresh(network), stackOf(options))
+  const over = (stack: Layer.Layer<HttpStack.HttpStack, InvalidRequestError>) =>
+    asOwn(Network.Network, Layer.provide(Layer.fresh(network), stack))
+
+  const providedNetwork = options.network === undefined ? providedIn(context, Network.Network) : undefined
+  const providedStack = providedIn(context, HttpStack.HttpStack)
+  const provided = providedNetwork ?? (providedStack && over(providedStack))
+  const own = over(asOwn(HttpStack.HttpStack, stackOf(options)))
+  if (provided === undefined || options.stack !== undefined) return own
+  return namesDefaultStack(options) ? Layer.provide(own, warnOfUnusedStack) : provided
 }
 
-/** A RequestQueue with the usual services, like Volley's `newRequestQueue`. A program with several queues uses `make`. */
+const layerIn = (context: Context.Context<never>, options: Options) => {
+  const identity = options.identity ?? identityOf(options.tls)
+  const cache = options.cache === undefined ? providedIn(context, Cache.Cache) : undefined
+  const delivery = options.delivery === undefined ? providedIn(context, Delivery.Delivery) : undefined
+  return RequestQueue.layer({ ...queueOptions.pick(options), identity }).pipe(
+    Layer.provide(networkOf(options, context)),
+    Layer.provide(cache ?? asOwn(Cache.Cache, cacheOf(options))),
+    Layer.provide(delivery ?? asOwn(Delivery.Delivery, options.delivery ?? Delivery.layerImmediate))
+  )
+}
+
+/**
+ * A RequestQueue, like Volley's `newRequestQueue`. It uses a Cache, HttpStack, Network or Delivery that is provided to
+ * it, unless an option names another. A program with several queues uses `make`.
+ */
 export const layer: ToLayer<RequestQueue.RequestQueue> = (given = {}) => {
   // The errors and needs of the options only pass through here, and `ToLayer` declares them.
-  const options = given as Options
-  known.note(options)
-  const identity = options.identity ?? identityOf(options.tls)
-  return RequestQueue.layer({ ...queueOptions.pick(options), identity }).pipe(
-    Layer.provide(networkOf(options)),
-    Layer.provide(cacheOf(options)),
-    Layer.provide(options.delivery ?? Delivery.layerImmediate)
-  )
+  const options = known.pick(given as Options)
+  known.note(given)
+  return Fx.layerUnwrap(Effect.map(Effect.context<never>(), (context) => layerIn(context, options)))
 }
 
 /** What `make` gives: the service, and the other functions of `RequestQueue`. Later releases may add members. */
@@ -176,12 +207,12 @@ const queueOf = (service: RequestQueue.Service): Queue => ({
 })
 
 /** A queue that lasts as long as the scope, for a program that has several, such as one for each API. */
-export const make = <E = never, R = never, E2 = E, R2 = R, E3 = E, R3 = R, E4 = E, R4 = R, R5 = R, R6 = R>(
-  options?: Inferred<E, R, E2, R2, E3, R3, E4, R4, R5, R6>
+export const make = <E = never, R = never, E2 = E, R2 = R, E3 = E, R3 = R, E4 = E, R4 = R, R5 = R, R6 = R, R7 = R>(
+  options?: Inferred<E, R, E2, R2, E3, R3, E4, R4, R5, R6, R7>
 ): Effect.Effect<
   Queue,
   E | E2 | E3 | E4 | InvalidRequestError,
-  R | R2 | R3 | Exclude<R4, HttpStack.HttpStack> | R5 | R6 | Scope.Scope
+  R | R2 | R3 | Exclude<R4, HttpStack.HttpStack> | R5 | R6 | R7 | Scope.Scope
 > => Effect.map(Layer.build(layer(options)), (context) => queueOf(Context.get(context, RequestQueue.RequestQueue)))
 
 /** The defaults of Google's Volley. Spread it to change some: `Volley.layer({ ...Volley.classic, userAgent })`. */

@@ -8,6 +8,7 @@ import type { Hop } from "./request/hop.js"
 import type * as Network from "./stack/network.js"
 import { authorized, withCurrentToken, wantsToken, withToken } from "./stages/authorized.js"
 import { cached } from "./stages/cached.js"
+import { withCallerHeaders } from "./stages/callerHeaders.js"
 import { withCurrentCookies, withCookies } from "./stages/cookies.js"
 import { coordinated } from "./stages/coordinated.js"
 import { intercepted } from "./stages/intercepted.js"
@@ -18,6 +19,7 @@ import { perform } from "./stages/perform.js"
 import { redirected } from "./stages/redirected.js"
 import { stored } from "./stages/stored.js"
 import { timed } from "./stages/timed.js"
+import { withUploadProgress } from "./stages/uploadProgress.js"
 import { watched } from "./stages/watched.js"
 
 export const makePipeline = (parts: Parts) => {
@@ -28,6 +30,7 @@ export const makePipeline = (parts: Parts) => {
   const exchange = pipe(
     (outgoing: Network.Attempt) => network.perform(outgoing),
     watched,
+    withUploadProgress,
     intercepted(parts),
     perform(timers, userCode),
     timed(timers),
@@ -49,12 +52,13 @@ export const makePipeline = (parts: Parts) => {
     cached(parts),
     authorized(tokens, timers),
     withCookies(parts),
-    redirected(invalidations, telemetry)
+    redirected(invalidations, telemetry),
+    withCallerHeaders(parts)
   )
 
   /** The fast path: a fresh success that the store can `peek`. It changes nothing, and is twice as fast. */
   const freshHit = (given: Hop): Answer | undefined => {
-    if (settings.cookies !== undefined) return undefined
+    if (settings.cookies !== undefined || settings.callerHeaders !== undefined) return undefined
     const token = tokens?.current()
     const hop = wantsToken(given) ? token && withToken(given, token) : given
     if (hop === undefined || !hop.usesCache || hop.mode === "reload" || unshareable.isUnstored(hop)) return undefined

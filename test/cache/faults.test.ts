@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, TestClock } from "effect"
+import { Effect, Fiber, Option, TestClock } from "effect"
 import { Cache } from "effect-volley"
 import { bodyAt, entryOf, keyOf, openCache, storeWith } from "../support/cache.js"
 import { A, counting, get, scripted, start, times } from "../support/queue.js"
@@ -30,6 +30,42 @@ describe("a store that fails", () => {
       yield* TestClock.adjust(1)
       expect(yield* Effect.all(times(2, () => queue.execute(get("/x"))))).toEqual(["2", "2"])
     })
+  )
+})
+
+describe("a store that gives back something else", () => {
+  const withResponse = (change) => (entry) =>
+    Option.some({ ...entry, responses: [{ ...entry.responses[0], ...change }] })
+  const damages = [
+    (entry) => Option.some(JSON.parse(JSON.stringify(entry))),
+    (entry) => Option.some(JSON.stringify(entry)),
+    (entry) => entry,
+    () => Option.some(null),
+    (entry) => Option.some({ ...entry, responses: [null] }),
+    withResponse({ status: "200" }),
+    withResponse({ requestedAt: undefined }),
+    withResponse({ receivedAt: "1970-01-01" }),
+    withResponse({ setCookies: undefined }),
+    withResponse({ headers: new Map() }),
+    withResponse({ headers: { "cache-control": ["max-age=60"] } })
+  ]
+  const ways = {
+    get: (get) => ({ get }),
+    peek: (get) => ({ peek: (key) => Effect.runSync(get(key)) })
+  }
+
+  it.scoped.each(damages.flatMap((damage) => Object.keys(ways).map((way) => [way, damage])))(
+    "from %s is a miss and one warning (%#)",
+    ([way, damage]) =>
+      Effect.gen(function* () {
+        const { layer } = yield* storeWith((memory) =>
+          ways[way]((key) => Effect.map(memory.get(key), Option.match({ onNone: Option.none, onSome: damage })))
+        )
+        const { logs, queue } = yield* scripted({ "/x": counting() }, { cache: layer })
+        const run = Effect.zipLeft(queue.execute(get("/x")), queue.awaitIdle)
+        expect(yield* Effect.all([run, run, queue.invalidate(`${A}/x`), run])).toEqual(["1", "2", undefined, "3"])
+        expect(logs).toEqual([expect.stringMatching(/^WARN The cache failed.*the store/)])
+      })
   )
 })
 

@@ -8,6 +8,7 @@ import {
   HttpApiSchema,
   HttpBody,
   HttpClient,
+  HttpClientRequest,
   HttpServer,
   Multipart
 } from "@effect/platform"
@@ -203,3 +204,17 @@ describe("behind the layer", () => {
     }).pipe(Effect.provide(volley({ maxBodyBytes: 1000 })))
   )
 })
+
+it.scoped.each([
+  [`${A}/v2`, `${A}/v2/me`],
+  ["/v2", `${A}/base/v2/me`]
+])("a URL that the client prepends comes before the queue's base is applied (%#)", ([prefix, expected]) =>
+  Effect.gen(function* () {
+    const stack = Testing.makeStack({ "*": {} })
+    yield* HttpClient.HttpClient.pipe(
+      Effect.flatMap((client) => HttpClient.mapRequest(client, HttpClientRequest.prependUrl(prefix)).get("/me")),
+      Effect.provide(volley({ stack: stack.layer, baseUrl: `${A}/base` }))
+    )
+    expect(stack.sent[0].url).toBe(expected)
+  })
+)

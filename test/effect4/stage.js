@@ -7,6 +7,8 @@ import { checksFolder, isShared } from "../support/checks.js"
 
 const EFFECT = "4.2.1"
 
+const OF_RECIPES = ["@types/split2", "csv-parse", "eventsource-parser", "iconv-lite", "split2"]
+
 export const root = fileURLToPath(new URL("../..", import.meta.url))
 
 export const run = (cwd, command, ...args) => execFileSync(command, args, { cwd, stdio: ["ignore", 2, 2] })
@@ -20,7 +22,7 @@ const manifestOf = (ours, isForTests) => {
     "esbuild",
     "@types/node",
     ...optional,
-    ...(isForTests ? ["vitest", "cli-progress", "selfsigned", "tough-cookie", "valibot", "zod"] : [])
+    ...(isForTests ? ["vitest", "cli-progress", "selfsigned", "tough-cookie", "valibot", "zod", ...OF_RECIPES] : [])
   ]
   return {
     ...ours,

@@ -110,6 +110,16 @@ describe("ImageLoader", () => {
       return { ...opened, loader: Context.get(services, ImageLoader.ImageLoader) }
     })
 
+  it.scoped("refuses a queue whose callers have headers of their own, but not a mock", () =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({}, { callerHeaders: () => ({}) })
+      const build = (layer) => Layer.build(Layer.provide(ImageLoader.layer(), layer))
+      const error = yield* Effect.flip(build(Layer.succeed(RequestQueue.RequestQueue, queue)))
+      expect(error.message).toContain("needs a queue without callerHeaders")
+      yield* build(Layer.mock(RequestQueue.RequestQueue, {}))
+    })
+  )
+
   it.scoped("downloads once for many sizes, decodes once for many callers, and remembers", () =>
     Effect.gen(function* () {
       const { loader, sent } = yield* open({ "/x": { body: png } })

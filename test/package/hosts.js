@@ -13,7 +13,7 @@ const scratch = makeScratch("hosts")
 const run = async (cwd, [command, ...args], env = {}) =>
   (await promisify(execFile)(command, args, { cwd, env: { ...process.env, ...env }, timeout: 600_000 })).stdout
 
-const nodes = [20, 22, 24].map((major) => [`Node ${major}`, nodeOf(major)])
+const nodes = [20, 22, 24, 26].map((major) => [`Node ${major}`, nodeOf(major)])
 const [bun, deno, esbuild, pnpm] = Object.entries({ bun: "1", deno: "2", esbuild: "0.28", pnpm: "12" }).map(
   ([name, version]) => fromNpm(name, version)
 )
@@ -108,8 +108,10 @@ for (const it of packages) {
     it,
     packages.find(({ name }) => name === it.other).peers
   )
-  await assert.rejects(run(wrong, [process.execPath, "probe.js"]), ({ stderr }) =>
-    stderr.includes(`-install-${it.other}.js`)
-  )
+  const printMessage = 'import("effect-volley").catch((error) => console.log(error.message))'
+  for (const [label, node] of nodes) {
+    const message = await run(wrong, [node, "--eval", printMessage])
+    assert.match(message, new RegExp(`the-wrong-effect.*-install-${it.other}\\.js`), label)
+  }
   console.log(`  on the wrong Effect, the error names ${it.other}`)
 }

@@ -1,5 +1,6 @@
 /** What every host must be able to do with the installed package. It is copied beside that, and given its origins. */
-import { Client, Parser, Request, RetryPolicy } from "effect-volley"
+import * as Effect from "effect/Effect"
+import { Client, HttpStack, Parser, Request, RetryPolicy } from "effect-volley"
 import assert from "node:assert/strict"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
@@ -46,6 +47,20 @@ const withClient = async (more, use) => {
   await use(client).finally(client.close)
 }
 
+/** Each Node's fetch has its own undici, and Bun and Deno have none. */
+const fetchOnDispatcher = async (url, dispatcher) => {
+  if (process.versions.bun || process.versions.deno) return
+  const response = await fetch(`${url}/fresh`, { dispatcher })
+  assert.match(response.headers.get("cache-control"), /max-age/)
+  await response.text()
+  assert.equal(await (await fetch(`${url}/echo`, { dispatcher, method: "POST", body: "é" })).text(), "é")
+}
+
+const withDispatcher = (use) => {
+  const making = HttpStack.makeDispatcher({ tls: { ca }, proxy: false })
+  return Effect.runPromise(Effect.scoped(Effect.flatMap(making, (dispatcher) => Effect.promise(() => use(dispatcher)))))
+}
+
 const failures = []
 const check = (name, run) => run().catch((error) => failures.push(`${name}: ${error.message}`))
 
@@ -54,6 +69,7 @@ const main = async () => {
     await withClient({}, async (client) => {
       for (const [name, run] of Object.entries(checksAt(url, client))) await check(`${protocol} ${name}`, run)
     })
+    await check(`${protocol} dispatcher`, () => withDispatcher((dispatcher) => fetchOnDispatcher(url, dispatcher)))
     await check(`${protocol} disk`, () =>
       withClient({}, async ({ response }) =>
         assert.equal((await response(Request.text(`${url}/fresh`))).source, "cache")

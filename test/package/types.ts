@@ -132,6 +132,15 @@ expectTypeOf(Volley.layer({ intercept: (it, next) => next(it) })).toEqualTypeOf<
 expectTypeOf(
   Volley.layer({ ...services, intercept: (request, next) => Effect.andThen(needing("Signer"), next(request)) })
 ).toEqualTypeOf<Layer.Layer<Queue, Errors, Needs | Tagged<"Signer">>>()
+expectTypeOf(Volley.layer({ callerHeaders: async ({ url }) => ({ url }) })).toEqualTypeOf<Layer.Layer<Queue, Invalid>>()
+expectTypeOf(
+  Volley.layer({ ...services, callerHeaders: Effect.as(needing("User"), { authorization: "" }) })
+).toEqualTypeOf<Layer.Layer<Queue, Errors, Needs | Tagged<"User">>>()
+expectTypeOf(Request.text("", { body: new Blob([]), retry: { maxRetries: 1 } })).toEqualTypeOf<
+  Request.Request<string>
+>()
+// @ts-expect-error A value goes in `json`.
+Request.text("", { body: { name: "Ada" } })
 expectTypeOf(Volley.layerHttpClient(services)).toEqualTypeOf<
   Layer.Layer<Queue | HttpClient.HttpClient, Errors, Needs>
 >()

@@ -63,7 +63,7 @@ describe("a request", () => {
     [get("/x", { body: { a: 1 } }), "HttpBody"],
     [get("/x", { freshness: { soft: 10, hard: 5 } }), "freshness.hard"],
     [get("/x", { retry: RetryPolicy.make({ maxRetries: -1 }) }), "maxRetries"],
-    [get("/x", { retry: { timeout: 1 } }), "RetryPolicy.make"],
+    [get("/x", { retry: "twice" }), "RetryPolicy.make"],
     [Request.make(A, JSON.parse), "Parser"],
     [Request.make(A, Parser.optional(Parser.withOptions(Parser.xml, { maxXmlDepth: 0 }))), "maxXmlDepth"],
     [A, "expected a Request"]

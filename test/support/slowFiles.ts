@@ -6,6 +6,7 @@ export const slowFiles = [
   "test/rateLimit/pacing.test.ts",
   "test/redis/access.test.ts",
   "test/package/examples.test.ts",
+  "test/package/recipes.test.ts",
   "test/properties/model.test.ts",
   "test/redis/cache.test.ts",
   "test/cache/disk.test.ts",

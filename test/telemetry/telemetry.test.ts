@@ -17,7 +17,42 @@ const spansOf = (effect) =>
     return Effect.as(Effect.withTracer(effect, Tracer.make({ span, context: (run) => run() })), spans)
   })
 
+it.scoped("metrics carry the tags that their queue was built with", () =>
+  Effect.gen(function* () {
+    const script = () => ({ "*": [{ status: 503 }, cached("")] })
+    const shop = yield* Effect.tagMetrics(scripted(script(), { retry }), "api", "shop")
+    const bank = yield* Effect.tagMetrics(scripted({ "*": {} }), "api", "bank")
+    yield* atOnce([shop, shop, bank].map(({ queue }) => queue.execute(get("/"))))
+    const all = yield* Metric.snapshot
+    const countsOf = (api) =>
+      all
+        .filter(
+          ({ metricKey }) => metricKey.name.startsWith("volley") && metricKey.tags.some(({ value }) => value === api)
+        )
+        .map(({ metricKey, metricState }) => `${metricKey.name} ${metricState.count ?? metricState.value}`)
+        .sort()
+    expect(countsOf("bank")).toEqual(["volley_queue_depth 0", "volley_request_duration_ms 1", "volley_requests 1"])
+    expect(countsOf("shop")).toEqual(
+      expect.arrayContaining(["volley_merges 1", "volley_requests 2", "volley_retries 1"])
+    )
+  })
+)
+
 describe("spans", () => {
+  it.scoped("of the HttpClient are named by its generator, but not those of a callback's requests", () =>
+    Effect.gen(function* () {
+      const stack = Testing.makeStack({ "*": {} }).layer
+      const other = yield* scripted({ "*": {} })
+      const callerHeaders = Effect.as(other.queue.execute(get("/token")), {})
+      const named = Effect.provideService(HttpClient.get(`${A}/x`), HttpClient.SpanNameGenerator, ({ url }) => url)
+      const program = Effect.withSpan(Effect.all([named, HttpClient.get(A)]), "parent")
+      const spans = yield* spansOf(
+        Effect.provide(program, Volley.layerHttpClient({ stack, cache: "none", callerHeaders }))
+      )
+      expect(spans.map(({ name }) => name)).toEqual(["parent", `${A}/x`, ...Array(3).fill("http.client GET")])
+    })
+  )
+
   it.scoped("are children of the caller's, under OpenTelemetry's names, and reach the origin", () =>
     Effect.gen(function* () {
       const { queue, sent } = yield* scripted(
@@ -120,10 +155,12 @@ it.scoped("metrics count sources, retries, merges, depth and latency", () =>
   Effect.gen(function* () {
     const read = Effect.map(Metric.snapshot, (pairs) =>
       Object.fromEntries(
-        pairs.map(({ metricKey, metricState }) => [
-          metricKey.tags[0]?.value ?? metricKey.name,
-          metricState.sum ?? metricState.count ?? metricState.value
-        ])
+        pairs
+          .filter(({ metricKey }) => metricKey.tags.every(({ key }) => key !== "api"))
+          .map(({ metricKey, metricState }) => [
+            metricKey.tags[0]?.value ?? metricKey.name,
+            metricState.sum ?? metricState.count ?? metricState.value
+          ])
       )
     )
     const before = yield* read

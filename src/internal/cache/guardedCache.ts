@@ -3,7 +3,6 @@
  * made, however slow the store is to follow.
  */
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
 import { Lru } from "../collections/lru.js"
 import { MultiMap } from "../collections/multiMap.js"
 import * as Fx from "../effect/index.js"
@@ -16,6 +15,7 @@ import type { Timers } from "../concurrency/timers.js"
 import type { Work } from "../concurrency/work.js"
 import { makeBacklog } from "./backlog.js"
 import { applyAll, type Change, makeChanges, removal } from "./changes.js"
+import { entryIn } from "./checkEntry.js"
 import { makeGuard, MAX_OPERATION_MILLIS } from "./guard.js"
 import { type CacheError, covers, type Entry, idOf, type Key, nameOf, type Selection, type Service } from "./store.js"
 
@@ -63,7 +63,7 @@ export const makeGuardedCache = (store: Service, fork: Fork, work: Work, timers:
     if (pending.at(-1)?.stores !== undefined) return applyAll(pending, undefined)
     try {
       const found = store.peek?.(key)
-      return found && (applyAll(pending, Option.getOrUndefined(found)) ?? null)
+      return found && (applyAll(pending, entryIn(found)) ?? null)
     } catch (error) {
       guard.warn(error)
       return null
@@ -84,15 +84,12 @@ export const makeGuardedCache = (store: Service, fork: Fork, work: Work, timers:
     reads.set(id, readers)
     watchers.add(key.name, watcher)
     guard.start(
-      () => store.get(key),
+      () => Effect.map(store.get(key), entryIn),
       (ending) => {
         reads.delete(id)
         watchers.delete(key.name, watcher)
         if (ending === "hung") skipReadsUntil = performance.now() + 2 * MAX_OPERATION_MILLIS
-        const entry = applyAll(
-          watcher.seen,
-          typeof ending === "string" ? undefined : Option.getOrUndefined(ending.value)
-        )
+        const entry = applyAll(watcher.seen, typeof ending === "string" ? undefined : ending.value)
         for (const reader of readers) reader(entry)
       }
     )

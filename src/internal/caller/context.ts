@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import { AsyncResource } from "node:async_hooks"
 import * as Fx from "../effect/index.js"
-import { type Enclosing, enclosingOf } from "./nesting.js"
+import { type Enclosing, enclosingOf, isForCredentials } from "./nesting.js"
 
 export interface CallerContext {
   /** Its services, FiberRefs and span. */
@@ -25,7 +25,7 @@ export const captureContext = (
 /** For a request that nobody waits for. It borrows no slot, but one made by `getToken` still goes without the token. */
 export const unawaited = (context: CallerContext): CallerContext => {
   if (context.enclosing.length === 0) return context
-  return { ...context, enclosing: context.enclosing.filter((callback) => callback.fetchesToken) }
+  return { ...context, enclosing: context.enclosing.filter(isForCredentials) }
 }
 
 /** Starts a fiber as the caller would. */

@@ -24,6 +24,8 @@ export interface RunningCallback {
   readonly blocksFlight: boolean
   /** It is `getToken`, whose own requests cannot wait for the token. */
   readonly fetchesToken: boolean
+  /** It is `callerHeaders`, whose own requests go without those headers. */
+  readonly givesHeaders: boolean
   /** The id of its first fiber, if it is an effect. */
   fiberId: number | undefined
   isOver: boolean
@@ -40,6 +42,9 @@ export type Enclosing = ReadonlyArray<RunningCallback>
 
 const none: Enclosing = []
 
+/** Whether its requests go without some credential, since it is what gives that. */
+export const isForCredentials = (callback: RunningCallback): boolean => callback.fetchesToken || callback.givesHeaders
+
 /** Effect code finds them on its fiber. */
 export const enclosingLocal = Fx.makeLocal("enclosingCallbacks", none)
 
@@ -48,10 +53,10 @@ export const enclosingStorage = new AsyncLocalStorage<Enclosing>()
 
 /**
  * A fiber that a callback merely wakes, as through a Deferred, is left with that callback's AsyncLocalStorage stores.
- * One that is older than `getToken` was not started by it, and its requests must not go without the token.
+ * One that is older than the callback was not started by it, and its requests must not go without credentials.
  */
 const encloses = (callback: RunningCallback, fiber: Fx.Fiber<unknown, unknown>): boolean => {
-  const wasOnlyWoken = callback.fetchesToken && Fx.idOf(fiber) < (callback.fiberId ?? 0)
+  const wasOnlyWoken = isForCredentials(callback) && Fx.idOf(fiber) < (callback.fiberId ?? 0)
   return !callback.isOver && !wasOnlyWoken
 }
 

@@ -13,7 +13,14 @@ import { stopWith } from "../concurrency/fork.js"
 import * as Fx from "../effect/index.js"
 import { itemLocal, withItem } from "../request/item.js"
 import { type CallerContext, keepingAsyncScope } from "./context.js"
-import { enclosingLocal, enclosingStorage, type LendableSlot, type RunningCallback, updateLoan } from "./nesting.js"
+import {
+  enclosingLocal,
+  enclosingStorage,
+  isForCredentials,
+  type LendableSlot,
+  type RunningCallback,
+  updateLoan
+} from "./nesting.js"
 
 export interface CallOptions {
   /** The slot that is held while the code runs. */
@@ -21,6 +28,7 @@ export interface CallOptions {
   /** A flight waits for the code. That is always so if a slot is held. */
   readonly blocksFlight?: boolean
   readonly fetchesToken?: boolean
+  readonly givesHeaders?: boolean
 }
 
 /** One run of a user's callback, from `begin` until `end`. */
@@ -62,7 +70,7 @@ const makeCall = (context: CallerContext, services: Context.Context<never>, call
   const enclosing = [...context.enclosing, callback]
   const nested = Fx.withLocal(Fx.withServices(context.environment, services), enclosingLocal, enclosing)
   // A request for a token or a signature is no work of the item that happened to need it first.
-  const isOfQueue = callback.fetchesToken || callback.blocksFlight
+  const isOfQueue = isForCredentials(callback) || callback.blocksFlight
   const environment = isOfQueue ? Fx.withLocal(nested, itemLocal, null) : nested
   const fibers: Array<Fx.Fiber<unknown, unknown>> = []
 
@@ -106,6 +114,7 @@ export const makeUserCode = (layerServices: Context.Context<never>) => {
       slot,
       blocksFlight,
       fetchesToken,
+      givesHeaders: options.givesHeaders ?? false,
       fiberId: undefined,
       isOver: false,
       nestedRequests: 0,

@@ -7,6 +7,7 @@ import { InvalidRequestError } from "../../VolleyError.js"
 import * as Fx from "../effect/index.js"
 import type { DurationInput } from "../effect/index.js"
 import { flattenParams } from "../http/params.js"
+import { plainParam } from "./paramValues.js"
 
 /** Thrown by the checks below, and turned into an `InvalidRequestError` by whoever ran them. */
 export class Invalid extends Error {}
@@ -66,7 +67,7 @@ export const reveal = (value: unknown): unknown => (Redacted.isRedacted(value) ?
 
 /** Query or form parameters as pairs of text. `names` collects their names, also of those that have no value. */
 export const params = (what: string, input: unknown, names?: Set<string>): ReadonlyArray<readonly [string, string]> => {
-  const pairs = flattenParams(input, reveal, names)
+  const pairs = flattenParams(input, plainParam, names)
   if (Array.isArray(pairs)) return pairs
   if (pairs.refused === "") throw new Invalid(`${what} must be a record, or a list of names and values`)
   throw new Invalid(

@@ -1,6 +1,9 @@
-/** The forms in which headers and parameters may be given. */
+/** The forms in which headers, bodies and parameters may be given. */
+import type { BigDecimal } from "effect/BigDecimal"
+import type { DateTime } from "effect/DateTime"
+import type { Option } from "effect/Option"
 import type * as Redacted from "effect/Redacted"
-import type { Headers, UrlParams } from "../effect/index.js"
+import type { Headers, HttpBody, UrlParams } from "../effect/index.js"
 
 type HeaderValue = string | Redacted.Redacted
 
@@ -10,8 +13,19 @@ export type HeadersInput =
   | Readonly<Record<string, HeaderValue | ReadonlyArray<HeaderValue> | undefined>>
   | Iterable<readonly [string, HeaderValue]>
 
-type ParamText = string | number | bigint | boolean | Date | URL | null | undefined
-type ParamItem = ParamText | Redacted.Redacted<ParamText>
+/** What `fetch` takes as a body, or one of the platform's. Only a stream cannot be sent again. */
+export type BodyInput =
+  | HttpBody.HttpBody
+  | string
+  | ArrayBuffer
+  | ArrayBufferView
+  | Blob
+  | FormData
+  | URLSearchParams
+  | AsyncIterable<Uint8Array | string>
+
+type ParamText = string | number | bigint | boolean | Date | DateTime | BigDecimal | URL | null | undefined
+type ParamItem = ParamText | Redacted.Redacted<ParamText> | Option<ParamText>
 type ParamValue = ParamItem | ReadonlyArray<ParamItem> | ReadonlySet<ParamItem> | ParamRecord
 
 interface ParamRecord {

@@ -7,6 +7,7 @@ export const requestOptions = knownNames<Options>("a request", {
   urlParams: 1,
   body: 1,
   json: 1,
+  onUploadProgress: 1,
   priority: 1,
   tag: 1,
   cache: 1,

@@ -12,7 +12,7 @@ import type { DurationInput, Headers, HttpBody, UrlParams } from "../effect/inde
 import type { CacheMode } from "../http/freshness.js"
 import type { IsRefusal } from "../http/refusal.js"
 import type { Answer } from "./answer.js"
-import type { HeadersInput, ParamsInput } from "./inputTypes.js"
+import type { BodyInput, HeadersInput, ParamsInput } from "./inputTypes.js"
 import type { Options as ParserOptions } from "./parserOptions.js"
 import { shownUrl } from "./shownUrl.js"
 
@@ -27,6 +27,13 @@ export interface Freshness {
   readonly hard?: DurationInput | undefined
 }
 
+/** How much of a request's body has been handed to the connection. */
+export interface UploadProgress {
+  readonly sentBytes: number
+  /** Undefined for a stream of unknown length. */
+  readonly totalBytes: number | undefined
+}
+
 /** Everything about a request but its URL and parser. A bad value fails it with an `InvalidRequestError` when run. */
 export interface Options {
   /** Any HTTP method but CONNECT. Default GET. */
@@ -35,8 +42,10 @@ export interface Options {
   readonly headers?: HeadersInput | undefined
   /** Appended to the query. Null and undefined values are left out. */
   readonly urlParams?: ParamsInput | undefined
-  /** A body other than `json`, such as a form or a stream. It does not change the method. */
-  readonly body?: HttpBody.HttpBody | undefined
+  /** A body other than `json`: whatever `fetch` takes, or an `HttpBody`. It does not change the method. */
+  readonly body?: BodyInput | undefined
+  /** Told how much of the body has been sent, from 0 in each attempt. Nothing waits for it, and its failure is logged. */
+  readonly onUploadProgress?: ((progress: UploadProgress) => unknown) | undefined
   /** A value to send as JSON, in place of `body`. It does not change the method. */
   readonly json?: unknown
   /** Which waiting request goes first. Default "normal". */
@@ -75,11 +84,14 @@ export interface Request<out A, out E = never, out R = never> extends Omit<Optio
   /** A value that was given as a `Redacted` is still one here. */
   readonly headers: Headers.Headers
   readonly urlParams: UrlParams.UrlParams
+  readonly body?: HttpBody.HttpBody | undefined
   readonly priority: Priority
   readonly retry?: RetryPolicy | undefined
   readonly parser: Parser<A, E, R>
   /** @internal What is wrong with its parameters or its JSON, which fails it when it is run. */
   readonly problem?: Error | undefined
+  /** @internal The names of the parameters that were given as a `Redacted`. */
+  readonly secretParams?: ReadonlyArray<string> | undefined
   /** @internal For a later page, the URL of the first. Its credentials go to no other origin than that one's. */
   readonly home?: string | undefined
 }
@@ -283,5 +295,5 @@ export type VolleyError =
   | CacheMissError
   | CancelledError
 
-/** Tells this library's errors from others, such as Schema's, whose tag is also "ParseError". */
+/** Tells this library's errors from others, such as Effect 3's "ParseError" and Effect 4's "TimeoutError". */
 export const isVolleyError = (value: unknown): value is VolleyError => Predicate.hasProperty(value, ErrorTypeId)

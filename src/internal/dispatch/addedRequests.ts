@@ -1,7 +1,6 @@
 /** The party of added requests in the waiting room. One that is queued there can be cancelled as any caller can. */
 import type { Caller } from "../caller/caller.js"
 import type { Settings } from "../request/settings.js"
-import * as metrics from "../telemetry/metrics.js"
 import type { Dispatchers } from "./networkDispatchers.js"
 import type { Guest } from "./waitingRoom.js"
 
@@ -10,7 +9,7 @@ const MIN_UNSENT_IN_LINE = 32
 /** For all lines together. */
 const MAX_UNSENT = 4096
 
-export const makeAddedRequests = ({ concurrency, perOrigin }: Settings, dispatchers: Dispatchers) => {
+export const makeAddedRequests = ({ concurrency, metrics, perOrigin }: Settings, dispatchers: Dispatchers) => {
   // Enough to fill every slot twice, or a lower priority could take the slot of one that is queued.
   const slots = Math.min(concurrency.limit, perOrigin.concurrency.limit)
   const maxUnsent = Math.min(Math.max(2 * slots, MIN_UNSENT_IN_LINE), MAX_UNSENT)

@@ -7,7 +7,6 @@ import { counts, type Verdict } from "../rateLimit/blame.js"
 import { type Backlog, makeGate, type Permit } from "../rateLimit/gate.js"
 import { makeLookout } from "../rateLimit/lookout.js"
 import type { Settings } from "../request/settings.js"
-import * as metrics from "../telemetry/metrics.js"
 import type { Job, Outcome } from "./job.js"
 import { makeLane, makeLanes } from "./lanes.js"
 import { makeOrigins, type Origin } from "./origins.js"
@@ -28,7 +27,7 @@ export const makeScheduler = (settings: Settings, timers: Timers, backlog: Backl
 
   const countWaiting = (change: number): void => {
     waitingJobs += change
-    metrics.changeQueueDepth(change)
+    settings.metrics.changeQueueDepth(change)
     if (waitingJobs === 0) slots.watchForSlow(false)
   }
 

@@ -14,10 +14,12 @@ import {
   HttpClientRequest,
   isUntracedWhen,
   propagatesSpan,
-  type Response
+  type Response,
+  spanNameOf
 } from "../effect/client.js"
 import * as Fx from "../effect/index.js"
 import { underBase } from "../http/url.js"
+import { spanName } from "../telemetry/span.js"
 import { propagatesTrace } from "../telemetry/telemetry.js"
 import { ClientResponse } from "./httpClientResponse.js"
 import { requestDefaults } from "../caller/requestDefaults.js"
@@ -45,13 +47,17 @@ const handOver = (request: Fx.HttpClientRequest, outcome: Exit.Exit<Answer, Voll
 }
 
 const make = (queue: Service, retry: RetryPolicy): HttpClient.HttpClient => {
-  const send = (request: Fx.HttpClientRequest) =>
+  const baseUrl = queue.settings?.().baseUrl
+  const send = (given: Fx.HttpClientRequest) =>
     Fx.withFiber<Response, ClientError>((fiber) => {
+      // The base comes last, since a client such as HttpApiClient puts a URL of its own before each path.
+      const request = baseUrl ? HttpClientRequest.updateUrl(given, (url) => underBase(url, baseUrl)) : given
       const { redirect = "manual", ...options } = Fx.localOf(fiber, requestDefaults)
-      let open = queue.open(
-        Request.make(request, Parser.discard, { ...options, retry: options.retry ?? retry, redirect })
-      )
+      const described = Request.make(request, Parser.discard, { ...options, retry: options.retry ?? retry, redirect })
+      let open = queue.open(described)
       if (!Fx.localOf(fiber, propagatesSpan)) open = Fx.locally(open, propagatesTrace, false)
+      const name = Fx.isTraced(fiber) ? spanNameOf(fiber, request) : undefined
+      if (name !== undefined) open = Fx.locally(open, spanName, { request: described, name })
       if (Fx.localOf(fiber, isUntracedWhen)(request)) open = Effect.withTracerEnabled(open, false)
       return Effect.matchEffect(open, {
         onFailure: (error) => handOver(request, Exit.fail(error)),
@@ -59,15 +65,9 @@ const make = (queue: Service, retry: RetryPolicy): HttpClient.HttpClient => {
           answer.stream ? handOver(request, Exit.succeed(answer)) : Exit.succeed(new ClientResponse(request, answer))
       })
     })
-  const client: HttpClient.HttpClient = HttpClient.makeWith(
+  return HttpClient.makeWith(
     (request: Effect.Effect<Fx.HttpClientRequest, ClientError>) => Effect.flatMap(request, send),
     Effect.succeed
-  )
-  const baseUrl = queue.settings?.().baseUrl
-  if (baseUrl === undefined) return client
-  return HttpClient.mapRequest(
-    client,
-    HttpClientRequest.updateUrl((url) => underBase(url, baseUrl))
   )
 }
 

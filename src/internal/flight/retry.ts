@@ -5,7 +5,6 @@ import * as Exit from "effect/Exit"
 import type { UserCode } from "../caller/userCode.js"
 import type { Timers } from "../concurrency/timers.js"
 import * as Fx from "../effect/index.js"
-import * as metrics from "../telemetry/metrics.js"
 import type { Attempts } from "./attempt.js"
 import type { Failure } from "./failure.js"
 import { complete, deadlineOf, firstCallerOf, type Flight } from "./flight.js"
@@ -25,7 +24,7 @@ export const makeRetry = (attempts: Attempts, userCode: UserCode, timers: Timers
 
   const announce = (flight: Flight, next: RetryState, { error, wasSkipped }: Failure): void => {
     if (!wasSkipped) {
-      metrics.countRetry()
+      flight.hop.plan.settings.metrics.countRetry()
       attempts.mark(flight, { _tag: "Retrying", after: error._tag, pause: Duration.millis(next.pauseMillis) })
     }
     if (next.isHeld) {

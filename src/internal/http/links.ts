@@ -1,7 +1,7 @@
 /** RFC 8288 §3. Commas and semicolons may stand inside a target or a quoted value. */
 const PART = /<([^<>]*)>|;\s*([^\s=;,"<]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^;,<]*)))?/g
 
-/** The target of the first link with this relation, as it is written. */
+/** The target of the first link with this relation, as it is written, unless it says that it leads to nothing. */
 export const linkTo = (relation: string, field: string | undefined): string | undefined => {
   const links: Array<{ readonly target: string; readonly params: Map<string, string> }> = []
   for (const [, target, name = "", quoted, token = ""] of (field ?? "").matchAll(PART)) {
@@ -13,5 +13,7 @@ export const linkTo = (relation: string, field: string | undefined): string | un
   // §3.2: with an anchor, a link is about some other resource.
   const matches = (params: Map<string, string>) =>
     !params.get("anchor") && params.get("rel")?.toLowerCase().split(/\s+/).includes(relation)
-  return links.find(({ params }) => matches(params))?.target
+  const link = links.find(({ params }) => matches(params))
+  // Sentry's API gives a next link after the last page too, and marks it so.
+  return link?.params.get("results")?.trim().toLowerCase() === "false" ? undefined : link?.target
 }

@@ -64,7 +64,7 @@ export const makeHop = (
   headers = headersFor(target, url)
 ): Hop => {
   const { cacheKey, method, payload } = target
-  const { freshness, merge } = plan.request
+  const { freshness, merge, onUploadProgress } = plan.request
   const href = targetOf(url)
   const asked = url === target.url ? href : targetOf(target.url)
   const rewritten = href !== asked && cacheKey === undefined ? href : undefined
@@ -72,6 +72,8 @@ export const makeHop = (
   const isCacheable = cacheKey !== undefined || (isRead(method) && payload === undefined)
   // An item hears only of its own sends, so its writes may not share another's.
   const isRecorded = plan.item !== undefined && isWrite(plan.request, method)
+  // A flight reports the progress of its upload to one caller only.
+  const isSolo = plan.bodyMode === "download" || (payload !== undefined && onUploadProgress !== undefined)
   return {
     plan,
     target,
@@ -88,7 +90,7 @@ export const makeHop = (
     mode: isConditional(headers) && plan.mode !== "only-if-cached" ? "reload" : plan.mode,
     key: { name: cacheKey ?? asked, partition: partitionOf(plan.settings, method, rewritten, headers) },
     usesCache: isCacheable && plan.mode !== "no-store" && plan.bodyMode !== "download" && !directives.noStore,
-    merges: (merge ?? isRead(method)) && !isRecorded && plan.bodyMode !== "download" && isComparable(payload),
+    merges: (merge ?? isRead(method)) && !isRecorded && !isSolo && isComparable(payload),
     token: undefined,
     isLastToken: undefined,
     wasStored: undefined

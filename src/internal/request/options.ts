@@ -2,7 +2,7 @@
 import type * as Effect from "effect/Effect"
 import type { Authenticator } from "../../Authenticator.js"
 import type { HeadersInput } from "../description/inputTypes.js"
-import type { Retry } from "../description/types.js"
+import type { Any, Retry } from "../description/types.js"
 import { knownNames } from "../description/unknownOptions.js"
 import type { DurationInput } from "../effect/index.js"
 import type { IsRefusal } from "../http/refusal.js"
@@ -27,12 +27,25 @@ export type Intercept<R = never> = (
   next: (request: Outgoing) => Effect.Effect<Reply, TransportError> & PromiseLike<Reply>
 ) => Effect.Effect<Reply, unknown, R> | PromiseLike<Reply>
 
+/** Gives one request's headers, or undefined for none. A failure fails that request with an `InvalidRequestError`. */
+export type CallerHeaders<R = never> =
+  | Effect.Effect<HeadersInput | undefined, unknown, R>
+  | ((
+      request: Any
+    ) =>
+      | HeadersInput
+      | undefined
+      | PromiseLike<HeadersInput | undefined>
+      | Effect.Effect<HeadersInput | undefined, unknown, R>)
+
 /** What `layer` takes. A bad value fails the layer with an `InvalidRequestError`. `R` is what its callbacks need. */
 export interface Options<R = never> {
   /** A URL without a scheme is added to this one's path, whatever the slashes. */
   readonly baseUrl?: string | URL | undefined
   /** For every request, unless it has its own of that name. With `baseUrl`, they go to its origin only. */
   readonly headers?: HeadersInput | undefined
+  /** More `headers`, found for each request in its caller's context. The cache sees them, so they may name a user. */
+  readonly callerHeaders?: CallerHeaders<R> | undefined
   /** A cookie jar. It is asked for each URL, redirects included, and is given the cookies that come from the network. */
   readonly cookies?: CookieJar | undefined
   /** How long an old response may be used when the server fails, unless a request says. Default: its headers decide. */
@@ -68,7 +81,7 @@ export interface Options<R = never> {
   readonly shutdownGrace?: DurationInput | undefined
   /** Gets each URL, redirects included, and gives the one to use in its place. Null or undefined blocks the request. */
   readonly rewriteUrl?: ((url: string) => string | URL | null | undefined) | undefined
-  /** Gets a token, and renews it when the server answers 401. */
+  /** Gets one token for all callers, and renews it when the server answers 401. */
   readonly authenticator?: Authenticator<R> | undefined
   /** More header names to treat as credentials: never printed, dropped at another origin, and cached apart. */
   readonly credentialHeaders?: ReadonlyArray<string> | undefined
@@ -77,11 +90,13 @@ export interface Options<R = never> {
 }
 
 /** The options, with a type parameter for each callback: the compiler infers no union for one that they share. */
-export interface InferredOptions<R, R2> extends Omit<Options, "authenticator" | "intercept"> {
-  /** Gets a token, and renews it when the server answers 401. */
+export interface InferredOptions<R, R2, R3 = R> extends Omit<Options, "authenticator" | "intercept" | "callerHeaders"> {
+  /** Gets one token for all callers, and renews it when the server answers 401. */
   readonly authenticator?: Authenticator<R> | undefined
   /** Runs around each attempt, to sign or log it. The cache does not see what it changes. */
   readonly intercept?: Intercept<R2> | undefined
+  /** More `headers`, found for each request in its caller's context. The cache sees them, so they may name a user. */
+  readonly callerHeaders?: CallerHeaders<R3> | undefined
 }
 
 /** `Parameters<typeof layer>[0]` makes every type parameter `unknown`, which no program could provide. That counts as none. */
@@ -90,6 +105,7 @@ export type KnownNeeds<R> = unknown extends R ? never : R
 export const queueOptions = knownNames<Options>("the queue", {
   baseUrl: 1,
   headers: 1,
+  callerHeaders: 1,
   cookies: 1,
   staleIfError: 1,
   intercept: 1,

@@ -2,6 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import { randomUUID } from "node:crypto"
 import { Readable } from "node:stream"
+import { toBody } from "../description/bodyInput.js"
 import { Invalid } from "../description/check.js"
 import * as Fx from "../effect/index.js"
 import type { HttpBody } from "../effect/index.js"
@@ -135,9 +136,8 @@ const ofRaw = (raw: unknown, body: Described): Payload | undefined => {
 
 export const payloadOf = (body: HttpBody.HttpBody | undefined): Payload | undefined => {
   if (body === undefined) return undefined
-  if (!Predicate.hasProperty(body, "_tag")) {
-    throw new Invalid("body must be an HttpBody, such as HttpBody.text(…) or HttpBody.unsafeJson(…)")
-  }
+  // A copy of a request that was made by spreading it has not been through `toBody`.
+  if (!Predicate.hasProperty(body, "_tag")) return payloadOf(toBody(body))
   if (body._tag === "Empty") return undefined
   if (body._tag === "FormData") return ofForm(body.formData)
   if (body._tag === "Stream") {

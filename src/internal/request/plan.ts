@@ -85,6 +85,7 @@ export const planOf = (
   checkType("merge", request.merge, "boolean")
   checkType("idempotent", request.idempotent, "boolean")
   checkType("cacheKey", request.cacheKey, "string")
+  checkType("onUploadProgress", request.onUploadProgress, "function")
   return {
     settings: withOwnCredentials(settings, request),
     request,

@@ -24,17 +24,20 @@ export type Fate = "never left" | "turned down" | "in doubt" | "carried out"
 /** Whether carrying a request out twice would differ from once. A redirect may have changed its method. */
 export const isWrite = ({ idempotent }: Request.Any, method: string): boolean => !(idempotent ?? isIdempotent(method))
 
+/** Whether a status by itself proves that the origin did nothing. */
+export const isTurnedDown = (status: number): boolean => {
+  // Timeout layers answer these two while the handler goes on.
+  if (status === 408 || status === 499) return false
+  // RFC 9110 §15.4.8 and §15.4.9: these ask for the same request elsewhere.
+  if (status === 307 || status === 308) return true
+  return (status >= 400 && status < 500) || status === 529
+}
+
 /** `refusal` is what the response was recognised as, if anything. */
 export const fateOf = ({ url }: Sendable, ending: Head | TransportError, refusal?: Refusal): Fate => {
   if (ending instanceof TransportError) return isUnsent(ending) || ending.kind === "Invalid" ? "never left" : "in doubt"
-  if (refusal?.isCertain === true) return "turned down"
-
   const { status } = ending
-  // Timeout layers answer these two while the handler goes on.
-  if (status === 408 || status === 499) return "in doubt"
-  if ((status >= 400 && status < 500) || status === 529) return "turned down"
-  // RFC 9110 §15.4.8 and §15.4.9: these ask for the same request elsewhere.
-  if (status === 307 || status === 308) return "turned down"
+  if (refusal?.isCertain === true || isTurnedDown(status)) return "turned down"
   if (isMove(url, ending)) return "in doubt"
   if (status < 300 || status === 302 || status === 303) return "carried out"
   // Gateways answer any 5xx, with Retry-After too, while the backend goes on.

@@ -1,15 +1,18 @@
 /** Checks a queue's options, and fills in their defaults. */
+import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import * as RetryPolicy from "../../RetryPolicy.js"
 import type { Headers } from "../effect/index.js"
 import { defaultUserAgent } from "../host/application.js"
 import * as check from "../description/check.js"
 import { secretNames, toHeaders } from "../description/inputs.js"
+import type { HeadersInput } from "../description/inputTypes.js"
 import { policyOf } from "../description/policy.js"
 import { knownNames } from "../description/unknownOptions.js"
 import type { Rules } from "../description/types.js"
 import { type Fields, isFieldValue, isToken } from "../http/message.js"
 import { parseHttpUrl, redactUrl } from "../http/url.js"
+import type { Metrics } from "../telemetry/metrics.js"
 import { type Auth, checkAuthenticator } from "./auth.js"
 import { checkHeaders } from "./headers.js"
 import { type Options, queueOptions, type Rate } from "./options.js"
@@ -38,6 +41,8 @@ export interface Settings {
   readonly headers: Fields
   /** With the user's. The same object if there are none. */
   readonly ownHeaders: Fields
+  /** Undefined once a caller has given its headers, which are then among `ownHeaders`. */
+  readonly callerHeaders: Options["callerHeaders"]
   readonly baseUrl: URL | undefined
   readonly isRefusal: Options["isRefusal"]
   readonly cookies: Options["cookies"]
@@ -50,6 +55,8 @@ export interface Settings {
   readonly auth: Auth | undefined
   readonly credentialHeaders: ReadonlyArray<string>
   readonly identity: string
+  /** With the tags under which the layer was built. */
+  readonly metrics: Metrics
 }
 
 const defaultPolicy = RetryPolicy.make()
@@ -64,7 +71,7 @@ const knownRate = knownNames<Exclude<Rate, number>>("perOrigin.rate", { limit: 1
 
 export const rulesOf = (policy: RetryPolicy.RetryPolicy): Rules => {
   if (!Predicate.hasProperty(policy, "rules"))
-    throw check.invalid("retry", "a retry policy, its options, or a Schedule", policy)
+    throw check.invalid("retry", "a Schedule, or made by RetryPolicy.make, or the options for that", policy)
   if (policy.rules instanceof Error) throw policy.rules
   return policy.rules
 }
@@ -110,7 +117,26 @@ const ownHeadersOf = (own: Options["headers"]): Headers.Headers | undefined => {
 const isJar = (jar: Options["cookies"]) =>
   typeof jar?.getCookieString === "function" && typeof jar.setCookie === "function"
 
-export const settingsOf = (options: Options): Settings => {
+const checkCallerHeaders = (given: Options["callerHeaders"]): Options["callerHeaders"] => {
+  if (given === undefined || typeof given === "function" || Effect.isEffect(given)) return given
+  // The value is not shown, since it is most likely a record of credentials.
+  throw new check.Invalid("callerHeaders must be an Effect or a function; give fixed headers as headers")
+}
+
+/** The settings for one request, with what `callerHeaders` gave for it. It throws what is wrong with that. */
+export const forCaller = (settings: Settings, given: unknown): Settings => {
+  if (given === undefined) return { ...settings, callerHeaders: undefined }
+  if (typeof given !== "object" || given === null) {
+    throw new check.Invalid("callerHeaders must give a record of names and values, or undefined")
+  }
+  // `checkHeaders` looks at each name and value.
+  const headers = toHeaders(given as HeadersInput)
+  const credentialHeaders = [...settings.credentialHeaders, ...secretNames(headers)]
+  const ownHeaders = { ...settings.ownHeaders, ...checkHeaders(headers, credentialHeaders) }
+  return { ...settings, callerHeaders: undefined, credentialHeaders, ownHeaders }
+}
+
+export const settingsOf = (options: Options, metrics: Metrics): Settings => {
   queueOptions.note(options)
   knownPerOrigin.note(options.perOrigin)
   const { cookies, intercept, perOrigin = {}, rewriteUrl, userAgent = defaultUserAgent() } = options
@@ -147,6 +173,7 @@ export const settingsOf = (options: Options): Settings => {
     isRefusal: options.isRefusal,
     headers,
     ownHeaders: own === undefined ? headers : { ...headers, ...checkHeaders(own, credentialHeaders) },
+    callerHeaders: checkCallerHeaders(options.callerHeaders),
     baseUrl: options.baseUrl === undefined ? undefined : baseOf(options.baseUrl),
     cookies,
     intercept,
@@ -157,6 +184,7 @@ export const settingsOf = (options: Options): Settings => {
     rewriteUrl,
     auth,
     credentialHeaders,
-    identity: options.identity ?? ""
+    identity: options.identity ?? "",
+    metrics
   }
 }

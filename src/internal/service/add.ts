@@ -99,7 +99,11 @@ const startOrQueue = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: 
   const isOffline = hop.mode === "only-if-cached" || hop.directives.onlyIfCached
   if (isOffline || !addedRequests.isCrowded(guest)) return addedRequests.enter(guest, caller, false)
   if (!hop.usesCache) return addedRequests.enter(guest, caller, true)
-  if (settings.cookies !== undefined || settings.auth?.origins.has(hop.origin)) {
+  if (
+    settings.cookies !== undefined ||
+    settings.callerHeaders !== undefined ||
+    settings.auth?.origins.has(hop.origin)
+  ) {
     return addedRequests.enter(guest, caller, false)
   }
 

@@ -9,7 +9,6 @@ import type { Core } from "../pipeline.js"
 import { immediate } from "../caller/delivery.js"
 import type { Hop } from "../request/hop.js"
 import { andThen, isDone } from "../effect/eager.js"
-import * as metrics from "../telemetry/metrics.js"
 import type { AnyFiber } from "../telemetry/telemetry.js"
 import { interpret } from "./interpret.js"
 import { ask, delivered, parse, prepare, withCaller } from "./run.js"
@@ -28,14 +27,16 @@ const fastPath = (core: Core, hop: Hop, fiber: AnyFiber): Answer | undefined => 
 export const execute = <A, E, R, B>(
   core: Core,
   request: Request.Request<A, E, R>,
-  wrap: (value: A, answer: Answer) => B
+  wrap: (value: A, answer: Answer) => B,
+  adjust?: (hop: Hop) => Hop
 ): Effect.Effect<B, E | VolleyError, R> =>
   Fx.withFiber((fiber) =>
-    andThen(prepare(core, request, fiber, "whole"), (hop) => {
+    andThen(prepare(core, request, fiber, "whole"), (first) => {
+      const hop = adjust?.(first) ?? first
       const hit = fastPath(core, hop, fiber)
       const parsing = hit && interpret(request, hop, hit)
       if (hit && parsing && isDone(parsing) && Exit.isSuccess(parsing)) {
-        metrics.countRequest("cache", 0)
+        core.settings.metrics.countRequest("cache", 0)
         return Exit.succeed(wrap(parsing.value, hit))
       }
       return withCaller(core, hop, fiber, (caller) => {
@@ -56,7 +57,7 @@ export const open = (core: Core, request: Request.Any): Effect.Effect<Answer, Vo
       const hit = fastPath(core, hop, fiber)
       if (hit === undefined)
         return withCaller(core, hop, fiber, (caller) => delivered(core, caller, ask(core, hop, caller)))
-      metrics.countRequest("cache", 0)
+      core.settings.metrics.countRequest("cache", 0)
       return Exit.succeed(hit)
     })
   )

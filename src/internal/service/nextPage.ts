@@ -8,6 +8,7 @@ import { secretNames } from "../description/inputs.js"
 import type { ParamsInput } from "../description/inputTypes.js"
 import * as Fx from "../effect/index.js"
 import { linkTo } from "../http/links.js"
+import { isQueryCredential, isSigned } from "../http/queryCredentials.js"
 import { locate } from "../http/redirect.js"
 import { acrossOrigins } from "../http/sharing.js"
 import { hasScheme, parseHttpUrl, redactUrl, underBase } from "../http/url.js"
@@ -71,11 +72,22 @@ const keepingHttps = (link: URL, page: string): URL => {
   return new URL(from.origin + link.pathname + link.search)
 }
 
-/** The base's query, such as an API key, goes to every page at its origin that does not set those parameters itself. */
-const keepingBaseQuery = (url: URL, base: URL): URL => {
-  if (url.origin !== base.origin) return url
-  const missing = rawParams(base).filter((param) => !url.searchParams.has(nameOf(param)))
+/** The query of `from` goes to every page at its origin that does not set those parameters itself. */
+const keepingQuery = (url: URL, from: URL): URL => {
+  if (url.origin !== from.origin) return url
+  const missing = rawParams(from).filter((param) => !url.searchParams.has(nameOf(param)))
   return missing.length === 0 ? url : withRawParams(url, [...missing, ...rawParams(url)])
+}
+
+/** Many APIs leave the key out of their links, and answer a page without it with the public rows only. */
+const keepingCredentials = (url: URL, template: Request.Any, settings: Settings | undefined): URL => {
+  const asked = urlOf(template, settings?.baseUrl)
+  if (isSigned(url) || isSigned(asked)) return url
+  const listed = [...(settings?.credentialHeaders ?? []), ...(template.secretParams ?? [])].map((it) =>
+    it.toLowerCase()
+  )
+  const credentials = rawParams(asked).filter((param) => isQueryCredential(nameOf(param).toLowerCase(), listed))
+  return keepingQuery(url, withRawParams(asked, credentials))
 }
 
 /** A path from `next` is read as the first request's was, unless it plainly comes from the origin. */
@@ -84,7 +96,7 @@ const resolveGiven = (given: string, page: string, base: URL | undefined): URL |
   const url = isLink ? parseHttpUrl(given, page) : parseHttpUrl(underBase(given, base))
   if (url === undefined) return undefined
   const secure = keepingHttps(url, page)
-  return base === undefined ? secure : keepingBaseQuery(secure, base)
+  return base === undefined ? secure : keepingQuery(secure, base)
 }
 
 /** The request for the page after this one, or undefined after the last. It throws what is wrong with `next`. */
@@ -98,7 +110,7 @@ export const nextPage = <A, E, R>(
   const goTo = (url: URL | undefined, written: string) =>
     url === undefined
       ? new NetworkError({ ...facts, reason: `the next page, ${redactUrl(written)}, is not at an http or https URL` })
-      : movedTo(template, url, settings)
+      : movedTo(template, keepingCredentials(url, template, settings), settings)
 
   if (next === undefined) {
     const link = linkTo("next", response.headers.link)

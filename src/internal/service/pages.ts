@@ -12,9 +12,10 @@ import * as Fx from "../effect/index.js"
 import { isRead, noBytes } from "../http/message.js"
 import { targetOf } from "../http/url.js"
 import { payloadOf } from "../request/payload.js"
+import { isTurnedDown } from "../request/resend.js"
 import { urlOf } from "../request/target.js"
 import { nextPage, type Page } from "./nextPage.js"
-import { bodyListener } from "./response.js"
+import { pageWatch } from "./response.js"
 import type { PageOptions, Service } from "./types.js"
 
 const known = knownNames<PageOptions<unknown>>("pages", { next: 1, maxPages: 1 })
@@ -29,27 +30,54 @@ const requestDigest = (request: Request.Any, baseUrl: URL | undefined): string =
   return digestOf(JSON.stringify([request.method, targetOf(urlOf(request, baseUrl)), headers, body]))
 }
 
-/** Fetches a page, and gives a digest of its bytes too. Its value cannot tell, since a parser may leave things out. */
-const fetchWithDigest = <A, E, R>(queue: Service, request: Request.Request<A, E, R>) => {
-  let body = noBytes
-  // Requests that a callback makes meanwhile are heard too, but the page itself ends last.
-  const keepLatest = (bytes: Uint8Array) => {
-    body = bytes
-  }
-  const fetching = Fx.locally(queue.response(request), bodyListener, keepLatest)
-  return Effect.map(fetching, (response) => ({ response, bodyDigest: digestOf(body) }))
+const wasNotServed = (error: VolleyError): boolean =>
+  error._tag === "NoConnectionError" || ("response" in error && isTurnedDown(error.response.status))
+
+/** What paging has to know of a page if the request for it may be repeated. */
+interface Watched {
+  /** Of its bytes. Its value cannot tell, since a parser may leave things out. */
+  readonly bodyDigest: string
+  /** An attempt before the one that brought it may have been served. */
+  readonly followsLoss: boolean
 }
 
-/** A repeated request is to get a new answer, which a stored one is not. */
+/** A scroll keeps its place on the server. If one of its answers is lost, a retry would get the page after that one. */
+const fetchWatched = <A, E, R>(queue: Service, request: Request.Request<A, E, R>, isScroll: boolean) => {
+  let body = noBytes
+  let followsLoss = false
+  // Requests that a callback makes meanwhile are heard too, but the page itself ends last.
+  const onBody = (bytes: Uint8Array) => {
+    body = bytes
+  }
+  const allowsRetry = (error: VolleyError) => {
+    if (wasNotServed(error)) return true
+    if (isScroll) return false
+    followsLoss = true
+    return true
+  }
+  const fetching = Fx.locally(queue.response(request), pageWatch, { onBody, allowsRetry })
+  return Effect.map(fetching, (response) => ({ response, bodyDigest: digestOf(body), followsLoss }))
+}
+
+/** A repeated request is to get a new answer, which a stored or a shared one is not. */
 const pastTheCache = <A, E, R>(request: Request.Request<A, E, R>) =>
-  request.cache === "only-if-cached" ? request : Request.withOptions(request, { cache: "no-store" })
+  request.cache === "only-if-cached" ? request : Request.withOptions(request, { cache: "no-store", merge: false })
+
+/** That a request is a scroll's shows only when it is repeated, and by then it may have been retried. */
+const lostPage = (request: Request.Any, baseUrl: URL | undefined) => {
+  const facts = { request, baseUrl }
+  return new NetworkError({
+    ...facts,
+    reason: "a retry may have skipped a page of this scroll; read it from its start"
+  })
+}
 
 const circle = (request: Request.Any, to: Request.Any, baseUrl: URL | undefined) => {
   const facts = { request, baseUrl }
   return new NetworkError({ ...facts, reason: `the pages go round in a circle, back to ${shownUrl(to, baseUrl)}` })
 }
 
-type DigestedPage<A, E, R> = Page<A, E, R> & { readonly bodyDigest: string }
+type DigestedPage<A, E, R> = Page<A, E, R> & Watched
 
 /** Gives the effect that fetches one more page, or undefined after the last. */
 export const makePager = <A, E, R>(
@@ -71,14 +99,14 @@ export const makePager = <A, E, R>(
     // Only `next` may repeat a request.
     const fetching =
       next !== undefined
-        ? fetchWithDigest(queue, sent)
-        : Effect.map(queue.response(sent), (response) => ({ response, bodyDigest: "" }))
-    return Effect.flatMap(fetching, ({ bodyDigest, response }) => {
+        ? fetchWatched(queue, sent, repeats !== undefined)
+        : Effect.map(queue.response(sent), (response) => ({ response, bodyDigest: "", followsLoss: false }))
+    return Effect.flatMap(fetching, ({ bodyDigest, followsLoss, response }) => {
       const isSameAnswer = repeats !== undefined && seenAnswers.has(repeats + bodyDigest)
       if (isSameAnswer) return Effect.fail(circle(request, request, baseUrl))
       const isUsersOwn = request.home === undefined
       const template = isUsersOwn || last === undefined ? request : last.template
-      last = { request, response, template, bodyDigest }
+      last = { request, response, template, bodyDigest, followsLoss }
       count++
       return Effect.succeed(response)
     })
@@ -94,10 +122,11 @@ export const makePager = <A, E, R>(
     if (found instanceof NetworkError) return Effect.fail(found)
     const asked = requestDigest(found, baseUrl)
     if (!seenRequests.has(asked)) return fetchPage(found)
-    // A scroll keeps its place on the server. A link back, or a GET of an earlier page, is a circle whatever it answers:
-    // a timestamp in the body must not make it endless.
+    // A link back, or a GET of an earlier page, is a circle whatever it answers: a timestamp in the body must not make
+    // it endless.
     const mayBeScroll = next !== undefined && (asked === lastAsked || !isRead(found.method))
-    return mayBeScroll ? fetchPage(found, asked) : Effect.fail(circle(request, found, baseUrl))
+    if (!mayBeScroll) return Effect.fail(circle(request, found, baseUrl))
+    return page.followsLoss && asked === lastAsked ? Effect.fail(lostPage(request, baseUrl)) : fetchPage(found, asked)
   }
 
   const fetchNext = (): Fetch => {

@@ -23,7 +23,6 @@ import { firstHop, type Hop, withPlan } from "../request/hop.js"
 import { itemOf } from "../request/item.js"
 import { type BodyMode, planOf } from "../request/plan.js"
 import { mayResend } from "../request/resend.js"
-import * as metrics from "../telemetry/metrics.js"
 import { startSpan } from "../telemetry/span.js"
 import type { AnyFiber } from "../telemetry/telemetry.js"
 import { interpret, isSuccess } from "./interpret.js"
@@ -72,7 +71,7 @@ export const admit = (
     telemetry.begin(caller, hop.href, fiber, span)
     return caller
   }
-  return Fx.isTraced(fiber) ? Effect.map(startSpan(hop), enter) : Exit.succeed(enter())
+  return Fx.isTraced(fiber) ? Effect.map(startSpan(hop, fiber), enter) : Exit.succeed(enter())
 }
 
 export const dismiss = (core: Core, caller: Caller, exit: Exit.Exit<unknown, unknown>, isSlowExpected = false) => {
@@ -149,7 +148,7 @@ const pauseForRetry = (core: Core, hop: Hop, caller: Caller, state: RetryState, 
     const asking = core.userCode.run(caller.context, () => nextRetryState(rules, state, { error }, core.timers))
     const next = yield* unlessAborted(caller, asking)
     if (next === undefined) return undefined
-    metrics.countRetry()
+    core.settings.metrics.countRetry()
     core.telemetry.mark(caller, { _tag: "Retrying", after: error._tag, pause: Duration.millis(next.pauseMillis) })
     caller.attempts++
     yield* unlessAborted(caller, core.timers.sleep(next.pauseMillis))

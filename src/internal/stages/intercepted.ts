@@ -62,7 +62,7 @@ const checkChanges = (settings: Settings, telemetry: Telemetry, original: Outgoi
   )
   if (unseen !== undefined && settings.identity === "") {
     telemetry.warnOnce(
-      `intercept sets "${unseen}", which the cache cannot see; name whose it is in the identity option`
+      `intercept sets "${unseen}", which the cache cannot see; name whose it is in the identity option, or use callerHeaders`
     )
   }
   return { method, url: new URL(changed.url), headers, body }

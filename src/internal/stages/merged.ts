@@ -10,7 +10,6 @@ import { type Flight, inFlightOf, makeFlight } from "../flight/flight.js"
 import type { Join } from "../flight/flights.js"
 import { MAX_SILENCE_MILLIS, mayJoin } from "../http/sharing.js"
 import { type Hop, mergeKeyOf } from "../request/hop.js"
-import * as metrics from "../telemetry/metrics.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
 import type { Send } from "./stage.js"
 import type { Unshareable } from "./state/unshareable.js"
@@ -68,7 +67,7 @@ export const merged =
       if (flight === undefined || (inFlight !== undefined && !mayJoin(hop, inFlight, timers.now()))) {
         return join(startFlight(key, hop), caller, resume)
       }
-      metrics.countMerge()
+      hop.plan.settings.metrics.countMerge()
       telemetry.mark(caller, { _tag: "Merged" })
       const mayNeverEnd = inFlight !== undefined && hop.plan.rules.timeoutMillis === Infinity
       return mayNeverEnd ? joinUntilSilent(flight, hop, caller, resume) : join(flight, caller, resume)

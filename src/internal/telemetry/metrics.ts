@@ -1,29 +1,37 @@
+/** A queue's metrics. They go to the registry, and carry the tags, with which its layer was built. */
+import * as Effect from "effect/Effect"
 import type { Source } from "../../Response.js"
 import * as Fx from "../effect/index.js"
 
-const requestsFrom = (source: string) => Fx.counter("volley_requests", ["source", source])
+const metricsIn = (environment: Fx.Environment) => {
+  const { counter, gauge, histogram } = Fx.metricsOf(environment)
+  const requestsFrom = (source: string) => counter("volley_requests", ["source", source])
+  const requests = {
+    network: requestsFrom("network"),
+    cache: requestsFrom("cache"),
+    revalidated: requestsFrom("revalidated"),
+    stale: requestsFrom("stale"),
+    none: requestsFrom("none")
+  }
+  const retries = counter("volley_retries")
+  const merges = counter("volley_merges")
+  const notices = { Held: counter("volley_holds"), Paced: counter("volley_pace_changes") }
+  const duration = histogram("volley_request_duration_ms", { start: 1, factor: 2, count: 17 })
 
-const requests = {
-  network: requestsFrom("network"),
-  cache: requestsFrom("cache"),
-  revalidated: requestsFrom("revalidated"),
-  stale: requestsFrom("stale"),
-  none: requestsFrom("none")
+  return {
+    countRequest: (source: Source | undefined, millis: number): void => {
+      requests[source ?? "none"](1)
+      duration(millis)
+    },
+    countRetry: (): void => retries(1),
+    countMerge: (): void => merges(1),
+    countNotice: (tag: "Held" | "Paced"): void => notices[tag](1),
+    changeQueueDepth: gauge("volley_queue_depth")
+  }
 }
-const retries = Fx.counter("volley_retries")
-const merges = Fx.counter("volley_merges")
-const notices = { Held: Fx.counter("volley_holds"), Paced: Fx.counter("volley_pace_changes") }
-const duration = Fx.histogram("volley_request_duration_ms", { start: 1, factor: 2, count: 17 })
 
-export const countRequest = (source: Source | undefined, millis: number): void => {
-  requests[source ?? "none"](1)
-  duration(millis)
-}
+export type Metrics = ReturnType<typeof metricsIn>
 
-export const countRetry = (): void => retries(1)
-
-export const countMerge = (): void => merges(1)
-
-export const countNotice = (tag: "Held" | "Paced"): void => notices[tag](1)
-
-export const changeQueueDepth = Fx.gauge("volley_queue_depth")
+export const makeMetrics: Effect.Effect<Metrics> = Fx.withFiber((fiber) =>
+  Effect.succeed(metricsIn(Fx.environmentOf(fiber)))
+)

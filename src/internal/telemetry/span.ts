@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Tracer from "effect/Tracer"
+import type { Any } from "../description/types.js"
 import * as Fx from "../effect/index.js"
 import type { Fields } from "../http/message.js"
 import { addressOf, portOf, redactUrl } from "../http/url.js"
@@ -10,8 +11,21 @@ import type { Observed } from "./trace.js"
 
 const KNOWN_METHOD = /^(GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|TRACE|CONNECT|QUERY)$/
 
-export const startSpan = ({ href, method, plan, url }: Hop): Effect.Effect<Tracer.Span> =>
-  Fx.makeSpan(`http.client ${KNOWN_METHOD.test(method) ? method : "HTTP"}`, {
+/** The name that a program has chosen for one request's span. Those that its callbacks make keep the usual name. */
+export const spanName = Fx.makeLocal<{ readonly request: Any; readonly name: string } | undefined>(
+  "spanName",
+  undefined
+)
+
+const nameOf = ({ method, plan }: Hop, fiber: Fx.Fiber<unknown, unknown>): string => {
+  const chosen = Fx.localOf(fiber, spanName)
+  if (chosen?.request === plan.request) return chosen.name
+  return `http.client ${KNOWN_METHOD.test(method) ? method : "HTTP"}`
+}
+
+export const startSpan = (hop: Hop, fiber: Fx.Fiber<unknown, unknown>): Effect.Effect<Tracer.Span> => {
+  const { href, method, plan, url } = hop
+  return Fx.makeSpan(nameOf(hop, fiber), {
     kind: "client",
     attributes: {
       ...(KNOWN_METHOD.test(method)
@@ -25,6 +39,7 @@ export const startSpan = ({ href, method, plan, url }: Hop): Effect.Effect<Trace
       "volley.priority": plan.request.priority
     }
   })
+}
 
 /** W3C Trace Context and B3, as the platform's own clients send them. */
 export const traceHeaders = ({ sampled, spanId, traceId }: Tracer.Span): Fields => ({

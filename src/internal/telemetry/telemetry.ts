@@ -11,7 +11,7 @@ import { redactUrl } from "../http/url.js"
 import type { Fork } from "../concurrency/fork.js"
 import type { Timers } from "../concurrency/timers.js"
 import { makeEvents, type Notice, type Step } from "./events.js"
-import * as metrics from "./metrics.js"
+import type { Metrics } from "./metrics.js"
 import { endSpan, traceHeaders } from "./span.js"
 import type { Observed, Trace } from "./trace.js"
 
@@ -36,7 +36,7 @@ const outcomeOf = ({ answer }: Observed, exit: Exit.Exit<unknown, unknown>): Out
 const describe = ({ _tag, ...facts }: Step): string =>
   [_tag, ...Object.entries(facts).map(([name, value]) => `${name}=${String(value)}`)].join(" ")
 
-export const makeTelemetry = (timers: Timers, fork: Fork) => {
+export const makeTelemetry = (timers: Timers, fork: Fork, metrics: Metrics) => {
   const events = makeEvents()
 
   const mark = (caller: Observed, step: Step): void => {

@@ -44,6 +44,9 @@ const carry = (transport: Transport, options: Dispatcher.DispatchOptions, handle
     aborted: false,
     paused: false,
     reason: null as Error | null,
+    // The fetch of undici 8 and Node 26 reads these, and not the parsed ones.
+    rawHeaders: null as Array<Buffer> | null,
+    rawTrailers: null as Array<Buffer> | null,
     pause: () => {
       flow.paused = true
     },
@@ -79,6 +82,7 @@ const carry = (transport: Transport, options: Dispatcher.DispatchOptions, handle
       onInterim: () => timer?.refresh(),
       onHead: (status, headers, text) => {
         allow(options.bodyTimeout, undici().errors.BodyTimeoutError)
+        flow.rawHeaders = rawOf(writable(headers))
         guarded(() => handler.onResponseStart?.(flow, status, writable(headers), text))
       },
       onData: (chunk) => {
@@ -87,6 +91,7 @@ const carry = (transport: Transport, options: Dispatcher.DispatchOptions, handle
         return !flow.paused
       },
       onEnd: (trailers) => {
+        flow.rawTrailers = rawOf(writable(trailers))
         guarded(() => handler.onResponseEnd?.(flow, writable(trailers)))
         finish()
       },

@@ -5,6 +5,8 @@ import { interleaved, judge, runWorker, temporaryFolder } from "../support/syste
 
 const US = "effect-volley"
 const [UNDICI, AXIOS, GOT, MFH] = ["undici", "axios-cache-interceptor", "got", "make-fetch-happen"]
+const SQLITE = "undici on SQLite"
+const KY = "ky"
 const PLATFORM = "platform HttpClient"
 const [TRACED, FETCH, LAYER, GLOBAL] = ["effect-volley, traced", "Client.fetch", "layerHttpClient", "the global fetch"]
 const OURS = [US, TRACED, FETCH, LAYER]
@@ -31,17 +33,20 @@ const works = {
     },
     hits: (_, client) => (client === PARSE ? 0 : 1000),
     targets: [
-      [US, 2.5, AXIOS],
+      [US, 2.5, UNDICI, AXIOS],
       [FETCH, 1.3, UNDICI]
     ]
   },
   disk: {
     title: "Hit on disk, no memory tier",
     input: { url: "/fresh", distinct: 5000, cache: { memoryBytes: 0 } },
-    counts: { [US]: 30_000, [MFH]: 3500 },
+    counts: { [US]: 30_000, [SQLITE]: 15_000, [MFH]: 3500 },
     filled: true,
     hits: () => 0,
-    targets: [[US, 10, MFH]]
+    targets: [
+      [US, 2.5, SQLITE],
+      [US, 10, MFH]
+    ]
   },
   uncacheable: {
     title: "Uncacheable request",
@@ -56,14 +61,15 @@ const works = {
       [PLATFORM]: 12_000,
       [AXIOS]: 5000,
       [GOT]: 5000,
+      [KY]: 5000,
       [MFH]: 5000
     },
     hits: (total) => total,
     targets: [
-      [US, 0.7, UNDICI],
+      [US, 0.75, UNDICI],
       [US, 1.3, PLATFORM],
       [US, 2, GOT],
-      [FETCH, 0.9, GLOBAL],
+      [FETCH, 1, GLOBAL],
       [LAYER, 1.5, PLATFORM]
     ]
   },
@@ -76,16 +82,19 @@ const works = {
     paths: { [UNDICI]: "/check-bare" },
     resent: 1000,
     targets: [
-      [US, 0.75, UNDICI],
+      [US, 0.9, UNDICI],
       [US, 2, AXIOS, GOT, MFH]
     ]
   },
   store: {
     title: "Fetch and store on disk",
     input: { url: "/fresh", distinct: ALL, cache: {}, warmUp: SHORT_WARM_UP },
-    counts: { [US]: 8000, [MFH]: 3000 },
+    counts: { [US]: 8000, [SQLITE]: 6000, [MFH]: 3000 },
     hits: (total) => total,
-    targets: [[US, 2, MFH]]
+    targets: [
+      [US, 0.9, SQLITE],
+      [US, 2, MFH]
+    ]
   },
   tls: {
     title: "TLS, HTTP/2 where the client has it, 30 KB of gzipped JSON and a token",

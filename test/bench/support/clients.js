@@ -1,4 +1,6 @@
 /** Each client as `run(urls)`: 32 callers take the URLs in turn, parse the JSON and check it. */
+import { mkdirSync } from "node:fs"
+import { join } from "node:path"
 import { body, check } from "./payload.js"
 
 const CALLERS = 32
@@ -41,6 +43,15 @@ const withQueue = async ({ cache, headers }, around) => {
 
 const withFetch = (fetch, headers) => withPromises(async (url) => (await fetch(url, headers && { headers })).json())
 
+const withUndici = async (storeOf, headers) => {
+  const { Agent, cacheStores, interceptors, request } = await import("undici")
+  const cache = interceptors.cache({ store: storeOf(cacheStores), type: "private" })
+  const dispatcher = headers
+    ? new Agent({ allowH2: true }).compose(cache, interceptors.decompress())
+    : new Agent().compose(cache)
+  return withPromises(async (url) => (await request(url, { dispatcher, headers })).body.json())
+}
+
 const agentsOf = async () => {
   const options = { keepAlive: true, maxSockets: CALLERS }
   return {
@@ -49,7 +60,7 @@ const agentsOf = async () => {
   }
 }
 
-/** `cache` is effect-volley's option. Each peer has the one store that it comes with. `headers` come with TLS. */
+/** `cache` is effect-volley's option. Each peer has a store that it comes with. `headers` come with TLS. */
 export const clients = {
   "effect-volley": withQueue,
   "effect-volley, traced": async (options) => withQueue(options, (await import("effect")).Effect.withSpan("bench")),
@@ -58,14 +69,14 @@ export const clients = {
   layerHttpClient: async ({ cache }) =>
     withHttpClient((await import("effect-volley")).Volley.layerHttpClient({ cache })),
   "the global fetch": ({ headers }) => withFetch(fetch, headers),
-  undici: async ({ headers }) => {
-    const { Agent, cacheStores, interceptors, request } = await import("undici")
-    const store = new cacheStores.MemoryCacheStore({ maxCount: 100_000 })
-    const cache = interceptors.cache({ store, type: "private" })
-    const dispatcher = headers
-      ? new Agent({ allowH2: true }).compose(cache, interceptors.decompress())
-      : new Agent().compose(cache)
-    return withPromises(async (url) => (await request(url, { dispatcher, headers })).body.json())
+  undici: ({ headers }) => withUndici(({ MemoryCacheStore }) => new MemoryCacheStore({ maxCount: 100_000 }), headers),
+  "undici on SQLite": ({ cache: { directory } }) => {
+    mkdirSync(directory, { recursive: true })
+    return withUndici(({ SqliteCacheStore }) => new SqliteCacheStore({ location: join(directory, "cache.db") }))
+  },
+  ky: async ({ headers }) => {
+    const client = (await import("ky")).default.create({ headers })
+    return withPromises((url) => client(url).json())
   },
   "axios-cache-interceptor": async ({ headers }) => {
     const [{ default: axios }, { buildMemoryStorage, setupCache }] = [

@@ -20,6 +20,8 @@ import * as Scheduler from "effect/Scheduler"
 import * as TestClock4 from "effect/testing/TestClock"
 
 export * as FastCheck from "fast-check"
+export * as BigDecimal from "effect/BigDecimal"
+export * as DateTime from "effect/DateTime"
 export * as Deferred from "effect/Deferred"
 export * as Duration from "effect/Duration"
 export * as ManagedRuntime from "effect/ManagedRuntime"
@@ -70,6 +72,7 @@ export const Effect = {
   makeLatch: (isOpen) => Effect4.map(Latch4.make(isOpen), awaitable),
   merge: merged,
   repeatN: dual((self, times) => Effect4.map(Effect4.replicateEffect(self, times + 1), (all) => all.at(-1))),
+  tagMetrics: (self, key, value) => Effect4.provideService(self, Metric4.CurrentMetricAttributes, { [key]: value }),
   tap: dual((self, next) => Effect4.tap(self, (value) => asEffect(Effect4.isEffect(next) ? next : next(value)))),
   tracerWith: (use) => Effect4.flatMap(Effect4.tracer, use),
   withClock: (self, clock) =>

@@ -3,6 +3,8 @@ import { type HttpClientError, RequestError, ResponseError } from "@effect/platf
 import type * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 import * as HttpClientResponse from "@effect/platform/HttpClientResponse"
 import * as HttpIncomingMessage from "@effect/platform/HttpIncomingMessage"
+import * as Context from "effect/Context"
+import type { RuntimeFiber } from "effect/Fiber"
 import * as Inspectable from "effect/Inspectable"
 
 export * as Cookies from "@effect/platform/Cookies"
@@ -19,6 +21,12 @@ export type Json = unknown
 
 export const isUntracedWhen = HttpClient.currentTracerDisabledWhen
 export const propagatesSpan = HttpClient.currentTracerPropagation
+/** Undefined unless the program has a generator of its own. */
+export const spanNameOf = (fiber: RuntimeFiber<unknown, unknown>, request: Request): string | undefined => {
+  const { currentContext } = fiber
+  const isGiven = currentContext.unsafeMap.has(HttpClient.SpanNameGenerator.key)
+  return isGiven ? Context.get(currentContext, HttpClient.SpanNameGenerator)(request) : undefined
+}
 
 export const failedToSend = (request: Request, description: string, cause: unknown): RequestError =>
   new RequestError({ request, reason: "Transport", description, cause })

@@ -17,6 +17,7 @@ import * as Equal from "effect/Equal"
 import * as Exit from "effect/Exit"
 import * as Fibers from "effect/Fiber"
 import * as FiberId from "effect/FiberId"
+import * as FiberRefs from "effect/FiberRefs"
 import * as Hash from "effect/Hash"
 import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
@@ -182,6 +183,7 @@ export const makeSpan = (name: string, options: Tracer.SpanOptions) =>
   Effect.makeSpan(name, { ...options, captureStackTrace: false })
 
 export const Tag = Context.Tag
+export type Key<I, S> = Context.Tag<I, S>
 /** Effect 3 yields through promises, which a test's fake timers leave alone. */
 export const layerRealScheduler: Layer.Layer<never> = Layer.empty
 export const layerScoped = Layer.scoped
@@ -255,17 +257,23 @@ export const decoderOf = <A, I, R>(schema: Codec<A, I, R>) => {
 }
 
 type Update = (value: number) => void
-const noTags: [] = []
-export const counter = (name: string, tag?: readonly [string, string]): Update => {
-  const metric = Metric.fromMetricKey(tag ? MetricKey.tagged(MetricKey.counter(name), ...tag) : MetricKey.counter(name))
-  return (value) => metric.unsafeUpdate(value, noTags)
-}
-/** It is given each change. */
-export const gauge = (name: string): Update => {
-  const metric = Metric.gauge(name)
-  return (value) => metric.unsafeModify(value, noTags)
-}
-export const histogram = (name: string, buckets: { start: number; factor: number; count: number }): Update => {
-  const metric = Metric.histogram(name, MetricBoundaries.exponential(buckets))
-  return (value) => metric.unsafeUpdate(value, noTags)
+/** Makes metrics that have the environment's tags, and are in its registry. Effect 3 has only one of those. */
+export const metricsOf = ({ fiberRefs }: Environment) => {
+  const tags = FiberRefs.getOrDefault(fiberRefs, FiberRef.currentMetricLabels)
+  return {
+    counter: (name: string, tag?: readonly [string, string]): Update => {
+      const key = MetricKey.counter(name)
+      const metric = Metric.fromMetricKey(tag ? MetricKey.tagged(key, ...tag) : key)
+      return (value) => metric.unsafeUpdate(value, tags)
+    },
+    /** It is given each change. */
+    gauge: (name: string): Update => {
+      const metric = Metric.gauge(name)
+      return (value) => metric.unsafeModify(value, tags)
+    },
+    histogram: (name: string, buckets: { start: number; factor: number; count: number }): Update => {
+      const metric = Metric.histogram(name, MetricBoundaries.exponential(buckets))
+      return (value) => metric.unsafeUpdate(value, tags)
+    }
+  }
 }

@@ -1,4 +1,6 @@
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import type { Fiber } from "effect/Fiber"
 import * as HttpClient from "effect/http/HttpClient"
 import { DecodeError, HttpClientError, TransportError } from "effect/http/HttpClientError"
 import type * as HttpClientRequest from "effect/http/HttpClientRequest"
@@ -21,6 +23,8 @@ export type Response = HttpClientResponse.HttpClientResponse
 
 export const isUntracedWhen = HttpClient.TracerDisabledWhen
 export const propagatesSpan = HttpClient.TracerPropagationEnabled
+export const spanNameOf = (fiber: Fiber<unknown, unknown>, request: Request): string | undefined =>
+  Context.getOrUndefined(fiber.context, HttpClient.SpanNameGenerator)?.(request, { template: undefined })
 
 export const failedToSend = (request: Request, description: string, cause: unknown): HttpClientError =>
   new HttpClientError({ reason: new TransportError({ request, description, cause }) })

@@ -154,6 +154,7 @@ export type SuccessOf<T> = Effect.Success<T>
 export { Class as Pipeable } from "effect/Pipeable"
 export const { makeSpan } = Effect
 
+export type Key<I, S> = Context.Key<I, S>
 export const Tag =
   <const Id extends string>(id: Id) =>
   <Self, Shape>(): Context.ServiceClass<Self, Id, Shape> =>
@@ -242,16 +243,17 @@ export const decoderOf = <A, I, R>(schema: Codec<A, I, R>) => {
 }
 
 type Update = (value: number) => void
-const noServices = Context.empty()
-export const counter = (name: string, tag?: readonly [string, string]): Update => {
-  const metric = Metric.counter(name, { attributes: tag && { [tag[0]]: tag[1] } })
-  return (value) => metric.updateUnsafe(value, noServices)
-}
-export const gauge = (name: string): Update => {
-  const metric = Metric.gauge(name)
-  return (value) => metric.modifyUnsafe(value, noServices)
-}
-export const histogram = (name: string, buckets: { start: number; factor: number; count: number }): Update => {
-  const metric = Metric.histogram(name, { boundaries: Metric.exponentialBoundaries(buckets) })
-  return (value) => metric.updateUnsafe(value, noServices)
-}
+export const metricsOf = (given: Environment) => ({
+  counter: (name: string, tag?: readonly [string, string]): Update => {
+    const metric = Metric.counter(name, { attributes: tag && { [tag[0]]: tag[1] } })
+    return (value) => metric.updateUnsafe(value, given)
+  },
+  gauge: (name: string): Update => {
+    const metric = Metric.gauge(name)
+    return (value) => metric.modifyUnsafe(value, given)
+  },
+  histogram: (name: string, buckets: { start: number; factor: number; count: number }): Update => {
+    const metric = Metric.histogram(name, { boundaries: Metric.exponentialBoundaries(buckets) })
+    return (value) => metric.updateUnsafe(value, given)
+  }
+})

@@ -28,7 +28,7 @@ import { firstRetryState, nextRetryState } from "../../flight/retryState.js"
 import { type Hop, makeHop } from "../../request/hop.js"
 import { messageOf } from "../../description/messageOf.js"
 import { mayResend } from "../../request/resend.js"
-import * as metrics from "../../telemetry/metrics.js"
+import { addCallerHeaders } from "../../stages/callerHeaders.js"
 import type { AnyFiber } from "../../telemetry/telemetry.js"
 import { failOnStatus } from "../interpret.js"
 import { ask, delivered, prepareHere, withCaller } from "../run.js"
@@ -146,7 +146,7 @@ const fetchWhole = <E, R, E2, R2>(transfer: Transfer<E, R, E2, R2>, version: Ver
       const next = yield* unlessAborted(caller, policy)
       if (next === undefined) return yield* error
       retryState = next
-      metrics.countRetry()
+      core.settings.metrics.countRetry()
       caller.attempts++
       yield* unlessAborted(caller, core.timers.sleep(next.pauseMillis))
     }
@@ -190,8 +190,6 @@ export const download = <E, R, E2, R2>(
       const reason = `keepPartial must be true or false, but is ${show(keepPartial)}`
       return yield* new InvalidRequestError({ ...facts, reason })
     }
-    // A range counts bytes on the wire, so only an uncompressed body can be resumed.
-    const hop = withHeaders({ ...given, plan: { ...given.plan, savedAs: path } }, { "accept-encoding": "identity" })
     const onDisk = <A>(operation: () => Promise<A>) =>
       Effect.uninterruptible(
         Effect.tryPromise({
@@ -200,10 +198,8 @@ export const download = <E, R, E2, R2>(
             new FileError({ ...facts, path, cause, reason: `cannot write ${path} (${messageOf(cause)})` })
         })
       )
-    const { href, headers, key, method } = hop
-    const digest = hash("sha256", [method, href, key.partition, headers.range, headers.accept].join())
 
-    const saveThrough = (file: PartFile, caller: Caller) =>
+    const saveThrough = (file: PartFile, hop: Hop, caller: Caller) =>
       Effect.gen(function* () {
         const version = yield* onDisk(file.resume)
         const answer = yield* fetchWhole({ core, request, hop, caller, file, onDisk, onProgress }, version)
@@ -214,11 +210,19 @@ export const download = <E, R, E2, R2>(
       })
 
     const save = (caller: Caller) =>
-      Effect.acquireUseRelease(
-        onDisk(() => makePartFile(path, digest)),
-        (file) => saveThrough(file, caller),
-        (file, exit) => Effect.promise(() => file.release(keepsPart(exit, file, keepPartial)))
-      )
+      Effect.gen(function* () {
+        // Whose partial file it is depends on these headers.
+        const own = yield* addCallerHeaders(core, given, caller)
+        // A range counts bytes on the wire, so only an uncompressed body can be resumed.
+        const hop = withHeaders({ ...own, plan: { ...own.plan, savedAs: path } }, { "accept-encoding": "identity" })
+        const { href, headers, key, method } = hop
+        const digest = hash("sha256", [method, href, key.partition, headers.range, headers.accept].join())
+        return yield* Effect.acquireUseRelease(
+          onDisk(() => makePartFile(path, digest)),
+          (file) => saveThrough(file, hop, caller),
+          (file, exit) => Effect.promise(() => file.release(keepsPart(exit, file, keepPartial)))
+        )
+      })
     const fiber = yield* Fx.withFiber<AnyFiber>(Effect.succeed)
-    return yield* withCaller(core, hop, fiber, (caller) => delivered(core, caller, save(caller)))
+    return yield* withCaller(core, given, fiber, (caller) => delivered(core, caller, save(caller)))
   })

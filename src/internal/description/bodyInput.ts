@@ -1,0 +1,30 @@
+/** Reads the `body` option as `fetch` would. It is copied at once, so later changes do not reach the request. */
+import * as Predicate from "effect/Predicate"
+import { isArrayBuffer } from "node:util/types"
+import * as Fx from "../effect/index.js"
+import type { HttpBody } from "../effect/index.js"
+import { Invalid } from "./check.js"
+import type { BodyInput } from "./inputTypes.js"
+
+const isHttpBody = (body: BodyInput): body is HttpBody.HttpBody => Predicate.hasProperty(body, "_tag")
+
+const copyOfForm = (form: FormData): FormData => {
+  const copy = new FormData()
+  for (const [name, value] of form) copy.append(name, value)
+  return copy
+}
+
+/** It throws what is wrong with the body. The content types are those of the Fetch standard. */
+export const toBody = (body: BodyInput): HttpBody.HttpBody => {
+  if (isHttpBody(body)) return body
+  if (typeof body === "string") return Fx.textBody(body, "text/plain;charset=UTF-8")
+  if (body instanceof URLSearchParams)
+    return Fx.textBody(String(body), "application/x-www-form-urlencoded;charset=UTF-8")
+  if (isArrayBuffer(body)) return Fx.rawBody(body.slice(0))
+  if (ArrayBuffer.isView(body)) return Fx.rawBody(new Uint8Array(body.buffer, body.byteOffset, body.byteLength).slice())
+  if (body instanceof Blob || Predicate.hasProperty(body, Symbol.asyncIterator)) return Fx.rawBody(body)
+  if (body instanceof FormData) return Fx.rawBody(copyOfForm(body))
+  throw new Invalid(
+    "body must be an HttpBody, a string, bytes, a Blob, FormData, URLSearchParams or a stream; send a value as json"
+  )
+}

@@ -1,0 +1,19 @@
+/** Which parameters of a query say who is asking, and so belong on every page of a list. */
+import { isCredential } from "./sharing.js"
+
+/** Such as `page_token`, `$deltatoken` and `sort_key`, which only look like credentials. */
+const OF_THE_LIST =
+  /page|paging|pagination|next|prev|skip|delta|sync|continu|cursor|scroll|resum|marker|offset|start|after|before|since|last|sort|order/
+
+/** These go with a secret, or are the key itself. */
+const NAMES_APPLICATION = /^(client|app)[-_]?id$/
+
+const SIGNATURE = /signature|^sig$|^hmac$/
+
+/** `name` is in lower case, and `listed` are the names that the user has called credentials. */
+export const isQueryCredential = (name: string, listed: ReadonlyArray<string>): boolean =>
+  listed.includes(name) || NAMES_APPLICATION.test(name) || (isCredential(name, []) && !OF_THE_LIST.test(name))
+
+/** A signed query is good only as it was written: nothing can be added to it, or taken from it to another. */
+export const isSigned = ({ searchParams }: URL): boolean =>
+  [...searchParams.keys()].some((name) => SIGNATURE.test(name.toLowerCase()))
