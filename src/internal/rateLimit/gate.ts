@@ -87,6 +87,8 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
   const endOfWait = (limit: RateLimit, job: Job): Unsent | undefined => {
     const { limiter, setback } = limit
     if (limiter.state._tag === "Sending" || setback === undefined) return undefined
+    // An origin that takes only a few at once has room again when it answers, however long that takes.
+    if (limiter.state.isBusy) return undefined
     const patience = patienceOf(limit, job)
     if (patience === undefined) return undefined
     const waitedMillis = limiter.probeFailedAt - limiter.state.since

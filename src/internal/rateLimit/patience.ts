@@ -48,9 +48,7 @@ interface Waiter {
 
 /** A patient request gives up when a probe fails at or after this time. */
 export const givesUpAt = (limiter: Limiter, trouble: Trouble, waiter: Waiter): number => {
-  const { failingMillis, isBusy, sign, since } = trouble
-  // An origin that takes only a few at once has room again when it answers, however long that takes.
-  if (isBusy) return Infinity
+  const { failingMillis, sign, since } = trouble
   const latest = since + waiter.maxWaitMillis
   if (!limiter.hasAccepted || sign === "no credit") {
     return Math.min(latest, Math.max(since, limiter.probeFailedAt) + WAIT_MARGIN * MINUTE_MILLIS - failingMillis)

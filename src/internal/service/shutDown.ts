@@ -26,7 +26,11 @@ export const shutDown = (core: Core, batches: BatchHost): Effect.Effect<void> =>
     callers.close()
     stopRetrying()
     if (dispatchers.isPaused()) yield* refreshes.giveUp("unsent")
-    yield* delivery.stopHolding ?? Effect.void
+    if (delivery.stopHolding !== undefined) {
+      // It may run listeners, so it gets no more time than any other work.
+      work.begin()
+      core.fork(delivery.stopHolding).addObserver(work.end)
+    }
 
     if (!work.isIdle()) {
       const graceMillis = settings.shutdownGraceMillis
