@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, Stream, TestClock } from "effect"
+import { Deferred, Effect, Fiber, Stream, TestClock } from "effect"
 import { Delivery, Parser, Request } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
 import { A, cached, collect, failureOf, get, scripted, settle, start } from "../support/queue.js"
@@ -125,6 +125,37 @@ describe("Delivery", () => {
       expect(fiber.unsafePoll()).toBeNull()
       expect(yield* delivery.flush).toBe(1)
       expect(yield* Fiber.join(fiber)).toBe("ok")
+    })
+  )
+
+  it.scopedLive.each([
+    ["immediate", () => Delivery.layerImmediate],
+    ["serial", () => Delivery.layerSerial],
+    ["batched", () => Delivery.layerBatched(10)]
+  ])("closing ends beside a listener that hangs under the %s one, and loses no ending", ([, makeLayer]) =>
+    Effect.gen(function* () {
+      const script = { "/1": {}, "/2": { hold: Effect.never } }
+      const { close, queue } = yield* scripted(script, { delivery: makeLayer(), shutdownGrace: 10 })
+      const called = yield* Deferred.make()
+      const hang = () => Effect.uninterruptible(Effect.andThen(Deferred.succeed(called, undefined), Effect.never))
+      yield* queue.add(get("/1"), { onResponse: hang })
+      const waiting = yield* start(queue.execute(get("/2")))
+      yield* Deferred.await(called)
+      yield* close
+      expect((yield* failureOf(waiting))._tag).toBe("CancelledError")
+    })
+  )
+
+  it.scopedLive("closing ends beside a listener that hangs when a stepped one lets it go", () =>
+    Effect.gen(function* () {
+      const delivery = Testing.makeDelivery()
+      const { close, queue } = yield* scripted({ "*": {} }, { delivery: delivery.layer, shutdownGrace: 10 })
+      let calls = 0
+      const hang = () => Effect.suspend(() => (calls++, Effect.never))
+      yield* queue.add(get("/1", { priority: "unknown" }), { onError: hang })
+      yield* delivery.awaitHeld(1)
+      yield* close
+      expect(calls).toBe(1)
     })
   )
 

@@ -81,6 +81,19 @@ describe("limits", () => {
     })
   )
 
+  it.scoped("a queued request that the cache answers after all uses up none of the rate", () =>
+    Effect.gen(function* () {
+      const { queue, sent } = yield* scripted({ "*": cached("x") }, { perOrigin: { rate: 1 } })
+      yield* queue.execute(get("/first"))
+      // Their timeouts differ, so they do not merge, and all but the first find its response stored.
+      const equal = times(4, (index) => queue.execute(get("/same", { timeout: 1000 + index })))
+      const all = yield* start(atOnce([...equal, queue.execute(get("/last"))]))
+      yield* TestClock.adjust("10 seconds")
+      yield* Fiber.join(all)
+      expect(sent.map(({ at }) => at)).toEqual([0, 1000, 2000])
+    })
+  )
+
   it.scoped("a rate limit outlasts the forgetting of idle origins", () =>
     Effect.gen(function* () {
       const { queue, sent } = yield* scripted({ "*": {} }, { perOrigin: { rate: 1 } })

@@ -150,7 +150,7 @@ describe("resendRefused", () => {
   it.scoped.each([
     [{ status: 429 }, 2],
     [{ status: 403, body: "You have exceeded a secondary rate limit" }, 2],
-    [{ status: 503, headers: inASecond }, 2],
+    [{ status: 503, headers: inASecond }, 1],
     [{ status: 529, headers: inASecond }, 2],
     [{ status: 403, body: "Forbidden" }, 1],
     [{ status: 503 }, 1],

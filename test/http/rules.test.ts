@@ -356,7 +356,7 @@ describe("invalidation", () => {
       yield* act(queue)
       return (yield* read).map(({ source }) => Number(source === "cache")).join("")
     })
-  const post = (queue) => Effect.ignore(queue.execute(get("/list", { method: "POST" })))
+  const post = (queue) => Effect.ignore(queue.execute(get("/list", { method: "POST", retry: { maxRetries: 0 } })))
 
   it.scoped("follows a write to its URL and same-origin locations, for every identity", () =>
     Effect.gen(function* () {

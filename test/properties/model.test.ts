@@ -24,11 +24,12 @@ import { openCache } from "../support/cache.js"
 import { makeWallClock } from "../support/clock.js"
 import { A, B, get, openQueue, settle } from "../support/queue.js"
 
-const URLS = [`${A}/0`, `${A}/1`, `${B}/0`]
+const URLS = [`${A}/0`, `${A}/users/ann`, `${A}/users/bob`, `${B}/0`]
 const CONCURRENCY = 3
 const PER_ORIGIN = 2
 const FAILURES = [
   "CancelledError",
+  "ClientError",
   "NetworkError",
   "ServerError",
   "TimeoutError",
@@ -36,6 +37,17 @@ const FAILURES = [
   "AuthFailureError",
   "Refused"
 ]
+
+/** What a gateway answers when it has given up on an origin that goes on working. */
+const GATEWAY_FAULTS = {
+  408: { status: 408, headers: {} },
+  500: { status: 500, headers: {} },
+  502: { status: 502, headers: {} },
+  503: { status: 503, headers: {} },
+  524: { status: 524, headers: {} },
+  "503 with a wait": { status: 503, headers: { "retry-after": "1" } },
+  "408 with a wait": { status: 408, headers: { "retry-after": "1" } }
+}
 
 /** By user, the header that names them. The Authenticator's token goes beside it. */
 const USERS = { ann: "cookie", bob: "cookie", cy: "private-token", dee: "private-token", eve: "apikey" }
@@ -71,7 +83,8 @@ const actions = fc.oneof(
     },
     10
   ),
-  action("answer", { pick, fault: of("", "", "", "", "", "reset", "503", "cookie", "hang") }, 10),
+  action("answer", { pick, fault: of("", "", "", "", "", "reset", "cookie", "hang") }, 8),
+  action("answer", { pick, fault: of(...Object.keys(GATEWAY_FAULTS)) }, 4),
   action("store", { pick, fault: of("", "", "", "", "fail", "hang") }, 6),
   action("token", { fault: of("", "", "", "fail", "hang") }, 4),
   action("expire"),
@@ -99,6 +112,7 @@ const programs = fc.record({
   // From an empty cache, few programs would get as far as a stored page.
   isWarm: of(true, true, false),
   serial: fc.boolean(),
+  patience: of({}, { resendRefused: true }, { resendRefused: true, maxRetryAfter: "2 minutes" }),
   hasTokens: fc.boolean(),
   hasIntercept: fc.boolean(),
   ending: of("drain", "close"),
@@ -160,12 +174,13 @@ class Origin {
       (body) =>
         Effect.flatMap(this.gate.wait(""), (fault) => {
           if (fault === "reset") return new HttpStack.TransportError({ kind: "Broken", message: "reset" })
+          if (fault in GATEWAY_FAULTS) return Effect.succeed({ ...GATEWAY_FAULTS[fault], body: Buffer.of() })
           if (body === undefined) return Effect.succeed({ status: 401, headers: {}, body: Buffer.of() })
           if (method === "POST" && headers["x-see"] !== undefined) {
             return Effect.succeed({ status: 303, headers: { location: headers["x-see"] }, body: Buffer.of() })
           }
-          const status = fault === "503" ? 503 : headers["if-none-match"] === body ? 304 : 200
-          const fields = status === 503 ? {} : { "cache-control": this.control, etag: body }
+          const status = headers["if-none-match"] === body ? 304 : 200
+          const fields = { "cache-control": this.control, etag: body }
           if (fault === "cookie") fields["set-cookie"] = `${userIn(headers)}=${this.cookies++}`
           return Effect.succeed({ status, headers: fields, body: Buffer.from(body) })
         }),
@@ -245,7 +260,7 @@ const run = (program) =>
         intercept: program.hasIntercept ? intercept : undefined,
         concurrency: CONCURRENCY,
         perOrigin: { concurrency: PER_ORIGIN },
-        retry: RetryPolicy.make({ timeout: 1000, schedule: Schedule.spaced(100), maxRetries: 1 }),
+        retry: RetryPolicy.make({ timeout: 1000, schedule: Schedule.spaced(100), maxRetries: 1, ...program.patience }),
         cache: yield* storeOf(program.store, storeGate),
         stack: Layer.succeed(HttpStack.HttpStack, { send: origin.send }),
         authenticator: program.hasTokens ? { origins: [A], header: "x-token", getToken } : undefined,

@@ -227,7 +227,8 @@ describe("during a hold of five seconds", () => {
     ["another identity goes on", get("/x", { headers: { "x-api-key": "2" } }), ["ok", 1000]],
     ["a request with no retries goes on", get("/x", { retry: RetryPolicy.none }), ["ok", 1000]],
     ["an impatient request goes on", get("/x", { retry: RetryPolicy.make({ maxRetryAfter: 2000 }) }), ["ok", 1000]],
-    ["a deadline passes", get("/x", { retry: RetryPolicy.make({ deadline: 500 }) }), ["TimeoutError", 1500]]
+    ["a request whose deadline is nearer goes on", get("/x", { retry: { deadline: 500 } }), ["ok", 1000]],
+    ["on the held route it fails at once", get("/first?2", { retry: { deadline: 500 } }), ["ClientError", 1000]]
   ])("%s", ([, request, ending]) => held(({ endOf }) => Effect.map(endOf(request), (it) => expect(it).toEqual(ending))))
 
   it.live("a cancel works", () =>

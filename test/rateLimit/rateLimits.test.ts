@@ -7,6 +7,7 @@ import {
   atMostAtOnce,
   fixedWindow,
   inVirtualTime,
+  play,
   simulate,
   slidingWindow,
   START,
@@ -18,23 +19,10 @@ const HOUR = 60 * MINUTE
 
 const patient = { retry: RetryPolicy.patient }
 const refusal = (seconds, more) => ({ status: 429, headers: { "retry-after": String(seconds) }, ...more })
+const bodyOf = (ending) => new TextDecoder().decode(ending.response?.body)
 const quotaHeaders = (limit) => ({
   headers: { "x-ratelimit-remaining": String(limit.remaining()), "x-ratelimit-reset": String(limit.resetsAt()) }
 })
-
-/** Runs a generator on a scripted queue in virtual time. `ending` gives a request's error, or "ok". */
-const play = (script, body, options = {}) =>
-  inVirtualTime((now) =>
-    Effect.gen(function* () {
-      const opened = yield* scripted(script, { cache: "none", ...options })
-      const ending = (path, own) =>
-        Effect.match(opened.queue.execute(get(path, own)), { onSuccess: () => "ok", onFailure: (error) => error })
-      return yield* Effect.provide(
-        Effect.gen(() => body({ ...opened, ending, now })),
-        opened.logging
-      )
-    })
-  )
 
 describe("bare refusals for a whole minute", () => {
   it.live("are waited out by a batch", () =>
@@ -206,6 +194,17 @@ describe("a limit on one route", () => {
     })
   )
 
+  it.live("is not put to the test with such a POST that was already in line", () =>
+    play(
+      { "/a": [refusal(30, { delay: 100 }), {}], "*": {} },
+      function* ({ ending, sent }) {
+        yield* atOnce([ending("/a"), ending("/post", { method: "POST" })])
+        expect(sent.find(({ method }) => method === "POST").at - START).toBeGreaterThanOrEqual(30_000)
+      },
+      { concurrency: 1 }
+    )
+  )
+
   it.live("is put to the test by another request if the first is cancelled", () =>
     play({ "/a": refusal(3600), "/b": { hold: Effect.never }, "*": {} }, function* ({ ending, now }) {
       yield* ending("/a")
@@ -365,6 +364,23 @@ describe("an identity", () => {
     return play({ "*": respond }, function* ({ ending, now }) {
       const endings = yield* Effect.all(times(30, (i) => ending("/me", { headers: { authorization: String(i) } })))
       expect([endings.filter((it) => it === "ok").length, now()]).toEqual([29, 0])
+      expect(endings.flatMap((it, i) => (bodyOf(it) === "secret" ? i : []))).toEqual([20])
+    })
+  })
+
+  it.live("that fails unsent by the refusals of others gets only their status", () => {
+    const respond = ({ headers }) => {
+      const user = headers.authorization
+      if (Number(user) < 20) return {}
+      return { status: 429, headers: { "retry-after": "3600", "x-user": user }, body: `secret of ${user}` }
+    }
+    return play({ "*": respond }, function* ({ ending, sent }) {
+      const endings = yield* Effect.all(times(40, (i) => ending("/me", { headers: { authorization: String(i) } })))
+      const unsent = endings.filter((_, i) => !sent.some(({ headers }) => headers.authorization === String(i)))
+      expect(unsent.length).toBeGreaterThan(10)
+      for (const error of unsent) {
+        expect([error.response.status, error.response.headers["x-user"], bodyOf(error)]).toEqual([429, undefined, ""])
+      }
     })
   })
 })
@@ -396,6 +412,14 @@ describe("an origin that is slow", () => {
       expect(millis).toBeLessThan(1.2 * 200 * 500)
     })
   })
+
+  it.live.each(["before", "beside"])("is not taken to be overloaded for a quick request %s the others", (when) =>
+    play({ "/ping": {}, "*": { delay: 8000 } }, function* ({ ending, now }) {
+      const ping = when === "before" ? yield* Effect.as(ending("/ping"), Effect.void) : ending("/ping")
+      yield* atOnce([ping, ...times(319, (i) => ending(`/reports/${i}`))])
+      expect(now()).toBe(80_000)
+    })
+  )
 
   it.live("whatever the load gets as many as ever", () =>
     Effect.map(simulate({ count: 320, limit: () => true, latency: 8000 }), ({ millis }) => expect(millis).toBe(80_000))

@@ -183,12 +183,11 @@ describe.skipIf(!hasRedis)("perOrigin.shared", () => {
           expect(keys).toEqual([expect.not.stringContaining("SECRET")])
         )
       )
-      const error = yield* Effect.flip(
-        b.queue.execute(get("/held", as("SECRET", { retry: RetryPolicy.make({ deadline: 500 }) })))
-      )
+      yield* start(b.queue.execute(get("/first", as("SECRET"))).pipe(Effect.provide(b.logging)))
+      yield* eventually(Effect.sync(() => expect(b.logs).toEqual([expect.stringContaining("wait for")])))
       yield* b.queue.execute(get("/other", as("another")))
       yield* b.queue.execute(get("/unheld", as("SECRET", { retry: RetryPolicy.none })))
-      expect([error._tag, b.paths()]).toEqual(["TimeoutError", ["/other", "/unheld"]])
+      expect(b.paths()).toEqual(["/other", "/unheld"])
     })
   )
 

@@ -172,7 +172,7 @@ describe("writes and guesses", () => {
     [{ fail: "reset" }, "2"],
     [{ status: 303 }, "2"],
     [{ status: 400 }, "1"],
-    [{ status: 503 }, "1"],
+    [{ status: 503 }, "2"],
     [{ fail: "refused" }, "1"]
   ])("after a write that ended with %j a read gets version %s", ([ending, version]) =>
     Effect.gen(function* () {

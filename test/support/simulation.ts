@@ -134,3 +134,17 @@ export const simulate = ({
       return { millis: now(), servedMillis: served.at(-1)?.at ?? 0, served, refused, lost, sent, events, logs }
     })
   )
+
+/** Runs a generator on a scripted queue in virtual time. `ending` gives a request's error, or "ok". */
+export const play = (script, body, options = {}) =>
+  inVirtualTime((now) =>
+    Effect.gen(function* () {
+      const opened = yield* scripted(script, { cache: "none", ...options })
+      const ending = (path, own) =>
+        Effect.match(opened.queue.execute(get(path, own)), { onSuccess: () => "ok", onFailure: (error) => error })
+      return yield* Effect.provide(
+        Effect.gen(() => body({ ...opened, ending, now })),
+        opened.logging
+      )
+    })
+  )

@@ -8,6 +8,8 @@ export const slowFiles = [
   "test/package/examples.test.ts",
   "test/package/recipes.test.ts",
   "test/properties/model.test.ts",
+  "test/properties/outages.test.ts",
+  "test/rateLimit/outages.test.ts",
   "test/redis/cache.test.ts",
   "test/cache/disk.test.ts",
   "test/journal/crashes.test.ts",

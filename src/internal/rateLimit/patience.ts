@@ -32,11 +32,14 @@ export const isWorthWaiting = ({ acceptedSentAt, inFlight, state }: Limiter, max
 /** Whether a write that meets this trouble is left in doubt. */
 export const leavesDoubt = ({ sign }: Trouble): boolean => sign === "gateway" || sign === "error" || sign === "silence"
 
-/** Whether so few requests have met this trouble that the fault may be theirs. An origin that names a wait owns to it. */
-const mayBeTheirFault = ({ heldUntil }: Limiter, { sign, since }: Trouble, requests: number): boolean => {
-  if (heldUntil > since || sign === "no connection" || sign === "silence") return false
+/** Whether so few requests have met this trouble that the fault may be theirs. */
+const mayBeTheirFault = ({ sign }: Trouble, requests: number): boolean => {
+  if (sign === "no connection" || sign === "silence") return false
   return requests < (sign === "error" ? MANY_ERRORS : MANY_REQUESTS)
 }
+
+/** An origin that names a wait owns to the trouble until that has passed. */
+const unexplainedSince = ({ heldUntil }: Limiter, { since }: Trouble): number => Math.max(since, heldUntil)
 
 /** A patient request that waits. */
 interface Waiter {
@@ -53,14 +56,15 @@ export const givesUpAt = (limiter: Limiter, trouble: Trouble, waiter: Waiter): n
   if (!limiter.hasAccepted || sign === "no credit") {
     return Math.min(latest, Math.max(since, limiter.probeFailedAt) + WAIT_MARGIN * MINUTE_MILLIS - failingMillis)
   }
-  if (!mayBeTheirFault(limiter, trouble, waiter.requests)) return latest
-  return Math.min(latest, Math.max(since, waiter.startedAt) + MAX_MILLIS_ON_FEW)
+  if (!mayBeTheirFault(trouble, waiter.requests)) return latest
+  return Math.min(latest, Math.max(unexplainedSince(limiter, trouble), waiter.startedAt) + MAX_MILLIS_ON_FEW)
 }
 
 /** When the next probe is due for patient requests. A wait that the origin has named does not widen the gap. */
-export const nextProbeAt = ({ heldUntil, lastSentAt, probeFailedAt }: Limiter, { isBusy, since }: Trouble): number => {
-  const lastProbeAt = Math.max(lastSentAt, probeFailedAt)
-  return isBusy ? 0 : lastProbeAt + Math.floor(PROBE_GAP_SHARE * (lastProbeAt - Math.max(since, heldUntil)))
+export const nextProbeAt = (limiter: Limiter, trouble: Trouble): number => {
+  if (trouble.isBusy) return 0
+  const lastProbeAt = Math.max(limiter.lastSentAt, limiter.probeFailedAt)
+  return lastProbeAt + Math.floor(PROBE_GAP_SHARE * (lastProbeAt - unexplainedSince(limiter, trouble)))
 }
 
 /** When a probe is due that may be one more write in doubt. These gaps double. */
@@ -72,4 +76,5 @@ export const nextWriteProbeAt = (trouble: Trouble, lastWriteProbeAt: number): nu
 
 /** Whether the few reads that have been the probes may be failing by their own fault, so that a write has to be tried. */
 export const doubtsReads = (limiter: Limiter, trouble: Trouble, reads: number, now: number): boolean =>
-  mayBeTheirFault(limiter, trouble, reads) && (trouble.sign === "error" || now - trouble.since > MAX_MILLIS_ON_FEW)
+  mayBeTheirFault(trouble, reads) &&
+  (trouble.sign === "error" || now - unexplainedSince(limiter, trouble) > MAX_MILLIS_ON_FEW)

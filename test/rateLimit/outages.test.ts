@@ -1,0 +1,139 @@
+/** How long a patient job waits, and what it says meanwhile. Random outages are in properties/outages.test.ts. */
+import { describe, expect, it } from "@effect/vitest"
+import { Effect } from "effect"
+import { RetryPolicy } from "effect-volley"
+import { range } from "../support/batch.js"
+import { play, START } from "../support/simulation.js"
+import { HOUR, MINUTE, runThrough, SECOND } from "../support/trouble.js"
+
+const outage = (kind, millis, after = 10) => ({ kind, millis, after })
+const between = (least, most) => expect.toSatisfy((value) => value >= least && value <= most, `${least} to ${most}`)
+
+describe("an outage", () => {
+  it.live("is probed about a tenth of the time so far apart", () =>
+    Effect.map(runThrough({ count: 150, trouble: outage("502", 20 * MINUTE) }), ({ errors, millis, sent }) => {
+      expect([errors.size, millis]).toEqual([0, between(20 * MINUTE, 22.1 * MINUTE)])
+      expect(sent.length).toBeLessThan(150 + 120)
+    })
+  )
+
+  it.live("that outlasts the policy fails the rest at once, unsent", () =>
+    Effect.map(runThrough({ count: 600, trouble: outage("502", Infinity) }), ({ ending, errors, millis, sent }) => {
+      expect([ending.failed, millis]).toEqual([590, between(65 * MINUTE, 72 * MINUTE)])
+      expect(sent.length).toBeLessThan(150)
+      expect([...errors.values()].at(-1).message).toMatch(/the origin has taken nothing for 1h/)
+    })
+  )
+
+  it.live("is waited out for 75 seconds at an origin that has never accepted anything", () =>
+    Effect.map(runThrough({ count: 100, trouble: outage("no connection", Infinity, 0) }), ({ ending, millis }) =>
+      expect([ending.failed, millis]).toEqual([100, between(75 * SECOND, 90 * SECOND)])
+    )
+  )
+
+  it.live("is probed with reads while any are waiting", () => {
+    const isWrite = (id) => id % 2 === 0
+    return Effect.map(
+      runThrough({ count: 300, isWrite, trouble: outage("502", 4 * MINUTE) }),
+      ({ sent, troubleAt }) => {
+        const probes = sent.filter(({ at }) => at - START > troubleAt + SECOND && at - START < troubleAt + 4 * MINUTE)
+        expect(new Set(probes.map(({ method }) => method))).toEqual(new Set(["GET"]))
+      }
+    )
+  })
+
+  it.live("costs a few writes where nothing else can be a probe", () =>
+    Effect.map(runThrough({ count: 300, isWrite: () => true, trouble: outage("502", MINUTE) }), ({ ending }) =>
+      expect(ending.failed).toBeLessThanOrEqual(32 + 8)
+    )
+  )
+
+  it.live("is in the log once, and then now and again", () =>
+    Effect.map(runThrough({ count: 150, trouble: outage("502", 30 * MINUTE, 50) }), ({ logs }) => {
+      const notices = logs.filter((line) => line.includes("(outage)"))
+      expect(notices.length).toEqual(between(3, 8))
+      for (const notice of notices) {
+        expect(notice).toMatch(/a\.test.*since 2030-01-01T00:00:0.*status 502.*give up at about 2030-01-01T01:05/)
+      }
+    })
+  )
+
+  it.live("shows in the progress", () =>
+    Effect.map(runThrough({ count: 150, trouble: outage("502", 5 * MINUTE) }), ({ reports }) => {
+      const latest = Math.max(...reports.map(({ waitingUntil }) => waitingUntil ?? 0))
+      expect([latest - START, reports.at(-1).waitingUntil]).toEqual([between(4 * MINUTE, 6 * MINUTE), undefined])
+    })
+  )
+
+  it.live("is not waited out by the default policy", () =>
+    play({ "/ok": {}, "*": { status: 502 } }, function* ({ ending, now, sent }) {
+      yield* ending("/ok")
+      expect([(yield* ending("/"))._tag, sent.length, now()]).toEqual(["ServerError", 4, between(0, SECOND)])
+    })
+  )
+})
+
+it.live("a spent credit is waited for only 75 seconds", () =>
+  play(
+    { "/ok": {}, "*": { status: 429, json: { error: { code: "insufficient_quota" } } } },
+    function* ({ ending, now }) {
+      yield* ending("/ok")
+      yield* ending("/", { retry: RetryPolicy.patient })
+      expect(now()).toEqual(between(75 * SECOND, 90 * SECOND))
+    }
+  )
+)
+
+it.live.each([500, 520, 524])("a read that gets a %i is retried by the patient policy alone", (status) =>
+  play({ "/a": [{ status }, {}], "/b": [{ status }, {}] }, function* ({ ending }) {
+    expect([yield* ending("/a", { retry: RetryPolicy.patient }), (yield* ending("/b"))._tag]).toEqual([
+      "ok",
+      "ServerError"
+    ])
+  })
+)
+
+describe("items that can never succeed", () => {
+  it.live.each(["429", "500", "502"])("with a %s delay no others", (kind) => {
+    const ids = range(20).map((index) => 10 * index + 3)
+    return Effect.map(runThrough({ count: 600, bad: { ids, kind } }), ({ errors, sent }) => {
+      const good = sent.filter(({ headers }) => !ids.includes(Number(headers["x-id"])))
+      expect([...errors.keys()].sort((a, b) => a - b)).toEqual(ids)
+      expect(good.at(-1).at - START).toBeLessThan(5 * SECOND)
+    })
+  })
+
+  it.live.each(["429", "500", "502"])("with a %s at the very end are given up in minutes", (kind) =>
+    Effect.map(runThrough({ count: 100, bad: { ids: range(100).slice(-10), kind } }), ({ ending, millis }) =>
+      expect([ending.failed, millis]).toEqual([10, between(0, 6 * MINUTE)])
+    )
+  )
+
+  it.live("are not waited for longer because the origin once named a wait", () => {
+    const replies = [{}, { status: 429, headers: { "retry-after": "20" } }, { status: 429 }]
+    let count = 0
+    return play({ "*": () => replies[Math.min(count++, 2)] }, function* ({ ending, now }) {
+      yield* ending("/")
+      yield* ending("/", { retry: RetryPolicy.patient })
+      expect(now()).toBeLessThan(HOUR / 10)
+    })
+  })
+})
+
+describe.each(["batch", "forEach"])("maxConsecutiveFailures of %s", (via) => {
+  const options = { maxConsecutiveFailures: 40 }
+
+  it.live("stops it, with the last error", () =>
+    Effect.map(runThrough({ via, count: 900, trouble: outage("404", Infinity), options }), ({ ending, sent }) => {
+      expect([ending._tag, ending.message]).toEqual(["CancelledError", expect.stringContaining("404")])
+      expect(sent.length).toBeLessThan(300)
+    })
+  )
+
+  it.live("starts anew after a success", () => {
+    const ids = range(200).filter((id) => id % 2 !== 0)
+    return Effect.map(runThrough({ via, count: 200, bad: { ids, kind: "404" }, options }), ({ ending }) =>
+      expect(ending).toEqual({ succeeded: 100, failed: 100, skipped: 0 })
+    )
+  })
+})
