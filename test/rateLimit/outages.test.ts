@@ -109,6 +109,12 @@ describe("items that can never succeed", () => {
     )
   )
 
+  it.live("cost no good item when one of them is the probe at the end of a long wait", () => {
+    const bad = { ids: range(130).slice(100), kind: "429" }
+    const scenario = { count: 200, hasNames: true, latency: 5, trouble: outage("429", 50 * MINUTE, 32), bad }
+    return Effect.map(runThrough(scenario), ({ ending }) => expect(ending.failed).toBe(30))
+  })
+
   it.live("are not waited for longer because the origin once named a wait", () => {
     const replies = [{}, { status: 429, headers: { "retry-after": "20" } }, { status: 429 }]
     let count = 0

@@ -2,17 +2,8 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { RetryPolicy } from "effect-volley"
-import { A, atOnce, cached, get, scripted, times } from "../support/queue.js"
-import {
-  atMostAtOnce,
-  fixedWindow,
-  inVirtualTime,
-  play,
-  simulate,
-  slidingWindow,
-  START,
-  withBan
-} from "../support/simulation.js"
+import { A, atOnce, cached, get, times } from "../support/queue.js"
+import { atMostAtOnce, fixedWindow, play, simulate, slidingWindow, START, withBan } from "../support/simulation.js"
 
 const MINUTE = 60_000
 const HOUR = 60 * MINUTE

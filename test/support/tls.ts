@@ -2,7 +2,7 @@ import { Effect } from "effect"
 import { createServer } from "node:http"
 import { createSecureServer } from "node:http2"
 import { createServer as createHttpsServer } from "node:https"
-import { connect } from "node:net"
+import { connect, createServer as createTcpServer } from "node:net"
 import { generate } from "selfsigned"
 import { listen, serve } from "./origin.js"
 
@@ -23,6 +23,16 @@ export const secure = (handler, create = createHttpsServer, options = {}) =>
 /** An origin that speaks nothing but HTTP/2. */
 export const serveHttp2 = (handler, options = {}) =>
   secure(handler, createSecureServer, { maxSendHeaderBlockLength: 2 ** 20, ...options })
+
+/** Passes what clients send on to an origin. `back` is in charge of the other direction. Gives the URL. */
+export const relayTo = (origin, back, options = {}) =>
+  listen(
+    createTcpServer(options, (client) => {
+      const upstream = connect(origin.port, "127.0.0.1").on("error", () => {})
+      client.on("error", () => {}).on("close", () => upstream.destroy())
+      back(client.pipe(upstream), client)
+    })
+  ).pipe(Effect.map(({ port }) => `https://127.0.0.1:${port}`))
 
 /** It answers plain requests itself, and tunnels to ports on loopback. A `verdict` of null leaves a tunnel unanswered. */
 export const startProxy = ({ overTls = false, verdict = 200 } = {}) =>

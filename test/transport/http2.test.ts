@@ -3,26 +3,15 @@ import { describe, expect, it } from "@effect/vitest"
 import { Context, Effect, Exit, Layer, Stream } from "effect"
 import { Client, HttpStack, RetryPolicy } from "effect-volley"
 import { constants } from "node:http2"
-import { connect, createServer } from "node:net"
-import { listen, pour } from "../support/origin.js"
+import { pour } from "../support/origin.js"
 import { atOnce, get, openQueue, times } from "../support/queue.js"
 import { configurableStacks } from "../support/stacks.js"
 import { eventually, runScript } from "../support/system.js"
-import { serveHttp2, tls } from "../support/tls.js"
+import { relayTo, serveHttp2, tls } from "../support/tls.js"
 
 const fresh = { "cache-control": "max-age=60" }
 const echo = ({ body, method }, response) => response.end(`${method} ${body}`)
 const post = (text) => ({ method: "POST", body: HttpBody.text(text) })
-
-/** Passes what clients send on to an origin. `back` is in charge of the other direction. Gives the URL. */
-const relayTo = (origin, back, options = {}) =>
-  listen(
-    createServer(options, (client) => {
-      const upstream = connect(origin.port, "127.0.0.1").on("error", () => {})
-      client.on("error", () => {}).on("close", () => upstream.destroy())
-      back(client.pipe(upstream), client)
-    })
-  ).pipe(Effect.map(({ port }) => `https://127.0.0.1:${port}`))
 
 describe.each(configurableStacks)("HTTP/2 on %s", (_, stack) => {
   const open = (handler, options = {}) =>

@@ -116,7 +116,8 @@ export const splitOff = (
   if (limits.splitRoutes >= MAX_SPLIT_ROUTES) return false
   for (const name of names) {
     if (limits.byName.has(name)) continue
-    const own = add(limits, name, true, { ...limit.limiter, inFlight: 0 })
+    // The scout may have got through because the trouble is over, so nothing gives up before one more probe.
+    const own = add(limits, name, true, { ...limit.limiter, inFlight: 0, probeFailedAt: -Infinity })
     own.hold = holdOf()
     own.setback = limit.setback
     Object.assign(own.announced, limit.announced)

@@ -31,6 +31,9 @@ const KEEP_ALIVE_MILLIS = 60_000
 // RFC 6066 §3: an address is no server name, and a name has no dot at its end.
 const named = (host: string) => (net.isIP(host) === 0 ? { host, servername: host.replace(/\.$/, "") } : { host })
 
+/** RFC 8446 §6.2: a TLS error ends the connection, though Node leaves the socket open. What came before it is read first. */
+const closeOnError = (socket: net.Socket): net.Socket => socket.on("error", () => onNextTurn(() => socket.destroy()))
+
 /** RFC 9110 §9.3.6 */
 const tunnel = async (socket: net.Socket, url: URL, proxy: Proxy, signal: AbortSignal): Promise<void> => {
   const path = `${url.hostname}:${portOf(url)}`
@@ -59,7 +62,7 @@ export const makeDial = (options: Tls = {}): Dial => {
     const timer = setTimeout(() => onNextTurn(late), MAX_DIAL_MILLIS)
     cancelled.addEventListener("abort", () => ending.abort())
     const reach = async (socket: net.Socket, event: string) => {
-      opened.push(socket.on("error", () => {}))
+      opened.push(closeOnError(socket))
       await once(socket, event, { signal })
       return socket
     }

@@ -58,8 +58,6 @@ export const wrapSocket = (socket: Socket, aheadBytes: number): Duplex => {
   })
   socket.on("error", (error) => {
     failure = error
-    // RFC 8446 §6.2: a TLS error ends the connection, though Node leaves the socket open.
-    onOver()
   })
   socket.on("end", onOver).on("close", onOver)
   return stream
