@@ -25,6 +25,7 @@ describe("under the patient policy a POST", () => {
     { status: 503 },
     { status: 503, headers: inASecond },
     { status: 503, headers: inASecond, body: "Backend fetch failed" },
+    { status: 503, body: "The backend timed out. It may be handling too many requests." },
     { status: 504, headers: inASecond },
     { status: 524 },
     { fail: "reset" },

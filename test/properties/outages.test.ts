@@ -24,6 +24,7 @@ const scenarios = fc.record({
   via: of("batch", "batch", "forEach"),
   writes: of(...Object.keys(WRITES)),
   hasNames: fc.boolean(),
+  identities: of(1, 1, 1, 3),
   latency: of(5, 50, 2000),
   trouble: fc.record({
     kind: of(...Object.keys(TURNED_DOWN), ...Object.keys(IN_DOUBT)),
@@ -35,12 +36,13 @@ const scenarios = fc.record({
   badKind: of("404", "429", "500", "502", "a reset")
 })
 
-const check = ({ badCount, badKind, badPlace, writes, ...scenario }) =>
+const check = ({ badCount, badKind, badPlace, identities, writes, ...scenario }) =>
   Effect.gen(function* () {
     const { count, latency, trouble } = scenario
     const isWrite = WRITES[writes]
+    const identityOf = (id) => id % identities
     const bad = { ids: PLACES[badPlace](count, badCount), kind: badKind }
-    const { ending, errors, ledger, millis, troubled } = yield* runThrough({ ...scenario, isWrite, bad })
+    const { ending, errors, ledger, millis, troubled } = yield* runThrough({ ...scenario, isWrite, identityOf, bad })
 
     expect(ending).toEqual({ succeeded: count - errors.size, failed: errors.size, skipped: 0 })
     const doubled = range(count).filter((id) => isWrite(id) && ledger[id] > 1)

@@ -1,8 +1,9 @@
 /** How long a patient job waits, and what it says meanwhile. Random outages are in properties/outages.test.ts. */
 import { describe, expect, it } from "@effect/vitest"
-import { Effect } from "effect"
+import { Effect, Fiber } from "effect"
 import { RetryPolicy } from "effect-volley"
-import { range } from "../support/batch.js"
+import { batchOn, range } from "../support/batch.js"
+import { get } from "../support/queue.js"
 import { play, START } from "../support/simulation.js"
 import { HOUR, MINUTE, runThrough, SECOND } from "../support/trouble.js"
 
@@ -47,6 +48,35 @@ describe("an outage", () => {
       expect(ending.failed).toBeLessThanOrEqual(32 + 8)
     )
   )
+
+  it.live.each([
+    ["one after another", (id) => Math.floor(id / 100), "no connection"],
+    ["in turn", (id) => id % 30, "502"]
+  ])("is waited out for identities that come %s", ([, identityOf, kind]) =>
+    Effect.map(runThrough({ count: 300, identityOf, trouble: outage(kind, 10 * MINUTE, 60) }), ({ ending }) =>
+      expect(ending.failed).toBe(0)
+    )
+  )
+
+  it.live("costs many identities no more writes than one", () => {
+    const scenario = { count: 300, isWrite: () => true, identityOf: (id) => id % 8, trouble: outage("502", MINUTE, 40) }
+    return Effect.map(runThrough(scenario), ({ ending }) => expect(ending.failed).toBeLessThanOrEqual(32 + 16))
+  })
+
+  it.live.each(["500", "502"])("with a %s that pauses for a second now and then costs no read", (kind) => {
+    const trouble = { ...outage(kind, 4 * MINUTE, 40), downMillis: 11 * SECOND }
+    return Effect.map(runThrough({ count: 600, latency: 900, trouble }), ({ ending }) => expect(ending.failed).toBe(0))
+  })
+
+  it.live("of one route is waited out beside a health check that gets through", () => {
+    const items = ({ at }) => ({ delay: 50, status: at - START > 100 && at - START < 5 * MINUTE ? 502 : 200 })
+    return play({ "/health": {}, "*": items }, function* ({ ending, queue }) {
+      const checks = yield* Effect.fork(Effect.forever(Effect.delay(ending("/health"), 2 * SECOND)))
+      const summary = yield* batchOn(queue, range(300), { request: (id) => get(`/items/${id}`) })
+      yield* Fiber.interrupt(checks)
+      expect(summary.failed).toBe(0)
+    })
+  })
 
   it.live("is in the log once, and then now and again", () =>
     Effect.map(runThrough({ count: 150, trouble: outage("502", 30 * MINUTE, 50) }), ({ logs }) => {
@@ -102,6 +132,16 @@ describe("items that can never succeed", () => {
       expect(good.at(-1).at - START).toBeLessThan(5 * SECOND)
     })
   })
+
+  it.live.each([2, 20])(
+    "whose refusals name a wait cost no good item, and leave the rate alone: %i in a row",
+    (length) => {
+      const bad = { ids: range(100 + length).slice(100), kind: "429 with a wait" }
+      return Effect.map(runThrough({ count: 400, latency: 500, bad }), ({ ending, millis }) =>
+        expect([ending.failed, millis]).toEqual([length, between(0, 3 * MINUTE)])
+      )
+    }
+  )
 
   it.live.each(["429", "500", "502"])("with a %s at the very end are given up in minutes", (kind) =>
     Effect.map(runThrough({ count: 100, bad: { ids: range(100).slice(-10), kind } }), ({ ending, millis }) =>

@@ -1,8 +1,9 @@
 /** Which responses are refusals, and what is said of the others. */
 import { describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
-import { Request, RetryPolicy } from "effect-volley"
-import { A } from "../support/queue.js"
+import { Client, Request, RetryPolicy } from "effect-volley"
+import { serve } from "../support/origin.js"
+import { A, get } from "../support/queue.js"
 import { play } from "../support/simulation.js"
 
 const post = { method: "POST" }
@@ -38,6 +39,9 @@ describe("under a policy that resends refused requests", () => {
     { status: 403, json: { error: { errors: [{ reason: "storageQuotaExceeded" }] } } },
     { status: 404, json: { code: "Throttling" } },
     { json: { ...throttled, data: { created: 1 } } },
+    { json: { ...throttled, created: [1, 2] } },
+    { headers: { "retry-after": "2" }, json: { id: 7, error: "queued" } },
+    { headers: { "retry-after": "2" }, json: { status: "queued", error: {} } },
     { json: { errors: [...throttled.errors, { type: "NOT_FOUND" }] } },
     { headers: { "retry-after": "2" }, json: { status: "pending" } }
   ])("this is none: %j", (reply) =>
@@ -66,6 +70,48 @@ it.live.each(WORDED.filter(({ status }) => status !== 403))("the default policy 
     expect([result === "ok" ? undefined : result.response.status, sent.length]).toEqual([reply.status, 1])
   })
 )
+
+it.live("a refusing 200 that the default policy has taken for an answer is not stored for a patient one", () =>
+  play(
+    { "*": [{ headers: { "cache-control": "max-age=600" }, json: throttled }, { body: "rows" }] },
+    function* ({ queue }) {
+      yield* queue.execute(get("/"))
+      expect(yield* queue.execute(get("/", patient))).toBe("rows")
+    },
+    { cache: "memory" }
+  )
+)
+
+describe("a 200 of unknown length, for a caller who streams it", () => {
+  const fetchFrom = (handler) =>
+    Effect.gen(function* () {
+      const origin = yield* serve((hit, response) =>
+        handler(response.setHeader("content-type", "application/json"), origin)
+      )
+      const client = Client.make({ cache: "none", ...patient })
+      yield* Effect.addFinalizer(() => Effect.promise(() => client.close()))
+      return yield* Effect.promise(() => client.fetch(origin.url))
+    })
+
+  it.scopedLive("is known as a refusal though its body comes after its head", () =>
+    Effect.gen(function* () {
+      const response = yield* fetchFrom((reply, { hits }) => {
+        reply.flushHeaders()
+        setTimeout(() => reply.end(JSON.stringify(hits.length === 1 ? throttled : [1])), 20)
+      })
+      expect(yield* Effect.promise(() => response.json())).toEqual([1])
+    })
+  )
+
+  it.scopedLive.each([10, 100_000])("comes whole, and before its end, if it begins with %i bytes", (size) =>
+    Effect.gen(function* () {
+      let reply
+      const response = yield* fetchFrom((it) => (reply = it).write("a".repeat(size)))
+      reply.end("z")
+      expect(yield* Effect.promise(() => response.text())).toBe(`${"a".repeat(size)}z`)
+    })
+  )
+})
 
 describe("isRefusal", () => {
   const busy = { status: 418, headers: { "x-state": "busy" }, body: "x".repeat(5000) }

@@ -30,13 +30,19 @@ export const IN_DOUBT = {
   silence: { hold: Effect.never }
 }
 
-const REPLIES = { ...TURNED_DOWN, ...IN_DOUBT, 404: { status: 404 } }
+const REPLIES = {
+  ...TURNED_DOWN,
+  ...IN_DOUBT,
+  404: { status: 404 },
+  "429 with a wait": { status: 429, headers: { "retry-after": "2" } }
+}
 
 /** A path without digits, so that each item seems to have a route of its own. */
 export const nameOf = (id) => [...String(id)].map((digit) => "abcdefghij"[digit]).join("")
 
 /**
- * The trouble begins once `trouble.after` items have been served. Each item in `bad.ids` always gets `bad.kind`.
+ * The trouble begins once `trouble.after` items have been served, and pauses for a second after each `trouble.downMillis`.
+ * Each item in `bad.ids` always gets `bad.kind`.
  * Gives the errors by item, how often the origin did each item's work, and the items that met the trouble.
  */
 export const runThrough = ({
@@ -45,6 +51,7 @@ export const runThrough = ({
   bad = { ids: [] },
   isWrite = () => false,
   hasNames = false,
+  identityOf = () => "ann",
   latency = 50,
   via = "batch",
   options = {}
@@ -61,7 +68,8 @@ export const runThrough = ({
       const respond = ({ headers }) => {
         const id = Number(headers["x-id"])
         if (served >= trouble.after) troubleAt ??= now()
-        if (now() < troubleAt + trouble.millis) {
+        const isUpBriefly = (now() - troubleAt) % trouble.downMillis > trouble.downMillis - SECOND
+        if (now() < troubleAt + trouble.millis && !isUpBriefly) {
           troubled.add(id)
           if (trouble.kind in IN_DOUBT) ledger[id]++
           return { delay: 5, ...REPLIES[trouble.kind] }
@@ -76,7 +84,7 @@ export const runThrough = ({
       const request = (id) =>
         get(`/items/${hasNames ? nameOf(id) : id}`, {
           method: isWrite(id) ? "POST" : "GET",
-          headers: { "x-id": String(id) }
+          headers: { "x-id": String(id), authorization: String(identityOf(id)) }
         })
       const common = {
         onError: (error, id) => void errors.set(id, error),

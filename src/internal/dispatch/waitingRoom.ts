@@ -224,7 +224,7 @@ export const makeWaitingRoom = (lookout: () => Lookout) => {
   const backlog: Backlog = {
     sizeOf: (name) => linesByName.get(name)?.reduce((sum, { queued }) => sum + queued.size, 0) ?? 0,
     onHeld,
-    onSplit: (name) => linesByName.get(name)?.forEach(regroup)
+    onMoved: (name) => linesByName.get(name)?.forEach(regroup)
   }
 
   const seat = (party: Party) => {

@@ -82,7 +82,7 @@ export const outcomeOfUnsent = ({ hop, key, lastFailure }: Flight, unsent: Unsen
 
   if (Exit.isSuccess(setback.outcome)) {
     const { message, refusal } = setback.outcome.value
-    const shown = setback.key.oneOffs === key.oneOffs ? withoutCookies(message) : bareMessage(message.status)
+    const shown = setback.key.credentials === key.credentials ? withoutCookies(message) : bareMessage(message.status)
     return Exit.succeed(makeAnswer(hop, shown, "network", { refusal }))
   }
   if (!hasGivenUp) return setback.outcome

@@ -52,12 +52,11 @@ const textOf = ({ body }: Said, bytes = TEXT_BYTES): string =>
 
 const isRefusingCode = (code: string): boolean => REFUSING_CODES.test(code.toLowerCase().replace(/[^a-z]/g, ""))
 
-const namesRefusal = (said: Said): boolean => {
-  const text = textOf(said)
-  const codes = [...text.matchAll(CODE_FIELDS)].map(([, json, xml]) => json ?? xml ?? "")
+const hasRefusingCode = (said: Said): boolean => {
+  const codes = [...textOf(said).matchAll(CODE_FIELDS)].map(([, json, xml]) => json ?? xml ?? "")
   // The header's code may be followed by a colon and a URL.
   const [headerCode = ""] = (said.headers["x-amzn-errortype"] ?? "").split(":")
-  return [headerCode, ...codes].some(isRefusingCode) || REFUSING_PHRASES.test(text)
+  return [headerCode, ...codes].some(isRefusingCode)
 }
 
 const fieldOf = (value: unknown, name: string): unknown =>
@@ -76,26 +75,44 @@ const isThrottled = (error: unknown): boolean => {
   return codes.some((code) => GRAPHQL_CODES.includes(code))
 }
 
-/** A 200 that has errors and no data. With any data, part of the request has been carried out. */
-const isRefusingSuccess = (said: Said): boolean => {
-  const { body, headers } = said
-  if (body === undefined || body.length > MAX_REFUSAL_BYTES) return false
+const hasContent = (value: unknown): boolean =>
+  typeof value === "object" && value !== null ? Object.keys(value).length > 0 : Boolean(value)
+
+/** Data, an id or a list of results shows that part of the request has been carried out. */
+const isResult = ([name, value]: [string, unknown]): boolean => {
+  if (name === "data" || name === "id") return value !== null
+  return name !== "errors" && Array.isArray(value) && value.length > 0
+}
+
+/** A 200 that has errors and no result. */
+export const isRefusingSuccess = (said: Said): boolean => {
+  const { body, headers, status } = said
+  if (status !== 200 || body === undefined || body.length > MAX_REFUSAL_BYTES) return false
   // Most successes end here, without being decoded.
   if (!Buffer.from(body.buffer, body.byteOffset, body.length).includes('"error')) return false
 
   const json = parseOrSkip(textOf(said, MAX_REFUSAL_BYTES))
-  if ((fieldOf(json, "data") ?? undefined) !== undefined) return false
+  if (typeof json !== "object" || json === null || Object.entries(json).some(isResult)) return false
   const errors = fieldOf(json, "errors")
   const hasErrors = Array.isArray(errors) && errors.length > 0
   if (hasErrors && errors.every(isThrottled)) return true
-  return hasRetryAfter(headers) && (hasErrors || Boolean(fieldOf(json, "error")))
+  return hasRetryAfter(headers) && (hasErrors || hasContent(fieldOf(json, "error")))
 }
 
 /** The refusals that only a policy with `resendRefused` looks for, since other programs may read them as answers. */
 const isWordedRefusal = (said: Said): boolean => {
   const { status } = said
   if (status === 200) return isRefusingSuccess(said)
-  return (status === 400 || status === 403 || status === 503) && namesRefusal(said)
+  if (status === 503) return hasRefusingCode(said)
+  return (status === 400 || status === 403) && (hasRefusingCode(said) || REFUSING_PHRASES.test(textOf(said)))
+}
+
+/** A gateway's 503 may say these things too, while its backend is still working on the request. */
+const looksLikeRefusal = (said: Said, resendRefused: boolean): boolean => {
+  const { headers, status } = said
+  if (resendRefused && status === 503 && REFUSING_PHRASES.test(textOf(said))) return true
+  const mayAskForWait = isOverloaded(status) || (resendRefused && status >= 400 && status < 500)
+  return mayAskForWait && hasRetryAfter(headers)
 }
 
 /** What a response is, if it is a refusal. It throws what `isRefusal` throws. */
@@ -109,8 +126,7 @@ export const refusalOf = (
     isRateLimited(said) ||
     (resendRefused && isWordedRefusal(said)) ||
     Boolean(isRefusal?.({ status, headers: { ...headers }, text: textOf(said) }))
-  const mayAskForWait = isOverloaded(status) || (resendRefused && status >= 400 && status < 500)
-  if (!isCertain && !(mayAskForWait && hasRetryAfter(headers))) return undefined
+  if (!isCertain && !looksLikeRefusal(said, resendRefused)) return undefined
 
   const hasReset = quotaOf(headers, 0)?.remaining === 0 || hasRetryAfter(headers)
   return { isCertain, isCreditGone: !hasReset && CREDIT_WORDS.test(textOf(said)) }

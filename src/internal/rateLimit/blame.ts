@@ -46,6 +46,9 @@ interface Settled {
 /** After a setback of its own this often, a request is taken to be the cause even when no others are left to compare. */
 const PROVEN_ALONE = 2
 
+/** At a true limit a request goes first after the wait that was named for it, and so is not refused this often. */
+const MANY_REFUSALS = 4
+
 const MAX_FREE_ALONE = 4
 
 const STEP_ASIDE_MILLIS = 50
@@ -66,14 +69,20 @@ const setbacksAfter = ({ setbacks }: Sender, suspectSince: number, isAlone: bool
 const othersGotThrough = (limiter: Limiter.Limiter, { suspectSince }: Setbacks): boolean =>
   limiter.acceptedSentAt >= suspectSince
 
-const isRefusedAlone = (limiter: Limiter.Limiter, { hasCompany, setbacks }: Sender): boolean => {
+const isRefusedAlone = (
+  limiter: Limiter.Limiter,
+  refusal: Refused,
+  { hasCompany, isPatient, setbacks }: Sender
+): boolean => {
   if (setbacks === undefined) return false
   // At a true limit some get through between any two refusals, but a probe fails in the meantime too.
   const wasPassedOver = limiter.acceptedSentAt > setbacks.suspectSince && limiter.probeFailedAt <= setbacks.suspectSince
   // Everybody has waited for its sake and it is refused again, so another request has to find out.
   const heldOthersInVain = setbacks.causedHold && hasCompany
   const isProven = setbacks.alone >= PROVEN_ALONE && !hasCompany
-  return wasPassedOver || heldOthersInVain || isProven
+  const isNeverTaken =
+    isPatient && refusal.waitMillis > 0 && setbacks.count >= MANY_REFUSALS && limiter.state._tag === "Sending"
+  return wasPassedOver || heldOthersInVain || isProven || isNeverTaken
 }
 
 const mayWait = (limiter: Limiter.Limiter, { isPatient, maxWaitMillis }: Sender): boolean =>
@@ -126,9 +135,11 @@ const settlePatientFailure = (
   before: Limiter.Limiter,
   sent: Limiter.Sent,
   failure: Failed,
-  sender: Sender,
+  given: Sender,
   now: number
 ): Settled => {
+  const isExcused = given.setbacks !== undefined && given.setbacks.suspectSince < before.excusedUntil
+  const sender = isExcused ? { ...given, setbacks: undefined } : given
   const earlier = before.state._tag === "Sending" && failure.sign !== "no connection" ? sender.setbacks : undefined
   const isAlone = earlier !== undefined && (othersGotThrough(before, earlier) || earlier.alone > 0)
   const isError = failure.sign === "error"
@@ -155,8 +166,10 @@ export const settle = (
 ): Settled => {
   const signal = Limiter.interpret(before, given, now)
   if (signal._tag === "Refused") {
-    const settleAs = isRefusedAlone(before, sender) ? settleOwnRefusal : settleRefusal
-    return settleAs(before, sent, given, signal, sender, now)
+    const settleAs = isRefusedAlone(before, signal, sender) ? settleOwnRefusal : settleRefusal
+    const isRefusedAgain = sender.isPatient && signal.waitMillis > 0 && sender.setbacks !== undefined
+    const limiter = isRefusedAgain && !Limiter.isOldNews(before, sent) ? Limiter.doubtRate(before) : before
+    return settleAs(limiter, sent, given, signal, sender, now)
   }
   if (signal._tag === "Failed" && sender.isPatient) return settlePatientFailure(before, sent, signal, sender, now)
 

@@ -16,6 +16,7 @@ import * as Limiter from "./limiter.js"
 import * as Limits from "./limits.js"
 import { type RateLimit, jobsOf } from "./limits.js"
 import { announceRate, announceWait } from "./notices.js"
+import * as Outages from "./outage.js"
 import { givesUpAt, isWorthWaiting } from "./patience.js"
 import { chooseProbe, isRepeatable } from "./probe.js"
 import { signalOf } from "./signal.js"
@@ -32,8 +33,8 @@ export interface Backlog {
   readonly sizeOf: (line: string) => number
   /** The origin holds this line. It says so once more for each failed probe, and then a new probe may be wanted. */
   readonly onHeld: (line: string, wantsProbe: boolean) => void
-  /** Some of this line's requests have a rate limit of their own from now on. */
-  readonly onSplit: (line: string) => void
+  /** Some of this line's requests have another rate limit from now on. */
+  readonly onMoved: (line: string) => void
 }
 
 /** Names a rate limit among those of all origins. */
@@ -45,9 +46,12 @@ const SUSPECT_RUN_MILLIS = 1000
 const endingOf = (outcome: Outcome | undefined) =>
   outcome && (Exit.isSuccess(outcome) ? outcome.value : Fx.failureOf(outcome.cause))
 
+const hasFailedAlone = (setbacks: Blame.Setbacks | undefined): boolean => (setbacks?.alone ?? 0) > 0
+
 const countWaiting = ({ waiting }: RateLimit, job: Job, change: number): void => {
   if (!job.hop.plan.rules.isPatient) waiting.impatient += change
   if (isRepeatable(job)) waiting.repeatable += change
+  if (hasFailedAlone(job.setbacks)) waiting.suspect += change
 }
 
 export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) => {
@@ -76,11 +80,17 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
 
   /** When a patient job gives up on the present trouble. Undefined if there is none, or the job is not patient. */
   const patienceOf = (limit: RateLimit, job: Job): number | undefined => {
-    const { lane, limiter, name } = limit
+    const { lane, limiter, name, origin, waiting } = limit
     const { isPatient, maxRetryAfterMillis: maxWaitMillis } = job.hop.plan.rules
     if (limiter.state._tag === "Sending" || !isPatient) return undefined
-    const requests = 1 + lane.waiting.size + limiter.inFlight + backlog.sizeOf(lineNameOf(job.key.origin, name))
-    return givesUpAt(limiter, limiter.state, { maxWaitMillis, requests, startedAt: job.startedAt })
+    const requests =
+      1 + lane.waiting.size - waiting.suspect + limiter.inFlight + backlog.sizeOf(lineNameOf(job.key.origin, name))
+    return givesUpAt(limiter, limiter.state, {
+      maxWaitMillis,
+      hasAccepted: origin.hasAccepted,
+      requests,
+      startedAt: job.startedAt
+    })
   }
 
   /** How a job ends that has waited long enough, by the last probe that failed. */
@@ -146,11 +156,21 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
     const limit = limitOf(limits, job.key)
     if (!job.isPaced) return sendAhead(limits, job)
     if (Limits.isHeld(limit) && !Limits.isInUse(limit) && Limiter.isExpired(limit.limiter, timers.now())) {
-      limit.limiter = Limiter.expire(limit.limiter, timers.now())
+      limit.limiter = Limiter.initial(timers.now())
       limit.hold = undefined
     }
     if (Limits.isHeld(limit)) enterHeld(limits, limit, job)
     else wait(limit, job)
+  }
+
+  /** For limits that some of their requests no longer belong to. */
+  const placeAnew = (limits: Limits.Limits, changed: ReadonlyArray<RateLimit>, origin: string): void => {
+    for (const limit of changed) {
+      const jobs = jobsOf(limit)
+      for (const job of jobs) leaveLane(limit, job)
+      for (const job of jobs) place(limits, job)
+      backlog.onMoved(lineNameOf(origin, limit.name))
+    }
   }
 
   /** Puts a job in line, or sends it ahead, or ends it unsent. */
@@ -200,12 +220,8 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
   const split = ({ job, limit, limits }: Permit, hold: Holds.Hold, now: number): void => {
     const routes = Holds.routesToSplit(hold, job.key, [...limits.byName.keys()])
     const names = routes.map((route) => job.key.identity + route)
-    if (!Limits.splitOff(limits, limit, names, () => Holds.inherit(hold), now)) return
-
-    const jobs = jobsOf(limit)
-    for (const waiting of jobs) leaveLane(limit, waiting)
-    for (const waiting of jobs) place(limits, waiting)
-    backlog.onSplit(lineNameOf(job.key.origin, limit.name))
+    if (Limits.splitOff(limits, limit, names, () => Holds.inherit(hold), now))
+      placeAnew(limits, [limit], job.key.origin)
   }
 
   /** Keeps the hold up to date. Gives whether the waiting jobs have to be looked at again. */
@@ -245,8 +261,8 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
     if (lane.waiting.some((it) => "hop" in it && Holds.wouldWait(it, until, now))) noteWait(limit, job, now)
 
     const { state } = limiter
-    const isLongAndBare = state._tag !== "Sending" && state.failingMillis >= SUSPECT_RUN_MILLIS && until <= now
-    backlog.onHeld(lineNameOf(job.key.origin, name), hasProbeFailed && isLongAndBare && job.hop.plan.rules.isPatient)
+    const mayBeBadRun = state._tag !== "Sending" && state.failingMillis >= SUSPECT_RUN_MILLIS
+    backlog.onHeld(lineNameOf(job.key.origin, name), hasProbeFailed && mayBeBadRun && job.hop.plan.rules.isPatient)
   }
 
   const learn = (permit: Permit, signal: Limiter.Signal, now: number): Blame.Verdict => {
@@ -254,6 +270,7 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
     const { hold } = limit
     if (hold?.scout === job && signal._tag === "Accepted") split(permit, hold, now)
     else if (hold !== undefined && Limiter.hasRunOut(limit.limiter, now)) limit.hold = undefined
+    if (signal._tag === "Accepted") placeAnew(limits, Outages.narrow(limits, limit, job, now), job.key.origin)
 
     const before = limit.limiter
     const { isPatient, maxRetryAfterMillis: maxWaitMillis } = job.hop.plan.rules
@@ -272,10 +289,12 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
 
   /** For a job that has been given another rate limit since it was sent, so that the old one has nothing to learn. */
   const learnNothing = (permit: Permit, signal: Limiter.Signal, now: number): Blame.Verdict => {
-    const { limit, limits } = permit
+    const { job, limit, limits } = permit
     limit.limiter = Limiter.onEnded(limit.limiter, permit, Limiter.unknown, now)
     if (updateHold(permit, Limiter.unknown, now)) review(limits, limit, now)
-    return signal._tag === "Refused" ? { ...Blame.counts, isFree: true, pauseMillis: signal.waitMillis } : Blame.counts
+    if (signal._tag === "Refused") return { ...Blame.counts, isFree: true, pauseMillis: signal.waitMillis }
+    const isWaitedOut = job.hop.plan.rules.isPatient && Limits.isHeld(limitOf(limits, job.key))
+    return signal._tag === "Failed" && isWaitedOut ? { ...Blame.counts, isFree: true, isHeld: true } : Blame.counts
   }
 
   /** Learns from how an attempt ended. There is no outcome if it was given up. */
@@ -285,6 +304,9 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
     const signal = signalOf(endingOf(outcome), job.hop.plan.rules, timers.wallTime())
     // Its credentials may have proved to be one-offs since it was sent.
     if (signal._tag === "Refused") identify(limits.credentials, job.key, false)
+    if (signal._tag === "Accepted") limits.hasAccepted = true
+    const isAnswer = signal._tag === "Accepted" || signal._tag === "Refused"
+    if (isAnswer) placeAnew(limits, Outages.dissolve(limits, permit.sentAt), job.key.origin)
 
     const isStillOwn = limitOf(limits, job.key) === limit
     const isSetback = signal._tag === "Refused" || signal._tag === "Failed"
@@ -292,6 +314,10 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
 
     const verdict = isStillOwn ? learn(permit, signal, now) : learnNothing(permit, signal, now)
     lanes.update(limit.lane)
+
+    const isSign = job.hop.plan.rules.isPatient && !hasFailedAlone(verdict.setbacks)
+    if (signal._tag === "Failed" && isSign)
+      placeAnew(limits, Outages.widen(limits, limit, signal.sign, now), job.key.origin)
     return verdict
   }
 

@@ -102,7 +102,7 @@ export const canAffordRefusal = ({ hop }: Job): boolean =>
 
 /** The waiting job that can best find out whether other routes are held: the first of those that are furthest. */
 export const chooseScout = (hold: Hold, jobs: ReadonlyArray<Job>, now: number): Job | undefined => {
-  const nearnesses = jobs.map((job) => nearnessOf(hold, job.key))
+  const nearnesses = jobs.map((job) => (canAffordRefusal(job) ? nearnessOf(hold, job.key) : Infinity))
   const least = nearnesses.reduce((a, b) => Math.min(a, b), Infinity)
   return mayBeScout(hold, least, now) ? jobs[nearnesses.indexOf(least)] : undefined
 }

@@ -57,6 +57,8 @@ export interface Trouble {
   readonly failingMillis: number
   /** The origin said that its quota was spent. */
   readonly isQuotaSpent: boolean
+  /** A request was refused again after the wait that was named for it, so the cause may not be the rate at all. */
+  readonly isRateInDoubt?: boolean
   /** When it turned the last probe away, the origin was still working on an earlier attempt. */
   readonly isBusy: boolean
 }
@@ -83,10 +85,10 @@ export interface Limiter {
   readonly lastSentAt: number
   /** When the newest of the accepted attempts was sent. */
   readonly acceptedSentAt: number
-  /** It has accepted something, however long ago. */
-  readonly hasAccepted: boolean
   readonly probeFailedAt: number
   readonly outageEndedAt: number
+  /** The failures before this time are explained by an outage that was too long to be a run of bad items. */
+  readonly excusedUntil: number
   /** This origin's bare 503s are refusals. */
   readonly refusesWith503: boolean
   /** It has answered some request with 500 again and again, while it took others. */
@@ -105,6 +107,9 @@ const MAX_GAP_MILLIS = { Limited: 5000, Down: 1000 }
 
 /** Probes that fail for this long have met a closed window or a ban. */
 const BLOCKED_MILLIS = 3000
+
+/** Probes find their way past a run of bad items sooner than this. */
+const SURE_OUTAGE_MILLIS = 8000
 
 /** The most that one failed probe adds to `failingMillis`. */
 const MAX_COUNTED_WAIT_MILLIS = 20_000
@@ -146,9 +151,9 @@ export const initial = (now: number): Limiter => ({
   heldUntil: 0,
   lastSentAt: now,
   acceptedSentAt: -Infinity,
-  hasAccepted: false,
   probeFailedAt: -Infinity,
   outageEndedAt: -Infinity,
+  excusedUntil: -Infinity,
   refusesWith503: false,
   errsOnBadItems: false
 })
@@ -186,16 +191,13 @@ export const isBusy = ({ inFlight, sent }: Limiter, { number }: Sent): boolean =
 export const isExpired = (limiter: Limiter, now: number): boolean =>
   limiter.inFlight === 0 && now - Math.max(limiter.lastSentAt, limiter.nextAt, closedUntil(limiter)) > MEMORY_MILLIS
 
-export const expire = ({ hasAccepted }: Limiter, now: number): Limiter => ({ ...initial(now), hasAccepted })
-
 export const hasLearned = ({ budget, heldUntil, load, staleUpTo }: Limiter): boolean =>
   staleUpTo > 0 || heldUntil > 0 || budget !== undefined || load.maxInFlight < Infinity
 
 /** Drops what has been learned about limits, but not the attempts that are in flight. */
-export const forget = ({ acceptedSentAt, hasAccepted, inFlight, load, sent }: Limiter, now: number): Limiter => ({
+export const forget = ({ acceptedSentAt, inFlight, load, sent }: Limiter, now: number): Limiter => ({
   ...initial(now),
   acceptedSentAt,
-  hasAccepted,
   inFlight,
   load,
   sent
@@ -205,6 +207,9 @@ export const hold = (limiter: Limiter, until: number): Limiter => ({
   ...limiter,
   heldUntil: Math.max(limiter.heldUntil, until)
 })
+
+export const doubtRate = (limiter: Limiter): Limiter =>
+  limiter.state._tag === "Limited" ? { ...limiter, state: { ...limiter.state, isRateInDoubt: true } } : limiter
 
 const rateGapMillis = ({ rate, sendingMillis }: Limiter): number => 1 / Rate.current(rate, sendingMillis)
 
@@ -221,9 +226,24 @@ const withWiderGap = (state: Trouble): Trouble => ({
   gapMillis: Math.max(state.gapMillis, Math.min(2 * state.gapMillis, MAX_GAP_MILLIS[state._tag]))
 })
 
+/** For an outage that has shown itself elsewhere. Its first probe is due at once. */
+export const downSince = (since: number, sign: Sign): Limiter => ({
+  ...initial(since),
+  state: {
+    _tag: "Down",
+    since,
+    sign,
+    probes: 0,
+    gapMillis: FIRST_GAP_MILLIS,
+    failingMillis: 0,
+    isQuotaSpent: false,
+    isBusy: false
+  }
+})
+
 export const onSent = (before: Limiter, now: number): Limiter => {
   // In trouble a long gap is one between probes.
-  const limiter = before.state._tag === "Sending" && isExpired(before, now) ? expire(before, now) : before
+  const limiter = before.state._tag === "Sending" && isExpired(before, now) ? initial(now) : before
   const { nextAt, sent, state } = limiter
   const gapMillis = gapMillisOf(limiter)
   const dueAt = Math.min(Math.max(nextAt, now - TIMER_SLACK_MILLIS), now)
@@ -244,9 +264,13 @@ export const onSent = (before: Limiter, now: number): Limiter => {
 /** From Limited or Down back to Sending. */
 const resume = (limiter: Limiter, state: Trouble, now: number): Limiter => {
   const resumed = { ...limiter, state: sending, errorScore: 0 }
-  if (state._tag === "Down") return { ...resumed, outageEndedAt: now, nextAt: now }
+  if (state._tag === "Down") {
+    const excuse = state.failingMillis >= SURE_OUTAGE_MILLIS && { excusedUntil: now, errsOnBadItems: false }
+    return { ...resumed, ...excuse, outageEndedAt: now, nextAt: now }
+  }
   // A quota that is reported with every response says all that there is to know of the rate.
   if (state.isQuotaSpent && limiter.budget !== undefined) return { ...resumed, nextAt: now }
+  if (state.isRateInDoubt === true) return { ...resumed, nextAt: now }
   const { accepted, heldUntil, sendingMillis } = limiter
   const cycle = { accepted, sendingMillis, pauseMillis: now - state.since, wasAsked: heldUntil > state.since }
   const rate = Rate.next(limiter.rate, cycle)
@@ -296,8 +320,7 @@ const onAccepted = (limiter: Limiter, attempt: Sent, quota: Quota | undefined, n
     budget: Budget.onAccepted(limiter.budget, quota, attempt.number, sent, now),
     load: Load.onResponse(limiter.load, attempt, inFlight, now),
     errorScore: Math.max(0, Math.min(limiter.errorScore, LIMIT_SCORE * tolerance) - ACCEPTANCE_SCORE * tolerance),
-    acceptedSentAt: Math.max(limiter.acceptedSentAt, attempt.sentAt),
-    hasAccepted: true
+    acceptedSentAt: Math.max(limiter.acceptedSentAt, attempt.sentAt)
   }
   return state._tag === "Sending" || attempt.number <= limiter.staleUpTo ? next : resume(next, state, now)
 }

@@ -9,17 +9,21 @@ import { foldersOf } from "./route.js"
 
 const MAX_SPLIT_ROUTES = 1024
 
+/** The name of the limit that all identities and routes share while the whole origin is down. */
+export const EVERYBODY = "*"
+
 export interface RateLimit {
   /** Its identity, and its route if that has been split off. */
   readonly name: string
+  readonly origin: Limits
   readonly isSplit: boolean
   readonly lane: Lane<Job>
   limiter: Limiter.Limiter
   hold: Hold | undefined
   /** The last refusal or failure. */
   setback: Setback | undefined
-  /** How many of the jobs in its lane are not patient, and how many can be sent again whatever becomes of them. */
-  readonly waiting: { impatient: number; repeatable: number }
+  /** How many of the jobs in its lane are not patient, can be sent again whatever becomes of them, or have failed alone. */
+  readonly waiting: { impatient: number; repeatable: number; suspect: number }
   /** No job in its lane would leave because of a hold that is this short. */
   leastMaxWaitMillis: number
   lastWriteProbeAt: number
@@ -34,6 +38,18 @@ export interface Limits {
   readonly credentials: Histories
   readonly onAdded: () => void
   splitRoutes: number
+  /** The origin has accepted something, however long ago. */
+  hasAccepted: boolean
+  /** The failures of patient requests since its last other answer. */
+  failures: Failures | undefined
+}
+
+export interface Failures {
+  readonly since: number
+  readonly firstLimit: RateLimit
+  count: number
+  /** They were under more than one rate limit. */
+  areSpread: boolean
 }
 
 export const makeLimits = (lane: Lane<Job>, onAdded: () => void): Limits => ({
@@ -41,7 +57,9 @@ export const makeLimits = (lane: Lane<Job>, onAdded: () => void): Limits => ({
   byName: new Map(),
   credentials: new Map(),
   onAdded,
-  splitRoutes: 0
+  splitRoutes: 0,
+  hasAccepted: false,
+  failures: undefined
 })
 
 /** When a job of this rank may go. */
@@ -54,15 +72,16 @@ export const opensAt = ({ lastWriteProbeAt, limiter, waiting }: RateLimit, rank:
   return Math.max(Limiter.opensAt(limiter), nextProbeAt(limiter, state), writeProbeAt)
 }
 
-const add = (limits: Limits, name: string, isSplit: boolean, limiter: Limiter.Limiter): RateLimit => {
+export const add = (limits: Limits, name: string, isSplit: boolean, limiter: Limiter.Limiter): RateLimit => {
   const limit: RateLimit = {
     name,
+    origin: limits,
     isSplit,
     lane: makeLane<Job>(limits.lane, (rank) => opensAt(limit, rank)),
     limiter,
     hold: undefined,
     setback: undefined,
-    waiting: { impatient: 0, repeatable: 0 },
+    waiting: { impatient: 0, repeatable: 0, suspect: 0 },
     leastMaxWaitMillis: Infinity,
     lastWriteProbeAt: -Infinity,
     announced: { until: 0, troubleSince: -1, remindAt: Infinity, perSecond: Infinity }
@@ -96,10 +115,13 @@ const ownLimitOf = (limits: Limits, key: Key, now: () => number): RateLimit | un
   return undefined
 }
 
-/** That of the key's route if it has been split off, and otherwise that of its identity. */
+/** That of the key's route if it has been split off, and otherwise that of its identity, unless all are down. */
 export const find = (limits: Limits, key: Key, now: () => number): RateLimit | undefined => {
   const own = limits.splitRoutes === 0 ? undefined : ownLimitOf(limits, key, now)
-  return own ?? limits.byName.get(key.identity)
+  const usual = own ?? limits.byName.get(key.identity)
+  const shared = limits.byName.get(EVERYBODY)
+  // A limit that has been refused keeps its own wait.
+  return shared === undefined || usual?.hold !== undefined || usual?.limiter.state._tag === "Limited" ? usual : shared
 }
 
 export const findOrAdd = (limits: Limits, key: Key, now: () => number): RateLimit =>
@@ -110,7 +132,7 @@ export const splitOff = (
   limits: Limits,
   limit: RateLimit,
   names: ReadonlyArray<string>,
-  holdOf: () => Hold,
+  holdOf: () => Hold | undefined,
   now: number
 ): boolean => {
   if (limits.splitRoutes >= MAX_SPLIT_ROUTES) return false

@@ -45,7 +45,9 @@ const unexplainedSince = ({ heldUntil }: Limiter, { since }: Trouble): number =>
 interface Waiter {
   readonly maxWaitMillis: number
   readonly startedAt: number
-  /** The number of requests that the trouble keeps waiting, this one included. */
+  /** The origin has accepted something, from anybody and however long ago. */
+  readonly hasAccepted: boolean
+  /** The number of requests that the trouble keeps waiting, but for those that have failed while others got through. */
   readonly requests: number
 }
 
@@ -53,7 +55,7 @@ interface Waiter {
 export const givesUpAt = (limiter: Limiter, trouble: Trouble, waiter: Waiter): number => {
   const { failingMillis, sign, since } = trouble
   const latest = since + waiter.maxWaitMillis
-  if (!limiter.hasAccepted || sign === "no credit") {
+  if (!waiter.hasAccepted || sign === "no credit") {
     return Math.min(latest, Math.max(since, limiter.probeFailedAt) + WAIT_MARGIN * MINUTE_MILLIS - failingMillis)
   }
   if (!mayBeTheirFault(trouble, waiter.requests)) return latest

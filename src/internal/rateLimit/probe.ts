@@ -54,7 +54,7 @@ export const chooseProbe = (limit: RateLimit, trouble: Trouble, first: Job, now:
   if (limit.waiting.impatient > 0) return jobs.find(({ hop }) => !hop.plan.rules.isPatient) ?? first
 
   const isNamed = limit.limiter.heldUntil > trouble.since
-  if (isNamed && !leavesDoubt(trouble)) return first
+  if (isNamed && !leavesDoubt(trouble) && trouble.probes === 0) return first
   // Bad items come in runs, so every other probe is from the back of the line.
   const isFromBack = trouble.probes % 2 === 0
   return bestOf(limit, trouble, jobs, now).at(isFromBack ? -1 : 0) ?? first

@@ -5,7 +5,7 @@ import { messageOf } from "../description/messageOf.js"
 import { andThen } from "../effect/eager.js"
 import { mediaType, noBytes } from "../http/message.js"
 import { MAX_REFUSAL_BYTES, type Refusal, refusalOf } from "../http/refusal.js"
-import { readWhole } from "../stack/body.js"
+import { readIfShort, readWhole } from "../stack/body.js"
 import { TransportError } from "../stack/exchange.js"
 import type * as Network from "../stack/network.js"
 import type { Plan } from "./plan.js"
@@ -15,13 +15,19 @@ export interface Judged {
   readonly refusal: Refusal | undefined
 }
 
-/** Whether a body that is still arriving has to be waited for, since it may be a refusal or an error that is retried. */
-const needsBody = (reply: Network.Reply, { bodyMode, isRefusal, rules }: Plan): boolean => {
-  if (reply.status >= 400) return rules.mayRetry || bodyMode === "download"
-  if (!rules.resendRefused && isRefusal === undefined) return false
-  // A body of unknown length may be a stream that its caller wants piece by piece.
-  const isSmall = Number(reply.headers["content-length"]) <= MAX_REFUSAL_BYTES
-  return reply.status === 200 && isSmall && mediaType(reply.headers).endsWith("json")
+const JSON_TYPE = /^application\/(.*\+)?json$/
+
+/** Waits for a body that is still arriving, if it may be a refusal or an error that is retried. */
+const awaitBody = (reply: Network.Reply, outgoing: Network.Attempt, { bodyMode, isRefusal, rules }: Plan) => {
+  const { headers, status } = reply
+  if (status >= 400 && (rules.mayRetry || bodyMode === "download")) return readWhole(reply, outgoing)
+  if (status !== 200 || (!rules.resendRefused && isRefusal === undefined)) return Exit.succeed(reply)
+
+  const type = mediaType(headers)
+  const mayRefuse = isRefusal === undefined ? JSON_TYPE.test(type) : type !== "text/event-stream"
+  const length = Number(headers["content-length"])
+  if (!mayRefuse || length > MAX_REFUSAL_BYTES) return Exit.succeed(reply)
+  return Number.isNaN(length) ? readIfShort(reply, MAX_REFUSAL_BYTES, outgoing) : readWhole(reply, outgoing)
 }
 
 const judgeWhole = (reply: Network.Reply, { isRefusal, rules }: Plan): Exit.Exit<Judged, TransportError> => {
@@ -39,6 +45,6 @@ export const judge = (
   outgoing: Network.Attempt,
   plan: Plan
 ): Effect.Effect<Judged, TransportError> => {
-  if (!outgoing.streaming || !needsBody(reply, plan)) return judgeWhole(reply, plan)
-  return andThen(readWhole(reply, outgoing), (whole) => judgeWhole(whole, plan))
+  if (!outgoing.streaming) return judgeWhole(reply, plan)
+  return andThen(awaitBody(reply, outgoing, plan), (whole) => judgeWhole(whole, plan))
 }

@@ -6,6 +6,7 @@ import { makeRecorder, type Recorder } from "../cache/recorder.js"
 import type { Entry } from "../cache/store.js"
 import type { Claim, GuardedCache } from "../cache/guardedCache.js"
 import { type Answer, fromCache, makeAnswer } from "../description/answer.js"
+import { isRefusingSuccess } from "../http/refusal.js"
 import { isRead, type StoredResponse, withFields } from "../http/message.js"
 import { decide, present, validatorsOf } from "../http/reuse.js"
 import { opensSession } from "../http/sharing.js"
@@ -20,8 +21,9 @@ import type { ExchangeStage } from "./stage.js"
 const keep = (answer: Answer, hop: Hop, recorder: Recorder, validated: StoredResponse | undefined): Answer => {
   const { message, stream } = answer
   const { maxBodyBytes } = hop.plan
-  // A refusal in words may have any status, but says nothing of the resource.
-  if (answer.refusal !== undefined && !isSetback(message)) return answer
+  // A refusal in words may have any status, but says nothing of the resource. The next caller's policy may look for one.
+  const isRefusal = answer.refusal !== undefined || isRefusingSuccess(message)
+  if (isRefusal && !isSetback(message)) return answer
   if (message.status === 304 && validated !== undefined) {
     const renewed = recorder.renew(validated, message)
     const confirmed = present(hop, renewed) ?? renewed
