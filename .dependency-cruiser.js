@@ -2,7 +2,7 @@
 const layers = {
   "ways in": "^src/(index|Volley|Client)\\.ts|^src/internal/dropIn/",
   services:
-    "^src/(RequestQueue|Cache|Network|HttpStack|Delivery|Image|ImageLoader|RedisCache|Testing)\\.ts|^src/internal/(service|batch|journal|image|redis|testing)/",
+    "^src/(RequestQueue|Cache|Network|HttpStack|Delivery|Image|ImageLoader|RedisCache|RedisJournal|Testing)\\.ts|^src/internal/(service|batch|journal|image|redis|testing)/",
   pipeline: "^src/internal/(pipeline|parts)\\.ts",
   stages: "^src/internal/stages/",
   flights: "^src/internal/flight/",

@@ -1,16 +1,14 @@
 /** One cache for many processes, which also merges their requests. It needs the optional peer `redis`. */
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import * as Predicate from "effect/Predicate"
 import { Cache } from "./Cache.js"
 import * as check from "./internal/description/check.js"
 import { knownNames } from "./internal/description/unknownOptions.js"
 import * as Fx from "./internal/effect/index.js"
 import type { DurationInput } from "./internal/effect/index.js"
-import { redactUrl } from "./internal/http/url.js"
-import * as Connection from "./internal/redis/connection.js"
+import { prefixOf, sourceOf } from "./internal/redis/options.js"
 import { makeRedis } from "./internal/redis/redis.js"
-import { InvalidRequestError } from "./VolleyError.js"
+import type { InvalidRequestError } from "./VolleyError.js"
 
 /** A client from `createClient`, `createSentinel` or `createCluster` of the `redis` package. */
 export interface Client {
@@ -48,49 +46,13 @@ const known = knownNames<Options>("RedisCache", {
 
 const settingsOf = (options: Options) => {
   known.note(options)
-  const { prefix = "volley" } = options
-  // Braces would take over the part of the key by which Redis Cluster places it.
-  if (typeof prefix !== "string" || !/^[^{}]+$/.test(prefix))
-    throw check.invalid("prefix", "text without braces", prefix)
   return {
-    prefix,
+    prefix: prefixOf(options),
     timeoutMillis: Math.min(check.positiveMillis("timeout", options.timeout ?? 500), 2 ** 29),
     keepStaleMillis: check.millis("keepStale", options.keepStale ?? "1 day"),
     maxLeaseWaitMillis: check.millis("maxLeaseWait", options.maxLeaseWait ?? "10 seconds"),
     maxEntryBytes: check.count("maxEntryBytes", options.maxEntryBytes ?? 8 * 1024 * 1024, 0)
   }
-}
-
-const ofClient = (client: Client): Connection.Source => {
-  if (!Predicate.hasProperty(client, "duplicate")) {
-    throw new check.Invalid("client must come from createClient, createSentinel or createCluster of the redis package")
-  }
-  // The public type names only what all versions of all three have in common.
-  return Connection.sourceOf(client as unknown as Connection.Client)
-}
-
-const checkUrl = (url: string): string => {
-  if (URL.canParse(url) && /^rediss?:\/\/[^/]+(\/\d*)?$/.test(url)) return url
-  throw check.invalid("url", 'one such as "redis://localhost:6379"', redactUrl(url))
-}
-
-const ofUrl = (url: string) =>
-  Effect.tryPromise({
-    try: () => import("redis"),
-    catch: (cause) =>
-      new InvalidRequestError({ cause, reason: 'RedisCache needs the redis package; run "npm install redis"' })
-  }).pipe(
-    Effect.map(({ createClient }): Connection.Source => ({
-      keyPrefix: "",
-      shared: undefined,
-      create: () => Connection.ofServer(createClient({ url, socket: { reconnectStrategy: false } }))
-    }))
-  )
-
-const sourceOf = ({ client, url }: Options): Effect.Effect<Connection.Source, InvalidRequestError> => {
-  if ((client === undefined) === (url === undefined))
-    throw new check.Invalid("RedisCache needs either a url or a client")
-  return client === undefined ? ofUrl(checkUrl(String(url))) : Effect.succeed(ofClient(client))
 }
 
 /** A Cache in Redis. It starts even if Redis is down. Put it under `Cache.layerTiered` for hits from memory. */
@@ -99,6 +61,6 @@ export const layer = (options: Options): Layer.Layer<Cache, InvalidRequestError>
     Cache,
     Effect.gen(function* () {
       const settings = yield* check.checked(() => settingsOf(options))
-      return yield* makeRedis(yield* Effect.flatten(check.checked(() => sourceOf(options))), settings)
+      return yield* makeRedis(yield* sourceOf("RedisCache", options), settings)
     })
   )

@@ -8,7 +8,6 @@ import { callNow } from "../caller/userCode.js"
 import { messageOf } from "../description/messageOf.js"
 import { WHOLE_BATCH } from "../description/types.js"
 import * as Fx from "../effect/index.js"
-import { LEASE_LOST } from "../journal/journal.js"
 import { describeError, errorOf } from "../service/defects.js"
 import type { Output } from "./output.js"
 import type { Ended, Run } from "./run.js"
@@ -72,8 +71,7 @@ export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handli
     if (output !== undefined && rows !== undefined) return output.add(id, Buffer.from(rows.join("")))
     if (journal === undefined || id === undefined) return Effect.void
     return Fx.catchAll(journal.finish(id), (error) => {
-      // The run that has taken the item over finishes it.
-      if (error !== LEASE_LOST && !run.overseer.hasLostJournal()) run.overseer.onJournalError(error)
+      if (!run.overseer.hasLostJournal()) run.overseer.onJournalError(error)
       return Effect.void
     })
   }

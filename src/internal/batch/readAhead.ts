@@ -8,6 +8,9 @@ const NEAR_ITEMS = 128
 /** While some line has to wait, items for another may lie this far behind. */
 const FAR_ITEMS = 4096
 
+/** It is fewer with a shared journal, since the other workers may be free to send them. */
+const FAR_SHARED_ITEMS = 64
+
 /** A line also has to wait if the near items are not used up in this time, and the callbacks are not the cause. */
 const STALL_MILLIS = 1000
 
@@ -35,6 +38,7 @@ export const makeReadAhead = ({ areCallbacksBehind, isAnyHeld, isShared, onRoom,
 
   const isOver = (share: number): boolean => {
     if (items >= share * FAR_ITEMS || (items >= MIN_ITEMS && bytes >= share * MAX_BYTES)) return true
+    if (isShared && queued >= share * FAR_SHARED_ITEMS) return true
     return queued >= share * nearItems && !hasStalled && !isAnyHeld()
   }
 

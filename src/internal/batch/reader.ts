@@ -4,14 +4,14 @@ import * as Exit from "effect/Exit"
 import { InvalidRequestError } from "../../VolleyError.js"
 import { keepingAsyncScope } from "../caller/context.js"
 import { callNow } from "../caller/userCode.js"
-import { realSleep } from "../concurrency/realTime.js"
 import { andThen } from "../effect/eager.js"
 import * as Fx from "../effect/index.js"
 import { nextTurn, performance } from "../host/realTimers.js"
 import { byContent, byKey, type Identify } from "../journal/identity.js"
-import { type ItemId, type Journal, LEASE_LOST, type Past, WHOLE_ITEM } from "../journal/journal.js"
+import { type ItemId, type Journal, type Past, WHOLE_ITEM } from "../journal/journal.js"
 import { type Item, itemLocal, withItem } from "../request/item.js"
 import { closeBody } from "./bodies.js"
+import { type Admit, type Claimer, makeClaimer } from "./claimer.js"
 import { reconciling, settleDoubt } from "./doubt.js"
 import type { Run } from "./run.js"
 import type { Source } from "./source.js"
@@ -19,11 +19,6 @@ import { makeTask, type Task } from "./task.js"
 
 /** Skipped items and cache hits wait for nothing. Without a break in them, no signal or timer would be heard. */
 const MAX_BUSY_MILLIS = 50
-
-/** The items that other runs hold are looked at again when there are this many more of them, and at the end. */
-const TAKEN_ITEMS_STEP = 1024
-const MIN_POLL_MILLIS = 25
-const MAX_POLL_MILLIS = 1000
 
 const SAME_KEY = "an earlier item has the same key, so this one was not run"
 
@@ -37,16 +32,13 @@ const identifierOf = ({ context, journal, options: { key } }: Run): Identify | u
   return journal && byContent()
 }
 
-/** Gives what claims an item, and then skips it, queues it, or leaves it for later. */
-const makeClaimer = (run: Run, journal: Journal, prepare: Prepare) => {
+/** Gives what skips an item that has been claimed, or queues it once any doubt is settled. */
+const makeAdmit = (run: Run, journal: Journal, prepare: Prepare): Admit => {
   const { context, options } = run
 
   const skipFound = (task: Task, id: ItemId) => {
     if (task.request !== undefined) closeBody(task.request)
-    const finished = Effect.map(journal.finish(id), run.skip)
-    return Fx.catchAll(finished, (error) =>
-      error === LEASE_LOST ? Effect.sync(() => void run.taken.push(task)) : Exit.fail(error)
-    )
+    return Effect.map(journal.finish(id), run.skip)
   }
 
   const settle = (task: Task, id: ItemId): Effect.Effect<void, unknown> => {
@@ -61,13 +53,11 @@ const makeClaimer = (run: Run, journal: Journal, prepare: Prepare) => {
     })
   }
 
-  return (item: unknown, id: ItemId): Effect.Effect<void, unknown> =>
-    andThen(journal.claim(id, item), (claim) => {
-      if (claim === "done") return Exit.succeed(run.skip())
-      if (claim === "taken") return Exit.succeed(void run.taken.push(makeTask(item, id, noPast)))
-      const task = makeTask(item, id, claim)
-      return andThen(prepare(task), () => settle(task, id))
-    })
+  return (item, id, claim) => {
+    if (claim === "done") return Exit.succeed(run.skip())
+    const task = makeTask(item, id, claim)
+    return andThen(prepare(task), () => settle(task, id))
+  }
 }
 
 /** Gives what the reader does between two items. */
@@ -92,45 +82,50 @@ const makePause = (run: Run) => {
   return (): Effect.Effect<void> => (performance.now() < breakAt ? waitIfDue() : andThen(takeBreak, waitIfDue))
 }
 
-/** It ends when every item has been handled, so that a Stream's scope lasts for as long as its items may need it. */
-export const readItems = (source: Source, run: Run, prepare: Prepare): Effect.Effect<void, unknown> => {
-  const { journal, options, taken } = run
+/** Reads every item, and gives to `claim` those that the journal has to be asked about. */
+const readAll = (
+  source: Source,
+  run: Run,
+  prepare: Prepare,
+  claim: Claimer["claim"] | undefined,
+  atEnd: Effect.Effect<void>
+) => {
   const identify = identifierOf(run)
-  const claim = journal && makeClaimer(run, journal, prepare)
   const pause = makePause(run)
-  let revisitAt = TAKEN_ITEMS_STEP
 
-  const admit = (item: unknown, id: ItemId | undefined): Effect.Effect<void, unknown> => {
-    const isSameKey = options.key !== undefined && id !== undefined && id.occurrence > 0
+  const take = (item: unknown, id: ItemId | undefined): Effect.Effect<void, unknown> => {
+    const isSameKey = run.options.key !== undefined && id !== undefined && id.occurrence > 0
     if (claim !== undefined && id !== undefined && !isSameKey) return claim(item, id)
     const task = makeTask(item, undefined, noPast)
     if (isSameKey) return Exit.succeed(run.reject(task, new InvalidRequestError({ reason: SAME_KEY })))
     return andThen(prepare(task), () => Exit.succeed(run.add(task)))
   }
 
-  const revisit = Effect.gen(function* () {
-    for (const { id, item } of taken.splice(0)) yield* andThen(admit(item, id), pause)
-    revisitAt = taken.length + TAKEN_ITEMS_STEP
-  })
-
-  const afterItem = () => (taken.length < revisitAt ? pause() : andThen(pause(), () => revisit))
-
   const readItem = (item: unknown): Effect.Effect<void, unknown> => {
-    const admitted = identify === undefined ? admit(item, undefined) : andThen(identify(item), (id) => admit(item, id))
-    return andThen(admitted, afterItem)
+    const taken = identify === undefined ? take(item, undefined) : andThen(identify(item), (id) => take(item, id))
+    return andThen(taken, pause)
   }
 
+  return source.forEach(readItem, atEnd)
+}
+
+/** The items that were read before a failure are handled first. */
+const failingAfter = (reading: Effect.Effect<void, unknown>, handled: Effect.Effect<void>) =>
+  Fx.catchCause(reading, (cause) => Effect.andThen(handled, Exit.failCause(cause)))
+
+/** It ends when every item has been handled, so that a Stream's scope lasts for as long as its items may need it. */
+export const readItems = (source: Source, run: Run, prepare: Prepare): Effect.Effect<void, unknown> => {
+  const { journal } = run
   const allHandled = run.changes.until(run.readAhead.isEmpty)
+  if (journal === undefined) return failingAfter(readAll(source, run, prepare, undefined, allHandled), allHandled)
 
-  const finishUp = Effect.gen(function* () {
-    for (let pollMillis = MIN_POLL_MILLIS; ; pollMillis = Math.min(2 * pollMillis, MAX_POLL_MILLIS)) {
-      yield* run.changes.until(() => taken.length > 0 || run.readAhead.isEmpty())
-      if (taken.length === 0) return
-      yield* realSleep(pollMillis)
-      yield* revisit
-    }
-  })
+  const admit = makeAdmit(run, journal, prepare)
+  if (!journal.isShared) {
+    const claim = (item: unknown, id: ItemId) => andThen(journal.claim(id, item), (past) => admit(item, id, past))
+    return failingAfter(readAll(source, run, prepare, claim, allHandled), allHandled)
+  }
 
-  // The items that were read before a failure are handled first.
-  return Fx.catchCause(source.forEach(readItem, finishUp), (cause) => Effect.andThen(allHandled, Exit.failCause(cause)))
+  const claimer = makeClaimer(run, journal, admit, makePause(run))
+  const reading = failingAfter(readAll(source, run, prepare, claimer.claim, claimer.finish), claimer.drain)
+  return Effect.raceFirst(reading, claimer.loop)
 }

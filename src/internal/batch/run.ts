@@ -198,7 +198,7 @@ export const makeRun = (given: Given) => {
     changes,
     unhandled,
     /** The items that another run holds, or has taken over. The reader comes back to them. */
-    taken: new Array<Task>(),
+    taken: new Array<Pick<Task, "id" | "item">>(),
     stop,
     stoppedBy: () => stoppedBy,
     add,
@@ -206,6 +206,8 @@ export const makeRun = (given: Given) => {
     skip,
     noteHandled,
     handledCount: (): number => handled,
+    /** How many more tasks could start now. Undefined if the waiting room decides. */
+    freePlaces: (): number | undefined => concurrency && concurrency - started,
     mustWaitToRead: (): boolean => (seats === undefined ? !hasRoom() : readAhead.isFull()),
     mayReadAgain: (): boolean => (seats === undefined ? hasRoom() : readAhead.hasRoomAgain()),
     haltAll: (): void => tasks.forEach((task) => halt(task)),

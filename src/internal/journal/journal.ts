@@ -25,8 +25,10 @@ export type Doubt = "in doubt" | "carried out"
 /** What earlier runs have made of an item's steps. A finished one has its result's JSON, which is empty for undefined. */
 export type Past = ReadonlyMap<StepId, Doubt | { readonly json: string }>
 
-/** "done" is also for an item that a run beside this one has failed. "taken" is for one that such a run is working on. */
-export type Claim = Past | "done" | "taken"
+export type Claim = Past | "done"
+
+/** "taken" is for an item that a run beside this one is working on. One that such a run has failed counts as "done". */
+export type SharedClaim = Claim | "taken"
 
 /** Whether items are known by their keys or by their content. A journal has one or the other. */
 export type Scheme = "key" | "content"
@@ -36,20 +38,35 @@ export const LEASE_LOST = "lease lost"
 
 export type Recording = Effect.Effect<void, FileError | typeof LEASE_LOST>
 
-export interface Journal {
-  /** Other runs work on its items at the same time, so this one should claim no more than it is about to start. */
-  readonly isShared: boolean
-  /** Makes an item this run's own, until `finish` or `release`. */
-  readonly claim: (id: ItemId, item: unknown) => Effect.Effect<Claim, FileError>
+/** What a run records of an item, which is its own from the claim until `finish` or `release`. */
+interface Records {
   /** It ends when the record will outlast a crash, and the item is still this run's. Only then may the write leave. */
   readonly recordWrite: (id: ItemId, step: StepId) => Recording
   /** Nothing waits for this. If it is lost, the write stays in doubt, which is safe. */
   readonly noteWrites: (id: ItemId, step: StepId, state: "carried out" | "none") => void
   readonly recordStep: (id: ItemId, step: StepId, json: string) => Recording
-  readonly finish: (id: ItemId) => Recording
+  /** It need not wait for the record. A failure then shows in a later call, or in `flush`. */
+  readonly finish: (id: ItemId) => Effect.Effect<void, FileError>
   /** For an item that has not finished. */
   readonly release: (id: ItemId, hasFailed: boolean) => void
 }
+
+/** A journal that one run has to itself. */
+export interface ExclusiveJournal extends Records {
+  readonly isShared: false
+  readonly claim: (id: ItemId, item: unknown) => Effect.Effect<Claim, FileError>
+}
+
+/** A journal whose items other runs work on at the same time. */
+export interface LeasingJournal extends Records {
+  readonly isShared: true
+  /** Answers for the items in their order, and stops once `most` of them have become this run's own. */
+  readonly claimSome: (ids: ReadonlyArray<ItemId>, most: number) => Effect.Effect<ReadonlyArray<SharedClaim>, FileError>
+  /** It ends when every record so far has been made, and fails if one could not be. */
+  readonly flush: Effect.Effect<void, FileError>
+}
+
+export type Journal = ExclusiveJournal | LeasingJournal
 
 export const JournalTypeId: unique symbol = Symbol.for("effect-volley/Journal")
 

@@ -12,16 +12,26 @@ const describe = (error: unknown): string => {
   return messageOf(error).replace(/, with args.*/s, "")
 }
 
+/** The wrong password, a full memory or disk, and a key of another type. Asking again would not help. */
+const REFUSED = /\b(WRONGPASS|NOAUTH|OOM|MISCONF|WRONGTYPE)\b/
+
+export const isRefusal = (error: unknown): boolean => DENIED.test(describe(error)) || REFUSED.test(describe(error))
+
+/** `rights` are those that the ACL user needs besides commands. */
+export const explain = (error: unknown, rights: string): string => {
+  const text = describe(error)
+  if (!DENIED.test(text)) return `Redis failed (${text})`
+  return `Redis denied access (${text}); its ACL user needs ${rights} and the commands in docs/scaling.md`
+}
+
 export const makeFailures = (prefix: string) => {
-  const advice = `its ACL user needs the keys ~${prefix}:*, the channels &${prefix}:* and the commands in docs/scaling.md`
+  const rights = `the keys ~${prefix}:*, the channels &${prefix}:*`
   let hasReportedDenial = false
 
   /** The queue logs this as one warning, however many operations fail. */
   const failure = (cause: unknown): CacheError => {
-    const text = describe(cause)
-    if (!DENIED.test(text)) return new CacheError({ message: `Redis failed (${text})`, cause })
-    hasReportedDenial = true
-    return new CacheError({ message: `Redis denied access (${text}); ${advice}`, cause })
+    if (DENIED.test(describe(cause))) hasReportedDenial = true
+    return new CacheError({ message: explain(cause, rights), cause })
   }
 
   /** For an operation whose failure no caller sees. A missing right would otherwise go unnoticed for good. */

@@ -1,8 +1,9 @@
-/** Keeps the store connected to Redis, and bounds the wait for each reply. */
+/** Keeps a cache or a journal connected to Redis, and bounds the wait for each reply. */
 import { clearInterval, clearTimeout, onNextTurn, performance, setInterval, setTimeout } from "../host/realTimers.js"
 import type { Connection, Probe, Send, Source } from "./connection.js"
 
 export interface Listener {
+  readonly channel: string
   onMessage(message: string): void
   onState(connected: boolean): void
 }
@@ -19,10 +20,11 @@ const RECONNECT_MILLIS = 500
 const isReadOnly = (error: unknown): boolean => error instanceof Error && /\bREADONLY\b/.test(error.message)
 
 /**
- * Two connections, for commands and for messages, that are up or down together. Any sign of trouble takes them down,
- * and commands then fail at once until new ones have answered in time. An idle link does not keep the process alive.
+ * A connection for commands, and one for a listener's messages, that are up or down together. Any sign of trouble takes
+ * them down, and commands then fail at once until new ones have answered in time. An idle link does not keep the process
+ * alive.
  */
-export const makeLink = (source: Source, channel: string, timeoutMillis: number, listener: Listener) => {
+export const makeLink = (source: Source, timeoutMillis: number, listener?: Listener) => {
   let connected = false
   let current: Session | undefined
   let problem: unknown = new Error("not connected yet")
@@ -73,7 +75,7 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
   }
 
   const close = (): void => {
-    drop(current, new Error("the cache is closed"))
+    drop(current, new Error("the connection is closed"))
     clearTimeout(timer)
   }
 
@@ -81,8 +83,9 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
     let session: Session | undefined
     try {
       const commands = shared ?? source.create()
-      const subscriber = source.create()
-      session = { commands, owned: commands === shared ? [subscriber] : [commands, subscriber] }
+      const subscriber = listener && source.create()
+      const owned = [commands, subscriber].filter((it) => it !== undefined).filter((it) => it !== shared)
+      session = { commands, owned }
       current = session
       await open(session, subscriber)
     } catch (error) {
@@ -91,7 +94,7 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
     }
   }
 
-  const open = async (session: Session, subscriber: Connection): Promise<void> => {
+  const open = async (session: Session, subscriber: Connection | undefined): Promise<void> => {
     const { commands, owned } = session
     const opened = owned.map((connection) =>
       // One that was given up while it was connecting had no socket to destroy yet.
@@ -99,11 +102,12 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
     )
     // A handshake takes several round trips.
     await inTime(session, Promise.all(opened), { patience: 2 })
-    const subscribed = subscriber.subscribe(channel, (message) => listener.onMessage(message), commands.send)
+    const subscribed =
+      listener && subscriber?.subscribe(listener.channel, (message) => listener.onMessage(message), commands.send)
     const [probe] = await inTime(session, Promise.all([subscribed, commands.send(["PING"])]))
     if (current !== session) return
     connected = true
-    listener.onState(true)
+    listener?.onState(true)
     beat(session, probe)
   }
 
@@ -111,10 +115,10 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
    * A subscriber whose connection died in silence would otherwise look like one that has nothing to hear. And Redis, or
    * a load balancer, closes a connection for commands that stays idle while a memory tier answers everything.
    */
-  const beat = (session: Session, probe: Probe): void => {
+  const beat = (session: Session, probe: Probe | undefined): void => {
     if (current !== session) return
     timer = setTimeout(() => {
-      inTime(session, Promise.all([probe(), pingCommands(session)])).then(
+      inTime(session, Promise.all([probe?.(), pingCommands(session)])).then(
         () => beat(session, probe),
         (error: unknown) => drop(session, error)
       )
@@ -164,7 +168,7 @@ export const makeLink = (source: Source, channel: string, timeoutMillis: number,
     connected = false
     for (const connection of session.owned) connection.destroy()
     retryLater(reason)
-    if (wasConnected) listener.onState(false)
+    if (wasConnected) listener?.onState(false)
   }
 
   const retryLater = (reason: unknown): void => {

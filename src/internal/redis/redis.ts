@@ -36,7 +36,8 @@ export const makeRedis = (source: Source, settings: Settings): Effect.Effect<Ser
     const attempt = <A>(operation: (signal: AbortSignal) => Promise<A>): Effect.Effect<A, CacheError> =>
       Effect.tryPromise({ try: operation, catch: failure })
 
-    const link = makeLink(source, layout.channel, settings.timeoutMillis, {
+    const link = makeLink(source, settings.timeoutMillis, {
+      channel: layout.channel,
       onState: (connected) => {
         report({ _tag: connected ? "Connected" : "Disconnected" })
         leases.onReleased(undefined)
