@@ -74,3 +74,7 @@ export const startCluster = Effect.gen(function* () {
   for (const node of nodes) yield* until(node.command("CLUSTER", "INFO"), /cluster_state:ok/)
   return nodes
 })
+
+/** One that has each change in its file before it replies, so that a journal has nothing to warn of. */
+export const startDurableRedis = ({ flags = [], ...options } = {}) =>
+  startRedis({ flags: ["--appendonly", "yes", "--appendfsync", "no", ...flags], ...options })
