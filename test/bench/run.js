@@ -13,10 +13,11 @@ import { leak, soak } from "./suites/soak.js"
 import { cold, importing } from "./suites/start.js"
 import { download, limits } from "./suites/steadiness.js"
 import { throughput } from "./suites/throughput.js"
+import { workers } from "./suites/workers.js"
 import { startOrigin } from "./support/origin.js"
 
 const usual = { ...throughput, cold, import: importing, startup, full, queued, batch }
-const suites = { ...usual, million, download, limits, goaway, soak, leak, proportion, fleet, paced }
+const suites = { ...usual, million, download, limits, goaway, soak, leak, proportion, fleet, paced, workers }
 
 const { positionals, values } = parseArgs({
   allowPositionals: true,

@@ -22,7 +22,9 @@ const manifestOf = (ours, isForTests) => {
     "esbuild",
     "@types/node",
     ...optional,
-    ...(isForTests ? ["vitest", "cli-progress", "selfsigned", "tough-cookie", "valibot", "zod", ...OF_RECIPES] : [])
+    ...(isForTests
+      ? ["vitest", "bullmq", "cli-progress", "selfsigned", "tough-cookie", "valibot", "zod", ...OF_RECIPES]
+      : [])
   ]
   return {
     ...ours,

@@ -27,6 +27,7 @@ const withoutOptionalPeers = `
   import * as Image from "effect-volley/Image"
   import "effect-volley/ImageLoader"
   import * as RedisCache from "effect-volley/RedisCache"
+  import "effect-volley/RedisJournal"
   import * as Testing from "effect-volley/Testing"
   const fetchImage = (cache) =>
     Client.make({ cache, stack: Testing.makeStack({ "*": {} }).layer }).execute(Image.request("https://a.test/"))

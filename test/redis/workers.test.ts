@@ -108,8 +108,8 @@ describe.skipIf(!hasRedis)("workers", () => {
 
   it.scopedLive("go on after a Sentinel failover to a replica that had fallen behind", () =>
     Effect.gen(function* () {
-      const start = startDurableRedis({ flags: ["--repl-diskless-sync-delay", "0"] })
-      const [primary, replica, spare] = yield* Effect.all([start, start, start])
+      const start = () => startDurableRedis({ flags: ["--repl-diskless-sync-delay", "0"] })
+      const [primary, replica, spare] = yield* Effect.forEach(range(3), start)
       yield* follow(replica, primary)
       const sentinel = yield* startSentinel(primary)
       const { ledger, midway } = yield* startSlowLedger

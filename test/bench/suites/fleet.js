@@ -1,17 +1,10 @@
-import { createClient } from "redis"
-import { freePort, judge, runWorker, startServer, temporaryFolder } from "../support/system.js"
+import { startRedis } from "../support/redis.js"
+import { judge, runWorker } from "../support/system.js"
 
 const URLS = 200
 
 export const fleet = async ({ origin }) => {
-  const port = await freePort()
-  const redis = `redis://127.0.0.1:${port}`
-  const connect = () =>
-    createClient({ url: redis, socket: { reconnectStrategy: false } })
-      .on("error", () => {})
-      .connect()
-  const flags = ["--bind", "127.0.0.1", "--port", String(port), "--save", "", "--dir", temporaryFolder()]
-  const client = await startServer("redis-server", flags, connect)
+  const { client, url: redis } = await startRedis()
 
   console.log(`Processes of 50 callers that all ask for the same ${URLS} cold URLs; figures for each URL`)
   for (const size of [1, 2, 4, 8]) {
