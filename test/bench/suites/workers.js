@@ -5,9 +5,18 @@ import { createServer } from "node:http"
 import { startRedis } from "../support/redis.js"
 import { interleaved, judge, runWorker } from "../support/system.js"
 
+/** It answers "/ready" once all the workers have asked, so that they start together. */
 const startLedger = async () => {
-  const ledger = { writes: [], delayMillis: 0 }
+  const ledger = { writes: [], delayMillis: 0, size: 0, startedAt: 0 }
+  const ready = []
+  const onReady = (response) => {
+    ready.push(response)
+    if (ready.length < ledger.size) return
+    ledger.startedAt = Date.now()
+    for (const waiting of ready.splice(0)) waiting.end()
+  }
   const server = createServer((request, response) => {
+    if (request.url === "/ready") return onReady(response)
     const answer = JSON.stringify({ id: ledger.writes.push(request.url) })
     if (ledger.delayMillis === 0) response.end(answer)
     else setTimeout(() => response.end(answer), ledger.delayMillis)
@@ -22,9 +31,8 @@ const sum = (values) => values.reduce((total, value) => total + value, 0)
 const runJob = async ({ client, url: redis }, ledger, { concurrency, count, delayMillis, isRerun, size }) => {
   if (!isRerun) await client.flushAll()
   await client.configResetStat()
-  Object.assign(ledger, { writes: [], delayMillis })
-  const startAt = Date.now() + 1000 + 1000 * size
-  const input = { concurrency, count, redis, startAt, url: ledger.url }
+  Object.assign(ledger, { writes: [], delayMillis, size })
+  const input = { concurrency, count, redis, url: ledger.url }
   const endings = await Promise.all(Array.from({ length: size }, () => runWorker("journalWorker", input)))
   const expected = isRerun ? 0 : 2 * count
   assert.deepEqual([ledger.writes.length, new Set(ledger.writes).size], [expected, expected])
@@ -34,7 +42,7 @@ const runJob = async ({ client, url: redis }, ledger, { concurrency, count, dela
   const keys = await client.keys("*")
   const sizes = await Promise.all(keys.map((key) => client.sendCommand(["MEMORY", "USAGE", key, "SAMPLES", "0"])))
   return {
-    perSecond: (1000 * count) / (Math.max(...endings.map(({ endedAt }) => endedAt)) - startAt),
+    perSecond: (1000 * count) / (Math.max(...endings.map(({ endedAt }) => endedAt)) - ledger.startedAt),
     calls: each("cmdstat_evalsha:calls="),
     commands: each("total_commands_processed:"),
     micros: each("cmdstat_evalsha:calls=\\d+,usec="),

@@ -1,9 +1,8 @@
-/** One worker of a job on a Redis journal, with two writing steps for each item. It starts at `startAt`. */
+/** One worker of a job on a Redis journal, with two writing steps for each item. */
 import { Client, Request } from "effect-volley"
 import * as RedisJournal from "effect-volley/RedisJournal"
-import { setTimeout } from "node:timers/promises"
 
-const { concurrency, count, redis, startAt, url } = JSON.parse(process.argv[2])
+const { concurrency, count, redis, url } = JSON.parse(process.argv[2])
 
 const client = Client.make({ baseUrl: url, cache: "none" })
 const journal = RedisJournal.make({ url: redis, name: "bench" })
@@ -16,7 +15,7 @@ const twoSteps = async (id, { step }) => {
 
 // This loads the code, which is no part of what is measured.
 await client.forEach([], twoSteps, { journal })
-await setTimeout(Math.max(0, startAt - Date.now()))
+await client.fetch(`${url}/ready`)
 const summary = await client.forEach(Array(count).keys(), twoSteps, { journal, concurrency })
 console.log(JSON.stringify({ ...summary, endedAt: Date.now() }))
 await client.close()

@@ -108,24 +108,29 @@ local function pastOf(item)
   return past
 end
 
-local function claimOne(item)
-  if redis.call('SISMEMBER', done, item) == 1 then return 1 end
-  local owner = redis.call('HGET', owners, item)
+local liveRuns = {}
+
+local function claimOne(item, owner)
   if owner and owner ~= run then
     local failedAmong = string.match(owner, '^failed (%d+)$')
     if failedAmong and runNumber <= tonumber(failedAmong) then return 1 end
-    if isLive(redis.call('HGET', runs, owner)) then return 0 end
+    liveRuns[owner] = liveRuns[owner] or isLive(redis.call('HGET', runs, owner))
+    if liveRuns[owner] then return 0 end
   end
   renew()
   redis.call('HSET', owners, item, run)
   return pastOf(item)
 end
 
-local function claim(items, most)
-  local claims = {}
-  for item in string.gmatch(items, '%S+') do
-    claims[#claims + 1] = claimOne(item)
-    if type(claims[#claims]) == 'table' then most = most - 1 end
+-- Every run asks about every item, so it looks them all up at once.
+local function claim(list, most)
+  local items, claims = {}, {}
+  for item in string.gmatch(list, '%S+') do items[#items + 1] = item end
+  local areDone = redis.call('SMISMEMBER', done, unpack(items))
+  local theirOwners = redis.call('HMGET', owners, unpack(items))
+  for at, item in ipairs(items) do
+    claims[at] = areDone[at] == 1 and 1 or claimOne(item, theirOwners[at])
+    if type(claims[at]) == 'table' then most = most - 1 end
     if most <= 0 then break end
   end
   return claims
