@@ -41,6 +41,14 @@ const startHolding = ({ forEach }, item, journal, rest = () => {}) =>
     return { goOn: goOn.open, stop: () => stop.abort(), ended: wait(ended) }
   })
 
+/** Makes the lease of the only run end long ago. */
+const endLease = (redis) =>
+  Effect.gen(function* () {
+    const [run] = yield* redis.command("HKEYS", `${STEM}:runs`)
+    const entry = yield* redis.command("HGET", `${STEM}:runs`, run)
+    yield* redis.command("HSET", `${STEM}:runs`, run, entry.replace(/^\d+/, "1"))
+  })
+
 describe.skipIf(!hasRedis)("runs on one journal", () => {
   it.scopedLive("share the items, and each ends when all are done", () =>
     Effect.gen(function* () {
@@ -129,12 +137,24 @@ describe.skipIf(!hasRedis)("runs on one journal", () => {
       const worker = yield* setUp({ lease: "1 hour" })
       const { forEach, journal, redis, twoSteps, writes } = worker
       const first = yield* startHolding(worker, 1, journal, twoSteps)
-      const [run] = yield* redis.command("HKEYS", `${STEM}:runs`)
-      const entry = yield* redis.command("HGET", `${STEM}:runs`, run)
-      yield* redis.command("HSET", `${STEM}:runs`, run, entry.replace(/^\d+/, "1"))
+      yield* endLease(redis)
       yield* wait(forEach([1], twoSteps, { journal }))
       first.goOn()
       expect([(yield* first.ended).ending, writes]).toEqual([summary(0, 0, 1), writesOf([1])])
+    })
+  )
+
+  it.scopedLive("one that loses an item during a write goes no further with it", () =>
+    Effect.gen(function* () {
+      const answer = latch()
+      const onWrite = (_, number) => number === 1 && answer.opened
+      const { forEach, journal, reconciled, redis, writes } = yield* setUp({ onWrite, lease: "1 hour" })
+      const first = forEach([1], reconciled, { journal })
+      yield* eventually(() => expect(writes).toHaveLength(1))
+      yield* endLease(redis)
+      yield* wait(forEach([1], reconciled, { journal }))
+      answer.open()
+      expect([(yield* wait(first)).ending, writes]).toEqual([summary(0, 0, 1), writesOf([1])])
     })
   )
 
