@@ -40,6 +40,8 @@ const takeReply = async ({ client, command, server }) => {
   server.unpipe(client)
   server.write(command)
   const [reply] = await once(server.resume(), "data")
+  // The reply to a heartbeat must wait its turn, and not be dropped.
+  server.pause()
   return reply
 }
 
@@ -99,7 +101,9 @@ describe.skipIf(!hasRedis)("a run fails, sends no more and loses nothing, when R
     Effect.gen(function* () {
       const redis = yield* startDurableRedis()
       const commands = [["COPY", `${STEM}:runs`, "earlier"], command]
-      const ledger = yield* startLedger((_, number) => run(Effect.asVoid(redis.command(...commands[number - 1]))))
+      const ledger = yield* startLedger(
+        (_, number) => number <= 2 && run(Effect.asVoid(redis.command(...commands[number - 1])))
+      )
       const { forEach, twoSteps } = yield* openWorker(ledger)
       const { ending } = yield* wait(forEach(range(5), twoSteps, { journal: journalAt(redis), concurrency: 1 }))
       expect([ending, ledger.writes.length]).toEqual([fileError(/has lost records/), 2])

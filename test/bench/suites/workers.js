@@ -5,18 +5,20 @@ import { createServer } from "node:http"
 import { startRedis } from "../support/redis.js"
 import { interleaved, judge, runWorker } from "../support/system.js"
 
-/** It answers "/ready" once all the workers have asked, so that they start together. */
-const startLedger = async () => {
+/** It answers "/ready" once all the workers have asked, so that they start together, and resets the counts then. */
+const startLedger = async ({ client }) => {
   const ledger = { writes: [], delayMillis: 0, size: 0, startedAt: 0 }
   const ready = []
-  const onReady = (response) => {
+  const onReady = async (response) => {
     ready.push(response)
     if (ready.length < ledger.size) return
+    await client.configResetStat()
     ledger.startedAt = Date.now()
     for (const waiting of ready.splice(0)) waiting.end()
   }
   const server = createServer((request, response) => {
     if (request.url === "/ready") return onReady(response)
+    if (request.url === "/warm-up") return response.end("{}")
     const answer = JSON.stringify({ id: ledger.writes.push(request.url) })
     if (ledger.delayMillis === 0) response.end(answer)
     else setTimeout(() => response.end(answer), ledger.delayMillis)
@@ -30,7 +32,6 @@ const sum = (values) => values.reduce((total, value) => total + value, 0)
 /** Runs the job, and gives its figures for each item. `isRerun` keeps the journal, so that every item is skipped. */
 const runJob = async ({ client, url: redis }, ledger, { concurrency, count, delayMillis, isRerun, size }) => {
   if (!isRerun) await client.flushAll()
-  await client.configResetStat()
   Object.assign(ledger, { writes: [], delayMillis, size })
   const input = { concurrency, count, redis, url: ledger.url }
   const endings = await Promise.all(Array.from({ length: size }, () => runWorker("journalWorker", input)))
@@ -39,7 +40,7 @@ const runJob = async ({ client, url: redis }, ledger, { concurrency, count, dela
 
   const stats = await client.info("all")
   const each = (name) => Number(new RegExp(`${name}(\\d+)`).exec(stats)[1]) / count
-  const keys = await client.keys("*")
+  const keys = await client.keys("*{bench}*")
   const sizes = await Promise.all(keys.map((key) => client.sendCommand(["MEMORY", "USAGE", key, "SAMPLES", "0"])))
   return {
     perSecond: (1000 * count) / (Math.max(...endings.map(({ endedAt }) => endedAt)) - ledger.startedAt),
@@ -58,7 +59,7 @@ const show = (label, { bytes, calls, commands, micros, perSecond }) =>
 
 export const workers = async ({ rounds }) => {
   const redis = await startRedis("--appendonly", "yes")
-  const ledger = await startLedger()
+  const ledger = await startLedger(redis)
 
   console.log("800 items of two writes, at an origin that takes 50 ms, with 8 items at once in each worker")
   const slow = { count: 800, concurrency: 8, delayMillis: 50 }

@@ -13,8 +13,8 @@ const twoSteps = async (id, { step }) => {
   await step("comment", () => post(`/comments/${id}`))
 }
 
-// This loads the code, which is no part of what is measured.
-await client.forEach([], twoSteps, { journal })
+const warmUp = RedisJournal.make({ url: redis, name: `warm-up ${process.pid}` })
+await client.forEach(Array(1000).keys(), (_, { step }) => step("a", () => post("/warm-up")), { journal: warmUp })
 await client.fetch(`${url}/ready`)
 const summary = await client.forEach(Array(count).keys(), twoSteps, { journal, concurrency })
 console.log(JSON.stringify({ ...summary, endedAt: Date.now() }))
