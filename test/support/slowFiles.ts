@@ -5,6 +5,7 @@ import { BaseSequencer } from "vitest/node"
 export const slowFiles = [
   "test/rateLimit/pacing.test.ts",
   "test/redis/access.test.ts",
+  "test/redis/workers.test.ts",
   "test/package/examples.test.ts",
   "test/package/recipes.test.ts",
   "test/properties/model.test.ts",
@@ -13,7 +14,9 @@ export const slowFiles = [
   "test/redis/cache.test.ts",
   "test/cache/disk.test.ts",
   "test/journal/crashes.test.ts",
+  "test/redis/journalFaults.test.ts",
   "test/redis/fleet.test.ts",
+  "test/redis/journal.test.ts",
   "test/rateLimit/rateLimits.test.ts",
   "test/stack/exchange.test.ts",
   "test/transport/http2.test.ts",
