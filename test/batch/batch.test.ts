@@ -82,7 +82,7 @@ describe("items", () => {
       }
       const fiber = yield* start(batchOn(queue, endless(), { request, onResponse: () => Effect.never }))
       yield* untilSteady(() => source.read)
-      expect(source.read).toBe(4096)
+      expect(source.read - sent.length).toBeLessThanOrEqual(128)
       expect(sent.length).toBeLessThan(100)
       yield* Fiber.interrupt(fiber)
       expect(source.isClosed).toBe(true)
@@ -334,6 +334,20 @@ describe("stopping", () => {
         [0, 1, 2],
         ["/0", "/1", "/2"]
       ])
+    })
+  )
+
+  it.scoped("gives each slow callback the whole grace", () =>
+    Effect.gen(function* () {
+      const { awaitSent, queue } = yield* scripted({ "*": {} }, { shutdownGrace: "1 hour" })
+      const handled = []
+      const onResponse = (_, id) => Effect.map(Effect.sleep("40 minutes"), () => handled.push(id))
+      const fiber = yield* start(batchOn(queue, range(4), { request: post, onResponse }))
+      yield* Effect.zipRight(awaitSent(4), settle)
+      const stopping = yield* start(Fiber.interrupt(fiber))
+      yield* Effect.repeatN(Effect.zipRight(TestClock.adjust("40 minutes"), settle), 3)
+      yield* Fiber.join(stopping)
+      expect(handled.sort()).toEqual(range(4))
     })
   )
 

@@ -3,7 +3,7 @@ import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
 import { existsSync, readFileSync } from "node:fs"
 import { join } from "node:path"
-import { range } from "../support/batch.js"
+import { range, seededRandom } from "../support/batch.js"
 import { serve } from "../support/origin.js"
 import { launchScript, temporaryFolder } from "../support/system.js"
 
@@ -28,11 +28,6 @@ const scriptFor = (url, folder, method, prints = false) => `
 
 const idsOf = (text, tag) =>
   new Set([...text.matchAll(new RegExp(`^${tag} (\\d+)$`, "gm"))].map(([, id]) => Number(id)))
-
-const seededRandom = (seed) => (below) => {
-  seed = (seed * 48271) % 2147483647
-  return seed % below
-}
 
 /** Runs the job, and gives it this signal after a random number of requests, so many times. Then it runs to its end. */
 const runInterrupted = (method, signal, interruptions, seed) =>

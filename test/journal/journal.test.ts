@@ -1,28 +1,16 @@
+import { HttpBody } from "@effect/platform"
 import { describe, expect, it } from "@effect/vitest"
-import { Cause, Effect, Exit, Fiber } from "effect"
+import { Cause, Effect, Exit, Fiber, Option, Redacted } from "effect"
 import { Request, RequestQueue, RetryPolicy } from "effect-volley"
 import * as fs from "node:fs"
 import { join } from "node:path"
 import { batchOn, range } from "../support/batch.js"
-import { A, get, scripted, start } from "../support/queue.js"
-import { root, temporaryFolder } from "../support/system.js"
+import { newJournal, post, request, runOnce } from "../support/journal.js"
+import { A, atOnce, get, scripted, start, times } from "../support/queue.js"
+import { filesIn, temporaryFolder } from "../support/system.js"
 
-const RECORD_BYTES = 32
-const request = (id) => get(`/${id}`)
-const post = (id) => get(`/${id}`, { method: "POST" })
-const newJournal = Effect.map(temporaryFolder, (folder) => join(folder, "jobs", "journal"))
-
-/** One run on a new queue. Gives the paths that it sent, the tags of its errors by item, and how it ended. */
-const runOnce = (journal, items, options = {}, script = { "*": {} }, queueOptions = {}) =>
-  Effect.scoped(
-    Effect.gen(function* () {
-      const { paths, queue } = yield* scripted(script, { cache: "none", ...queueOptions })
-      const errors = {}
-      const onError = (error, item) => (errors[item] = error._tag)
-      const ending = yield* Effect.merge(batchOn(queue, items, { request, onError, journal, ...options }))
-      return { ending, errors, sent: paths().sort() }
-    })
-  )
+const RECORDS_AT = 64
+const RECORD_BYTES = 44
 
 describe("a second run", () => {
   it.scopedLive("skips what is done, and tries again what failed, in any order", () =>
@@ -59,7 +47,12 @@ describe("a second run", () => {
     ["a request's query", (id) => get(`/x?id=${id}`)],
     ["a request's urlParams", (id) => ({ wrapped: get("/x", { urlParams: { id } }) })],
     ["URLSearchParams", (id) => new URLSearchParams({ id })],
-    ["a File's name", (id) => new File(["text"], id)]
+    ["a request's raw body", (id) => get("/x", { method: "POST", body: HttpBody.raw(id) })],
+    ["a File's name", (id) => new File(["text"], id)],
+    ["a Blob's bytes", (id) => ({ upload: new Blob([id]) })],
+    ["a body's bytes", (id) => ({ body: HttpBody.uint8Array(Buffer.from(id)) })],
+    ["a Redacted", (id) => Redacted.make(id)],
+    ["a Redacted in an Option", (id) => ({ token: Option.some(Redacted.make(id)) })]
   ])("tells items apart by %s", ([, make]) =>
     Effect.gen(function* () {
       const journal = yield* newJournal
@@ -67,6 +60,16 @@ describe("a second run", () => {
       const options = { request: (item) => post(items.indexOf(item)) }
       yield* runOnce(journal, [make("old")], options)
       expect((yield* runOnce(journal, items, options)).sent).toEqual(["/0"])
+    })
+  )
+
+  it.scopedLive("knows an item whose fields come in another order", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const options = { request: () => post("x") }
+      yield* runOnce(journal, [{ name: "Ann", address: { city: "Oslo", zip: 1 } }], options)
+      const { ending } = yield* runOnce(journal, [{ address: { zip: 1, city: "Oslo" }, name: "Ann" }], options)
+      expect(ending).toEqual({ succeeded: 0, failed: 0, skipped: 1 })
     })
   )
 
@@ -103,6 +106,70 @@ it.scopedLive.each([{ item: undefined }, { item: new Opaque() }])(
     })
 )
 
+class Account {
+  plan = "free"
+  #id
+  constructor(id) {
+    this.#id = id
+  }
+  toString() {
+    return this.#id
+  }
+}
+
+it.scopedLive.each([
+  ["private fields", (id) => new Account(id)],
+  ["a stream", (id) => ({ content: new Blob([id]).stream() })],
+  ["a Redacted that toJSON hides", (id) => ({ toJSON: () => Redacted.make(id).toJSON() })]
+])("items that differ only in %s fail the batch, which names key", ([, make]) =>
+  Effect.gen(function* () {
+    const { ending, sent } = yield* runOnce(yield* newJournal, [make("a"), make("b")], { request: () => post("x") })
+    expect([ending._tag, ending.message, sent]).toEqual([
+      "InvalidRequestError",
+      expect.stringContaining("the key option"),
+      ["/x"]
+    ])
+  })
+)
+
+describe("a key", () => {
+  const byId = { key: ({ id }) => id, request: ({ name }) => post(name) }
+
+  it.scopedLive("finds an item that was edited, as a number or as its text, and fails a second one unsent", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      yield* runOnce(journal, [{ id: 7, name: "ann" }], byId)
+      const rows = [
+        { id: "7", name: "anne" },
+        { id: 8, name: "bob" },
+        { id: 8, name: "cy" }
+      ]
+      const { ending, sent } = yield* runOnce(journal, rows, byId)
+      expect([ending, sent]).toEqual([{ succeeded: 1, failed: 1, skipped: 1 }, ["/bob"]])
+    })
+  )
+
+  it.scopedLive.each([
+    ["added", undefined, byId.key, "leave the key option out"],
+    ["removed", byId.key, undefined, "give the same key option"]
+  ])("cannot be %s between runs", ([, first, second, words]) =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const rows = [{ id: 1, name: "ann" }]
+      yield* runOnce(journal, rows, { ...byId, key: first })
+      const { ending, sent } = yield* runOnce(journal, rows, { ...byId, key: second })
+      expect([ending._tag, ending.message, sent]).toEqual(["FileError", expect.stringContaining(words), []])
+    })
+  )
+
+  it.scopedLive("must be a string or a number", () =>
+    Effect.gen(function* () {
+      const { ending, sent } = yield* runOnce(yield* newJournal, [{ name: "ann" }], byId)
+      expect([ending.message, sent]).toEqual([expect.stringContaining("the result of key must be"), []])
+    })
+  )
+})
+
 describe("a write that is not done", () => {
   const oneTry = RetryPolicy.make({ maxRetries: 0 })
   const seeOther = { status: 303, headers: { location: "/gone" } }
@@ -122,7 +189,6 @@ describe("a write that is not done", () => {
   it.scopedLive.each([
     ["a 400", { status: 400 }],
     ["a 429", { status: 429 }],
-    ["a 503", { status: 503 }],
     ["a refused connection", { fail: "refused" }],
     ["a 307 to a 404", { status: 307, headers: { location: "/gone" } }],
     ["an intercept that failed before sending", {}, {}, { intercept: failAt("before") }],
@@ -137,6 +203,7 @@ describe("a write that is not done", () => {
 
   it.scopedLive.each([
     ["a 500", { status: 500 }],
+    ["a 503", { status: 503 }],
     ["a 504", { status: 504 }],
     ["a reset", { fail: "reset" }],
     ["a 303 to a 404", seeOther],
@@ -170,6 +237,46 @@ describe("a write that is not done", () => {
     })
   )
 
+  it.scopedLive("is not sent again with resendInDoubt if it is known to have been carried out", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const request = (id) => Request.json(`${A}/${id}`, { method: "POST" })
+      yield* runOnce(journal, [1], { request }, { "*": { status: 201, body: "" } })
+      const second = yield* runOnce(journal, [1], { request: post, resendInDoubt: true })
+      expect(second).toMatchObject({ errors: { 1: "InDoubtError" }, sent: [] })
+    })
+  )
+
+  it.scopedLive("is settled by reconcile, which is asked about no other", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const items = ["done", "found", "null", "none", "unknown"]
+      yield* runOnce(journal, items, { request: post }, { "/done": {}, "*": { status: 500 } }, { retry: oneTry })
+      const answers = {
+        found: Effect.succeed({ id: 1 }),
+        null: Effect.succeed(null),
+        none: Effect.succeed(Option.none()),
+        unknown: Effect.fail("no search")
+      }
+      const asked = []
+      const reconcile = (item) => {
+        asked.push(item)
+        return answers[item]
+      }
+      expect(yield* runOnce(journal, items, { request: post, reconcile })).toEqual({
+        ending: { succeeded: 2, failed: 1, skipped: 2 },
+        errors: { unknown: "InDoubtError" },
+        sent: ["/none", "/null"]
+      })
+      expect(asked).toEqual(items.slice(1))
+      expect((yield* runOnce(journal, items, { request: post })).ending).toEqual({
+        succeeded: 0,
+        failed: 1,
+        skipped: 4
+      })
+    })
+  )
+
   it.scopedLive("is in doubt after a service of the user's own has failed it", () =>
     Effect.gen(function* () {
       const journal = yield* newJournal
@@ -196,7 +303,6 @@ describe("the file", () => {
     ["part of a record", (bytes) => bytes.subarray(0, -5), 2],
     ["a record of noise", (bytes) => Buffer.concat([bytes, Buffer.alloc(50, "x")]), 3],
     ["sectors of zeros", (bytes) => Buffer.concat([bytes, Buffer.alloc(8192)]), 3],
-    ["a sector that was lost before a later one", (bytes) => bytes.fill(0, RECORD_BYTES, 2 * RECORD_BYTES), 2],
     ["part of its header", (bytes) => bytes.subarray(0, 10), 0],
     ["nothing", () => "", 0]
   ])("may end in %s", ([, edit, skipped]) =>
@@ -211,9 +317,12 @@ describe("the file", () => {
 
   it.scopedLive.each([
     ["not a batch journal", () => "id\n1\n"],
-    ["a later release", (bytes) => bytes.fill("2", 30, 31)],
+    ["a later release", (bytes) => bytes.fill("3", 30, 31)],
     ["damaged at byte 32", (bytes) => bytes.fill(bytes[45] ^ 1, 45, 46)],
-    ["damaged at byte 128", (bytes) => Buffer.concat([bytes, Buffer.alloc(8192, "x")])]
+    ["damaged at byte 64", (bytes) => bytes.fill(0, RECORDS_AT, RECORDS_AT + RECORD_BYTES)],
+    ["damaged at byte 64;", (bytes) => bytes.fill("U", RECORDS_AT)],
+    ["damaged at byte 152", (bytes) => bytes.fill(bytes.at(-1) ^ 1, bytes.length - 1)],
+    ["damaged at byte 196", (bytes) => Buffer.concat([bytes, Buffer.alloc(8192, "x")])]
   ])("is refused and left as it is, with the words %j", ([words, edit]) =>
     Effect.gen(function* () {
       const journal = yield* newJournal
@@ -224,6 +333,50 @@ describe("the file", () => {
       expect(ending).toMatchObject({ _tag: "FileError", path: journal })
       expect(ending.message).toMatch(new RegExp(`^cannot use the journal ${journal} .*${words}`))
       expect([sent, fs.readFileSync(journal)]).toEqual([[], before])
+    })
+  )
+
+  it.scopedLive("has its torn end cut off", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      yield* runOnce(journal, range(3))
+      const whole = fs.readFileSync(journal)
+      fs.appendFileSync(journal, "x".repeat(200))
+      expect((yield* runOnce(journal, range(3))).ending.skipped).toBe(3)
+      expect(fs.readFileSync(journal)).toEqual(whole)
+    })
+  )
+
+  it.scopedLive("is refused if it has been cut short before the record of a write", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      yield* runOnce(journal, range(3), { request: post })
+      fs.truncateSync(journal, RECORDS_AT + RECORD_BYTES)
+      const { ending, sent } = yield* runOnce(journal, range(3), { request: post })
+      expect([ending._tag, sent]).toEqual(["FileError", []])
+    })
+  )
+
+  it.scopedLive("goes to one of the runs that start together", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const runs = yield* atOnce(times(3, () => runOnce(journal, [1], { request: post })))
+      expect(runs.flatMap(({ sent }) => sent)).toEqual(["/1"])
+    })
+  )
+
+  it.scopedLive("is taken from a run whose process id lives on, once that has stopped touching its lock", () =>
+    Effect.gen(function* () {
+      const journal = yield* newJournal
+      const { awaitSent, queue } = yield* scripted({ "*": { hold: Effect.never } })
+      yield* start(batchOn(queue, [1], { request, journal }))
+      yield* awaitSent(1)
+      // A second name for this process, which no timer touches.
+      const [live] = filesIn(`${journal}.lock`)
+      const dead = `${live.slice(0, -8)}00000000`
+      fs.renameSync(live, dead)
+      fs.utimesSync(dead, new Date(), new Date(Date.now() - 31_000))
+      expect((yield* runOnce(journal, [1])).sent).toEqual(["/1"])
     })
   )
 
@@ -257,20 +410,6 @@ describe("the file", () => {
       expect((yield* runOnce(journal, [1])).ending.message).toContain("another machine")
       fs.utimesSync(holder, new Date(), new Date(Date.now() - 31_000))
       expect((yield* runOnce(journal, [1])).sent).toEqual(["/1"])
-    })
-  )
-
-  it.scopedLive("of format 1 opens whole", () =>
-    Effect.gen(function* () {
-      const journal = join(yield* temporaryFolder, "journal")
-      fs.copyFileSync(join(root, "test/fixtures/journal-v1/journal"), journal)
-      const items = ["done", "done", "done", "in-doubt", "turned-down", { id: 7, name: "é" }]
-      const { ending, errors, sent } = yield* runOnce(journal, items, { request: post })
-      expect([ending, errors, sent]).toEqual([
-        { succeeded: 2, failed: 1, skipped: 3 },
-        { "in-doubt": "InDoubtError" },
-        ["/done", "/turned-down"]
-      ])
     })
   )
 })

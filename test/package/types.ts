@@ -198,6 +198,48 @@ expectTypeOf(
   })
 ).toEqualTypeOf<Promise<Summary>>()
 
+type ItemError = VolleyError.VolleyError | VolleyError.InDoubtError
+type Searching = { readonly _: "Searching" }
+declare const search: Effect.Effect<number | undefined, Refused, Searching>
+
+expectTypeOf(
+  RequestQueue.forEach(
+    [{ id: "a" }],
+    (row, { emit, step }) =>
+      Effect.gen(function* () {
+        expectTypeOf(row).toEqualTypeOf<{ id: string }>()
+        const number = yield* step("create", needy, { reconcile: search })
+        expectTypeOf(number).toEqualTypeOf<number>()
+        // @ts-expect-error What reconcile finds becomes the step's result, so it must have that type.
+        void step("other", needy, { reconcile: Effect.succeed("text") })
+        yield* emit(number)
+      }),
+    {
+      key: (row) => row.id,
+      onError: (error, row) => {
+        expectTypeOf(error).toEqualTypeOf<Mine | ItemError>()
+        expectTypeOf(row).toEqualTypeOf<{ id: string }>()
+      }
+    }
+  )
+).toEqualTypeOf<Effect.Effect<Summary, BatchError, Needed | Searching | Queue>>()
+expectTypeOf(
+  ids.pipe(
+    RequestQueue.forEach((id) => Effect.succeed(id.toFixed()), { onError: () => needy, reconcile: () => search })
+  )
+).toEqualTypeOf<Effect.Effect<Summary, Mine | Refused | BatchError, Needed | Searching | Queue>>()
+expectTypeOf(
+  Client.make().forEach(new Set([1]), async (id, { signal, step }) => {
+    expectTypeOf(signal).toEqualTypeOf<AbortSignal>()
+    const text = await step("name", async () => id.toFixed(), { reconcile: async () => (id > 0 ? "found" : undefined) })
+    expectTypeOf(text).toEqualTypeOf<string>()
+  })
+).toEqualTypeOf<Promise<Summary>>()
+// @ts-expect-error A key is a string or a number.
+void Client.make().forEach([{ id: 1 }], () => {}, { key: (row) => row })
+// @ts-expect-error Only forEach has an output.
+void Client.make().batch([""], { request: (url) => Request.text(url), output: "rows.ndjson" })
+
 // A function of the user's own may pass the needs of its options on.
 export const layerOf = <E, R>(options: Volley.Options<E, R>): Layer.Layer<RequestQueue.RequestQueue, unknown, R> =>
   Volley.layer(options)

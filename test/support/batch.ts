@@ -7,3 +7,8 @@ export const echoPath = ({ url }) => ({ body: new URL(url).pathname })
 
 export const batchOn = (queue, items, options) =>
   Effect.provideService(RequestQueue.batch(items, options), RequestQueue.RequestQueue, queue)
+
+export const seededRandom = (seed) => (below) => {
+  seed = (seed * 48271) % 2147483647
+  return seed % below
+}

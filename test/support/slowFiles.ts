@@ -11,6 +11,7 @@ export const slowFiles = [
   "test/redis/cache.test.ts",
   "test/cache/disk.test.ts",
   "test/journal/crashes.test.ts",
+  "test/journal/stepCrashes.test.ts",
   "test/redis/fleet.test.ts",
   "test/rateLimit/rateLimits.test.ts",
   "test/stack/exchange.test.ts",

@@ -2,6 +2,7 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Option from "effect/Option"
 import * as Request from "../../Request.js"
 import { InDoubtError } from "../../VolleyError.js"
 import { messageOf } from "../description/messageOf.js"
@@ -29,10 +30,9 @@ const inDoubt = ({ baseUrl }: Run, { doubt, name, task }: Doubted, failure?: { c
     doubt === "carried out"
       ? `an earlier run had ${write} carried out, but did not get as far as saving the result`
       : `an earlier run sent ${write} and did not finish it, so it may have been carried out`
-  const remedy =
-    failure !== undefined
-      ? `reconcile has failed (${messageOf(failure.cause)})`
-      : `give reconcile to ask the API${doubt === "in doubt" ? ", or set resendInDoubt to send it again" : ""}`
+  const toAsk = `give ${name === undefined ? "the option" : "that step a"} reconcile to ask the API`
+  const toResend = doubt === "in doubt" ? ", or set resendInDoubt to send it again" : ""
+  const remedy = failure === undefined ? toAsk + toResend : `reconcile has failed (${messageOf(failure.cause)})`
   const request = task.request ?? Request.bytes(WHOLE_BATCH)
   const facts = { request, baseUrl }
   return new InDoubtError({ ...facts, ...failure, reason: `${happened}; ${remedy}` })
@@ -49,10 +49,14 @@ export const reconciling = ({ overseer }: Run, task: Task, code: AsItem): Effect
       admit: (request) => whole.admit(request),
       onChange: (change) => whole.onChange(change),
       beforeWrite: () => Effect.void,
+      bypassesCache: true,
       sinceFiberId: whole.sinceFiberId
     })
   )
 }
+
+const isNothing = (found: unknown): boolean =>
+  found === undefined || found === null || found === false || (Option.isOption(found) && Option.isNone(found))
 
 /** Gives what `reconcile` has found, or undefined if the work is to be done again. */
 export const settleDoubt = (
@@ -67,7 +71,7 @@ export const settleDoubt = (
 
   const asking = Fx.catchCause(reconcile, (cause) => Exit.fail(inDoubt(run, doubted, { cause: Cause.squash(cause) })))
   return Effect.map(asking, (found) => {
-    if (found !== undefined && found !== null && found !== false) return { found }
+    if (!isNothing(found)) return { found }
     task.past = new Map([...task.past].filter(([id]) => id !== step))
     if (task.id !== undefined) run.journal?.noteWrites(task.id, step, "none")
     return undefined

@@ -5,6 +5,7 @@
  * through the queue like any others. One more fiber runs the callbacks, and records in the journal what is done.
  */
 import * as Cause from "effect/Cause"
+import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
@@ -22,7 +23,7 @@ import type { Journal } from "../journal/journal.js"
 import { itemLocal, itemOf } from "../request/item.js"
 import type { Service } from "../service/types.js"
 import { type Handler, type Handling, makeHandler } from "./handler.js"
-import { unknownHost } from "./host.js"
+import { type BatchHost, unknownHost } from "./host.js"
 import type { Checked } from "./options.js"
 import { readItems } from "./reader.js"
 import { makeRun, type Run } from "./run.js"
@@ -68,6 +69,26 @@ const queueClosed = () => {
   const reason = "the batch has stopped, since its queue has closed"
   return new CancelledError({ request: Request.bytes(WHOLE_BATCH), reason })
 }
+
+/**
+ * Gives what tells the queue how to stop this batch. Closing the queue then also waits for the files that are opened
+ * later in this scope, since the process may exit right after.
+ */
+const joinQueue = ({ graceMillis, running }: BatchHost) =>
+  Effect.gen(function* () {
+    const hasClosedFiles = yield* Deferred.make<void>()
+    const awaitFiles = atMost(Deferred.await(hasClosedFiles), Math.max(graceMillis, MIN_INTERRUPT_MILLIS))
+    let onQueueClose: Effect.Effect<void> | undefined
+
+    yield* Effect.addFinalizer(() => {
+      if (onQueueClose !== undefined) running.delete(onQueueClose)
+      return Deferred.succeed(hasClosedFiles, undefined)
+    })
+    return (stop: Effect.Effect<void>): void => {
+      onQueueClose = Effect.andThen(stop, awaitFiles)
+      running.add(onQueueClose)
+    }
+  })
 
 /** Runs the callbacks, and gives the effect that sees the batch's writes through once it has been told to stop. */
 const startHandling = (run: Run, handler: Handler, graceMillis: number) => {
@@ -121,6 +142,7 @@ const runWork = (queue: Service, items: unknown, workOf: () => Work, fiber: Fx.F
     )
     const work = yield* check.checked(workOf)
     const { concurrency, onResponse, options } = work
+    const stopOnQueueClose = yield* joinQueue(host)
     const journal: Opened | undefined = yield* openJournal(options)
 
     const timers = makeTimers(yield* Effect.clockWith(Effect.succeed), yield* makeFork)
@@ -146,16 +168,11 @@ const runWork = (queue: Service, items: unknown, workOf: () => Work, fiber: Fx.F
           Effect.sync(() => run.stop(cause)),
           windDown
         )
-      const onQueueClose = Effect.suspend(() => stop(Cause.fail(queueClosed())))
-      host.running.add(onQueueClose)
-      return { reader, handling, stop, onQueueClose }
+      stopOnQueueClose(Effect.suspend(() => stop(Cause.fail(queueClosed()))))
+      return { reader, handling, stop }
     })
-    const { handling, reader } = yield* Effect.acquireRelease(begin, ({ onQueueClose, reader, stop }) =>
-      Effect.gen(function* () {
-        yield* stop(Cause.empty)
-        yield* Fiber.interrupt(reader)
-        host.running.delete(onQueueClose)
-      })
+    const { handling, reader } = yield* Effect.acquireRelease(begin, ({ reader, stop }) =>
+      Effect.andThen(stop(Cause.empty), Fiber.interrupt(reader))
     )
 
     yield* run.changes.until(() => run.stoppedBy() !== undefined || handling.isOver())

@@ -82,8 +82,8 @@ const callWithPromises: Caller = (code, whole, steps, { context }) => {
     return Effect.tryPromise({ try: () => inScope(() => withItem(item, run)), catch: (error) => error })
   }
 
-  const step = (name: string, call: unknown, options: AnyStepOptions = {}) =>
-    new Promise((resolve, reject) => {
+  const step = (name: string, call: unknown, options: AnyStepOptions = {}) => {
+    const result: Promise<unknown> = new Promise((resolve, reject) => {
       known.note(options)
       if (isHalted()) throw stopped()
       // The step runs with the AsyncLocalStorage stores of the code that has begun it.
@@ -97,11 +97,16 @@ const callWithPromises: Caller = (code, whole, steps, { context }) => {
       stepFibers.add(fiber)
       fiber.addObserver((exit) => {
         stepFibers.delete(fiber)
-        if (Exit.isSuccess(exit)) resolve(exit.value)
+        if (Exit.isSuccess(exit)) return resolve(exit.value)
         // The user's own error is passed on as it was thrown.
-        else reject((isHalted() ? stopped() : Cause.squash(exit.cause)) as Error)
+        if (!isHalted()) return reject(Cause.squash(exit.cause) as Error)
+        // The function may be waiting for another step, and then this rejection would end the process.
+        result.catch(() => {})
+        reject(stopped())
       })
     })
+    return result
+  }
 
   task.onHalt = () => {
     stepFibers.forEach(Fx.stop)

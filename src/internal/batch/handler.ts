@@ -37,6 +37,7 @@ export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handli
   const { context, journal, options } = run
   const { maxConsecutiveFailures, onError, onProgress } = options
   let failuresInARow = 0
+  let skippedBeforeFailure = 0
   let hasReportFailed = false
   let isBusy = false
 
@@ -55,10 +56,17 @@ export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handli
     if (id !== undefined) journal?.release(id, hasFailed)
   }
 
+  /** A skipped item ends a row too. Otherwise a second run would stop at the scattered failures of the first. */
+  const countFailure = ({ skippedBefore }: Task): void => {
+    if (skippedBefore > skippedBeforeFailure) failuresInARow = 0
+    skippedBeforeFailure = Math.max(skippedBeforeFailure, skippedBefore)
+    failuresInARow++
+    run.counts.failed++
+  }
+
   const handleFailure = Effect.fnUntraced(function* (task: Task, cause: Cause.Cause<unknown>) {
     const error = errorOfTask(run, task, cause)
-    run.counts.failed++
-    failuresInARow++
+    countFailure(task)
     release(task, true)
     if (onError === undefined) yield* Effect.logError(`An item of a batch failed: ${describe(run, task, error)}`)
     else yield* callNow(context, () => onError(error, task.item))

@@ -72,7 +72,7 @@ export const checkBatchOptions = (options: AnyBatchOptions) => {
 
 export const checkForEachOptions = (code: unknown, options: AnyForEachOptions) => {
   if (typeof code !== "function") throw check.invalid("the second argument of forEach", "a function", code)
-  if (!Predicate.isObject(options)) throw check.invalid("the options", "an object", options)
+  if (typeof options !== "object" || options === null) throw check.invalid("the options", "an object", options)
   forEachOptions.note(options)
 
   const checked = checkShared(options)
@@ -80,7 +80,8 @@ export const checkForEachOptions = (code: unknown, options: AnyForEachOptions) =
   if (output !== undefined && typeof checked.journal === "object") {
     throw new check.Invalid("output needs a journal in a file; with Redis, save each item's rows in a step")
   }
-  if (output !== undefined && output === checked.journal)
+  if (output !== undefined && output === checked.journal) {
     throw new check.Invalid("output and journal must be two files")
+  }
   return { ...checked, output, concurrency: check.count("concurrency", options.concurrency ?? DEFAULT_CONCURRENCY, 1) }
 }

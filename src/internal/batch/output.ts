@@ -36,8 +36,9 @@ const recover = async (handle: FileHandle, { beginRows, history }: RowLog): Prom
     if (size < end || crc32(readAt(handle, end - tailBytes, tailBytes)) !== tailChecksum) throw new Error(LOST_ROWS)
   }
   if (writtenTo <= keptTo) return
-  if (size > writtenTo)
+  if (size > writtenTo) {
     throw new Error(`lines were added to it after a crash; move what follows byte ${keptTo} elsewhere`)
+  }
   if (size > keptTo) await handle.truncate(keptTo)
   await handle.datasync()
   await beginRows(keptTo, keptTo)
@@ -64,6 +65,8 @@ const makeWriter = (
     const bytes = Buffer.concat([lineEnd, ...group.map(({ rows }) => rows)])
 
     await log?.beginRows(from, from + bytes.length)
+    // Another job has added lines meanwhile, which these would overwrite.
+    if (sizeAtPath(handle, path) !== from) return write(group)
     try {
       writeAt(handle, bytes, from)
     } catch (error) {

@@ -92,6 +92,12 @@ export const makeRun = (given: Given) => {
     onDue: changes.notify
   })
 
+  const remember = (task: Task): void => {
+    readAhead.add(task)
+    // The items that a shared journal skips may be those that another run has just failed.
+    if (journal?.isShared !== true) task.skippedBefore = counts.skipped
+  }
+
   /** Lets go of all that a task holds. */
   const forget = (task: Task): void => {
     readAhead.remove(task)
@@ -152,7 +158,7 @@ export const makeRun = (given: Given) => {
 
   /** Takes a task that has been read. Without a waiting room it starts at once, so the reader must have waited for room. */
   const add = (task: Task): void => {
-    readAhead.add(task)
+    remember(task)
     if (isStopping()) return dropQueued(task)
     readAhead.countQueued(1)
     tasks.add(task)
@@ -164,7 +170,7 @@ export const makeRun = (given: Given) => {
 
   /** Takes a task that fails without being started. */
   const reject = (task: Task, error: unknown): void => {
-    readAhead.add(task)
+    remember(task)
     end(task, Exit.fail(error), false)
   }
 

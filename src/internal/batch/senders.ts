@@ -52,6 +52,7 @@ export const makeSenders = <A, E>(context: CallerContext) => {
     const sender = forkAs(context, Effect.andThen(Fx.yieldNow, serving))
     all.add(sender)
     sender.addObserver(finish)
+    sender.addObserver(() => all.delete(sender))
     return sender
   }
 

@@ -13,6 +13,8 @@ export interface Task {
   /** Undefined if it has no record in a journal. */
   readonly id: ItemId | undefined
   past: Past
+  /** How many items had been skipped when it was read. */
+  skippedBefore: number
   /** These are for `batch`: the request as the user's function made it, its size, and its place in the waiting room. */
   request: Request.Any | undefined
   bytes: number
@@ -34,6 +36,7 @@ export const makeTask = (item: unknown, id: ItemId | undefined, past: Past): Tas
   item,
   id,
   past,
+  skippedBefore: 0,
   request: undefined,
   bytes: 0,
   guest: undefined,

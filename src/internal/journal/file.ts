@@ -1,5 +1,5 @@
 /** A journal's file: opens, locks and checks it, reads its records, appends more, and gets them onto the disk. */
-import { ftruncateSync } from "node:fs"
+import { fstatSync, ftruncateSync } from "node:fs"
 import { type FileHandle, open, realpath, rename, rm } from "node:fs/promises"
 import { openRegularFile, readAt, sizeAtPath, syncFolder, writeAt } from "./disk.js"
 import { damagedAt, decodeMarks, encodeMarks, HEADER, MAGIC, type Marks, MARKS_BYTES, RECORDS_AT } from "./format.js"
@@ -9,6 +9,8 @@ import { type Lock, lock } from "./lock.js"
 import { type OnRecord, scan } from "./scan.js"
 
 const OWNER_ONLY = 0o600
+
+const CHANGED = "another program has changed it"
 
 /** 0 for a file that is empty, or whose start was torn. Throws for one that is no journal of a known format. */
 const versionOf = (handle: FileHandle): 0 | 1 | 2 => {
@@ -55,8 +57,9 @@ const migrate = async (handle: FileHandle, copy: FileHandle): Promise<void> => {
 
 const duplicate = async (handle: FileHandle, copy: FileHandle): Promise<void> => {
   // A stream without an encoding gives bytes.
-  for await (const chunk of handle.createReadStream({ start: 0, autoClose: false }))
+  for await (const chunk of handle.createReadStream({ start: 0, autoClose: false })) {
     await copy.writeFile(chunk as Buffer)
+  }
 }
 
 /** Leaves a file of the present format at the path, which no other run has open. */
@@ -82,6 +85,8 @@ const makeAppender = (handle: FileHandle, path: string, held: Lock, start: Marks
   let syncing: Promise<void> | undefined
 
   const append = (bytes: Buffer): void => {
+    // If its lock was removed, this run would overwrite the records of the next.
+    if (fstatSync(handle.fd).size !== end) throw new Error(CHANGED)
     try {
       writeAt(handle, bytes, end)
     } catch (error) {
@@ -93,19 +98,17 @@ const makeAppender = (handle: FileHandle, path: string, held: Lock, start: Marks
 
   const checkIsOwn = (): void => {
     held.check()
-    if (sizeAtPath(handle, path) !== end) throw new Error("another program has changed it")
+    if (sizeAtPath(handle, path) !== end) throw new Error(CHANGED)
   }
 
+  /** One that fails stays in `syncing`. The system reports a lost write only once, so a later success would prove nothing. */
   const syncOnce = async (): Promise<void> => {
     const marks = { scheme: start.scheme, syncedTo: end, neededTo }
-    try {
-      await handle.datasync()
-      checkIsOwn()
-      writeAt(handle, encodeMarks(marks), HEADER.length)
-      syncedTo = marks.syncedTo
-    } finally {
-      syncing = undefined
-    }
+    await handle.datasync()
+    checkIsOwn()
+    writeAt(handle, encodeMarks(marks), HEADER.length)
+    syncedTo = marks.syncedTo
+    syncing = undefined
   }
 
   /**

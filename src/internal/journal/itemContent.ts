@@ -1,9 +1,9 @@
 /** The text by which a journal knows an item that has no key. It is part of the stored format, so it must not change. */
+import * as Option from "effect/Option"
 import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import { createHash, hash } from "node:crypto"
 import { types } from "node:util"
-import type * as Request from "../../Request.js"
 import { isRequest } from "../description/isRequest.js"
 import * as Fx from "../effect/index.js"
 
@@ -28,6 +28,11 @@ const isPlain = (value: object): boolean => {
   return prototype === null || Object.getPrototypeOf(prototype) === null
 }
 
+const BODY_TAGS = ["Raw", "Uint8Array", "FormData", "Stream"]
+
+/** What is left of a Redacted in the JSON of a Chunk, a HashMap and their like. */
+const REDACTED = '"<redacted>"'
+
 const PRIVATE_NAME = /\.#\p{ID_Start}|\.#[_$]/u
 
 const privateClasses = new WeakMap<object, boolean>()
@@ -47,7 +52,10 @@ const hasPrivateFields = (value: object): boolean => {
 const isLive = (value: object): boolean =>
   Symbol.asyncIterator in value || Predicate.isPromiseLike(value) || Predicate.hasProperty(value, "pipeTo")
 
-const bodyOf = ({ body }: Request.Any, findings: Findings): unknown => {
+const isHttpBody = (value: object): value is Fx.HttpBody.HttpBody =>
+  Predicate.hasProperty(value, "contentType") && BODY_TAGS.some((tag) => Predicate.isTagged(value, tag))
+
+const contentIn = (body: Fx.HttpBody.HttpBody | undefined, findings: Findings): unknown => {
   if (body === undefined || body._tag === "Empty") return null
   if (body._tag === "FormData") return body.formData
   if (body._tag !== "Stream") return body.body
@@ -67,8 +75,11 @@ const standInFor = (value: object, findings: Findings): unknown => {
     return value instanceof File ? { File: value.name } : { Blob: null }
   }
   // Headers are left out, since tokens change between runs.
-  if (isRequest(value))
-    return { Request: [value.method, value.url, Fx.toPairs(value.urlParams), bodyOf(value, findings)] }
+  if (isRequest(value)) {
+    return { Request: [value.method, value.url, Fx.toPairs(value.urlParams), contentIn(value.body, findings)] }
+  }
+  if (isHttpBody(value)) return { Body: contentIn(value, findings) }
+  if (Option.isOption(value)) return { Option: Option.toArray(value) }
   if (value instanceof URLSearchParams || value instanceof FormData || value instanceof Headers) return [...value]
   if (value instanceof RegExp || value instanceof Error) return String(value)
   if (!isLive(value)) return undefined
@@ -96,8 +107,12 @@ const objectTextOf = (value: object, findings: Findings): string | undefined => 
   if (value instanceof Map || value instanceof Set) return `[${listOf(value, findings).sort().join(",")}]`
   const standIn = standInFor(value, findings)
   if (standIn !== undefined) return textOf(standIn, findings)
-  // The check above has found the function.
-  if (hasJson) return textOf((value as { toJSON: () => unknown }).toJSON(), findings)
+  if (hasJson) {
+    // The check above has found the function.
+    const text = textOf((value as { toJSON: () => unknown }).toJSON(), findings)
+    if (text?.includes(REDACTED)) findings.isPartial = true
+    return text
+  }
 
   if (Object.keys(value).length === 0 || hasPrivateFields(value)) findings.isPartial = true
   return fieldsOf(value, findings)

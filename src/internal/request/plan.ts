@@ -94,7 +94,7 @@ export const planOf = (
     rules: rulesFor(request, settings, item),
     item,
     isRefusal: request.isRefusal ?? settings.isRefusal,
-    mode: check.oneOf("cache", request.cache ?? "default", CACHE_MODES),
+    mode: item?.bypassesCache ? "no-store" : check.oneOf("cache", request.cache ?? "default", CACHE_MODES),
     urgency: PRIORITIES.indexOf(check.oneOf("priority", request.priority, PRIORITIES)),
     redirect: check.oneOf("redirect", request.redirect ?? "follow", REDIRECT_MODES),
     ifErrorMillis:

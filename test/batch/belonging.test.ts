@@ -1,0 +1,183 @@
+/** Which requests belong to an item of `forEach`, and what differs between Effect and a `Client`. */
+import { HttpClient } from "@effect/platform"
+import { describe, expect, it } from "@effect/vitest"
+import { Context, Effect, Stream } from "effect"
+import { Client, RequestQueue, Volley } from "effect-volley"
+import * as Testing from "effect-volley/Testing"
+import { join } from "node:path"
+import { batchOn, range } from "../support/batch.js"
+import { newJournal, post, request } from "../support/journal.js"
+import { A, numberedTokens, scripted, settle } from "../support/queue.js"
+import { temporaryFolder } from "../support/system.js"
+
+const REFUSAL = { status: 429, headers: { "retry-after-ms": "1" } }
+
+const openClient = (script, options = {}) =>
+  Effect.suspend(() => {
+    const stack = Testing.makeStack(script)
+    const client = Client.make({ cache: "none", stack: stack.layer, ...options })
+    const opened = { client, sent: stack.sent, awaitSent: stack.awaitSent }
+    return Effect.acquireRelease(Effect.succeed(opened), () => Effect.promise(client.close))
+  })
+
+const forEachOn = (queue, ...args) =>
+  Effect.provideService(RequestQueue.forEach(...args), RequestQueue.RequestQueue, queue)
+
+const promisedWays = [
+  ["execute", (client) => client.execute(post("a"))],
+  ["fetch", (client) => client.fetch(`${A}/a`, { method: "POST" })],
+  ["pages", (client) => client.pages(post("a")).next()],
+  ["download", (client, folder) => client.download(post("a"), join(folder, "file"))]
+]
+
+describe("a write through another queue is patient, and is not repeated", () => {
+  /** `run` runs one item that writes and then fails. */
+  const expectOneWrite = (sent, run) =>
+    Effect.gen(function* () {
+      const errors = []
+      const options = { journal: yield* newJournal, onError: (error) => void errors.push(error._tag ?? error) }
+      yield* Effect.repeatN(run(options), 1)
+      expect([errors, sent.length]).toEqual([["late", "InDoubtError"], 2])
+    })
+
+  it.scopedLive.each(promisedWays)("from a Client's function, by %s", ([, write]) =>
+    Effect.gen(function* () {
+      const [own, other] = [yield* openClient({}), yield* openClient({ "*": [REFUSAL, {}] })]
+      const folder = yield* temporaryFolder
+      const job = () => write(other.client, folder).then(() => Promise.reject("late"))
+      yield* expectOneWrite(other.sent, (options) => Effect.promise(() => own.client.forEach([1], job, options)))
+    })
+  )
+
+  it.scopedLive.each(promisedWays)("from a promise inside an Effect, by %s", ([, write]) =>
+    Effect.gen(function* () {
+      const [own, other] = [yield* scripted({}), yield* openClient({ "*": [REFUSAL, {}] })]
+      const folder = yield* temporaryFolder
+      // As in an SDK, the write comes some turns after the call.
+      const writing = Effect.promise(() => Effect.runPromise(settle).then(() => write(other.client, folder)))
+      const job = () => Effect.all([settle, writing, Effect.fail("late")])
+      yield* expectOneWrite(other.sent, (options) => forEachOn(own.queue, [1], job, options))
+    })
+  )
+
+  it.scopedLive("from an Effect, by layerHttpClient", () =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({})
+      const stack = Testing.makeStack({ "*": [REFUSAL, {}] })
+      const job = () => Effect.zipRight(HttpClient.post(`${A}/a`), Effect.fail("late"))
+      const layer = Volley.layerHttpClient({ cache: "none", stack: stack.layer })
+      yield* expectOneWrite(stack.sent, (options) => Effect.provide(forEachOn(queue, [1], job, options), layer))
+    })
+  )
+})
+
+it.scopedLive("outside an item, fetch hands a refusal over", () =>
+  Effect.gen(function* () {
+    const { client } = yield* openClient({ "*": REFUSAL })
+    const statuses = []
+    const onError = async () => statuses.push((await client.fetch(A, { method: "POST" })).status)
+    yield* Effect.promise(() => client.forEach([1], () => Promise.reject("bad"), { onError }))
+    expect(statuses).toEqual([429])
+  })
+)
+
+it.scopedLive("the POST for a token puts no item in doubt", () =>
+  Effect.gen(function* () {
+    const login = yield* scripted({ "*": {} })
+    const { authenticator } = numberedTokens((token) => Effect.as(login.queue.execute(post("token")), token))
+    const { queue } = yield* scripted({ "*": [{ status: 404 }, {}] }, { authenticator })
+    const options = { journal: yield* newJournal, onError: () => {} }
+    const run = forEachOn(queue, [1], (id) => queue.execute(request(id)), options)
+    expect([(yield* run).failed, login.sent.length, (yield* run).succeeded]).toEqual([1, 1, 1])
+  })
+)
+
+describe("an Effect", () => {
+  it.scoped("is pipeable, has its caller's services, and gives onError its errors and its defects", () =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({})
+      const Tenant = Context.GenericTag("Tenant")
+      const errors = []
+      const job = (id) => (id === 1 ? Effect.flatMap(Tenant, Effect.fail) : Effect.die(new Error("a slip")))
+      const running = Stream.make(1, 2).pipe(RequestQueue.forEach(job, { onError: (error) => errors.push(error) }))
+      yield* Effect.provideService(Effect.provideService(running, Tenant, "acme"), RequestQueue.RequestQueue, queue)
+      expect(errors).toMatchObject([
+        "acme",
+        { _tag: "InvalidRequestError", message: expect.stringContaining("a slip") }
+      ])
+    })
+  )
+
+  it.scoped.each([
+    ["batch", (queue, items, use) => batchOn(queue, items, { request, onResponse: () => use })],
+    ["forEach", (queue, items, use) => forEachOn(queue, items, () => use)]
+  ])("keeps a Stream's scope open until %s is done with its items", ([, run]) =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({ "*": {} })
+      const events = []
+      const note = (event) => Effect.sync(() => events.push(event))
+      const items = Stream.ensuring(Stream.make(1, 2), note("closed"))
+      yield* run(queue, items, Effect.zipRight(settle, note("used")))
+      expect(events).toEqual(["used", "used", "closed"])
+    })
+  )
+})
+
+describe("a Client", () => {
+  it.scopedLive("aborts its function's signal when it stops", () =>
+    Effect.gen(function* () {
+      const { client } = yield* openClient({})
+      const stop = new AbortController()
+      let own
+      const job = async (_, { signal, step }) => {
+        own = signal
+        const never = () => new Promise(() => {})
+        // Nothing waits for the second step yet, and its end must not be an unhandled rejection.
+        const steps = [step("a", never), step("b", never)]
+        stop.abort("enough")
+        for (const running of steps) await running
+      }
+      const reason = yield* Effect.promise(() => client.forEach([1], job, { signal: stop.signal }).catch((it) => it))
+      yield* settle
+      expect([reason, own.aborted]).toEqual(["enough", true])
+    })
+  )
+
+  it.scopedLive("does not run an error that a callback gives back", () =>
+    Effect.gen(function* () {
+      const { client } = yield* openClient({ "/0": { status: 404 }, "*": {} })
+      const summary = yield* Effect.promise(() => client.batch(range(3), { request, onError: (error) => error }))
+      expect(summary).toEqual({ succeeded: 2, failed: 1, skipped: 0 })
+    })
+  )
+
+  it.scopedLive("takes options that are inherited, and calls them as methods", () =>
+    Effect.gen(function* () {
+      const { client } = yield* openClient({ "*": {} })
+      class Job {
+        #saved = []
+        request = request
+        onResponse(_, id) {
+          this.#saved.push(id)
+        }
+        saved() {
+          return this.#saved
+        }
+      }
+      const job = new Job()
+      yield* Effect.promise(() => client.batch(range(2), job))
+      expect(job.saved()).toEqual([0, 1])
+    })
+  )
+
+  it.scopedLive("that is closed from a callback still handles the writes that were answered", () =>
+    Effect.gen(function* () {
+      const { client, sent } = yield* openClient({ "*": {} }, { shutdownGrace: 200 })
+      const handled = []
+      const onResponse = (_, id) => (handled.push(id) === 1 ? client.close() : undefined)
+      const options = { request: post, onResponse }
+      const error = yield* Effect.promise(() => client.batch(range(10), options).catch((it) => it))
+      expect([error._tag, handled.length, sent.length > 1]).toEqual(["CancelledError", sent.length, true])
+    })
+  )
+})

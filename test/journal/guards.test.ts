@@ -1,0 +1,110 @@
+/** What has to hold in the moment before a write leaves. */
+import { describe, expect, it } from "@effect/vitest"
+import { Effect, Fiber } from "effect"
+import * as fs from "node:fs"
+import { open } from "node:fs/promises"
+import { vi } from "vitest"
+import { batchOn, range } from "../support/batch.js"
+import { newJournal, post, runOnce } from "../support/journal.js"
+import { get, scripted, settle, start } from "../support/queue.js"
+import { filesIn } from "../support/system.js"
+
+/** Puts `instead` in the place of the next sync of any file, once `arm` has been called. */
+const replaceSync = (instead) =>
+  Effect.gen(function* () {
+    const handle = yield* Effect.promise(() => open(process.execPath))
+    yield* Effect.promise(() => handle.close())
+    const spy = yield* Effect.acquireRelease(
+      Effect.sync(() => vi.spyOn(Object.getPrototypeOf(handle), "datasync")),
+      (it) => Effect.sync(() => it.mockRestore())
+    )
+    return { arm: () => spy.mockImplementationOnce(instead) }
+  })
+
+/** A batch of one write, whose record has been written and is waiting for the disk. */
+const awaitingTheDisk = Effect.gen(function* () {
+  const [isSyncing, isSynced] = [yield* Effect.makeLatch(), yield* Effect.makeLatch()]
+  const { arm } = yield* replaceSync(() => Effect.runPromise(Effect.zipRight(isSyncing.open, isSynced.await)))
+  const opened = yield* scripted({ "*": {} })
+  const journal = yield* newJournal
+  const request = (id) => {
+    arm()
+    return post(id)
+  }
+  const batch = yield* start(batchOn(opened.queue, [1], { request, journal, onError: () => {} }))
+  yield* Effect.addFinalizer(() => isSynced.open)
+  yield* Effect.zipRight(isSyncing.await, Effect.repeatN(settle, 5))
+  return { ...opened, batch, journal, finishSync: isSynced.open }
+})
+
+describe("while a write's record is not on the disk", () => {
+  it.scopedLive("the write is not sent", () =>
+    Effect.gen(function* () {
+      const { batch, finishSync, paths } = yield* awaitingTheDisk
+      expect(paths()).toEqual([])
+      yield* Effect.zipRight(finishSync, Fiber.join(batch))
+      expect(paths()).toEqual(["/1"])
+    })
+  )
+
+  it.scopedLive("stopping the batch keeps it from leaving, and a later run sends it", () =>
+    Effect.gen(function* () {
+      const { batch, finishSync, journal, paths } = yield* awaitingTheDisk
+      const stopping = yield* start(Fiber.interrupt(batch))
+      yield* Effect.zipRight(finishSync, Fiber.join(stopping))
+      expect(paths()).toEqual([])
+      expect((yield* runOnce(journal, [1], { request: post })).sent).toEqual(["/1"])
+    })
+  )
+
+  it.scopedLive("cancelling it records it as unsent", () =>
+    Effect.gen(function* () {
+      const { batch, finishSync, journal, paths, queue } = yield* awaitingTheDisk
+      yield* queue.cancelWhere(() => true)
+      yield* Effect.all([settle, finishSync, Fiber.join(batch)])
+      expect(paths()).toEqual([])
+      expect((yield* runOnce(journal, [1], { request: post })).sent).toEqual(["/1"])
+    })
+  )
+})
+
+it.scopedLive("a disk that fails gives its FileError, sends no write, and fails no item", () =>
+  Effect.gen(function* () {
+    const { arm } = yield* replaceSync(() => Promise.reject(new Error("EIO")))
+    const request = (id) => {
+      if (id === 0) arm()
+      return post(id)
+    }
+    const { ending, errors, sent } = yield* runOnce(yield* newJournal, range(5), { request })
+    expect([ending._tag, ending.message, errors, sent]).toEqual(["FileError", expect.stringContaining("EIO"), {}, []])
+  })
+)
+
+it.scopedLive("equal writes of two items are not merged, even if they ask for it", () =>
+  Effect.gen(function* () {
+    const request = () => get("/same", { method: "POST", merge: true })
+    expect((yield* runOnce(yield* newJournal, [1, 2], { request })).sent).toEqual(["/same", "/same"])
+  })
+)
+
+const replaceWithCopy = (journal) => {
+  fs.copyFileSync(journal, `${journal}.copy`)
+  fs.renameSync(`${journal}.copy`, journal)
+}
+
+it.scopedLive.each([
+  ["lock was taken", (journal) => filesIn(`${journal}.lock`).forEach((path) => fs.rmSync(path)), "taken it over"],
+  ["journal was moved", (journal) => fs.renameSync(journal, `${journal}.old`), "moved"],
+  ["journal was replaced by a copy", replaceWithCopy, "replaced"],
+  ["journal has another's records", (journal) => fs.appendFileSync(journal, "x".repeat(44)), "changed it"]
+])("a run whose %s sends no further write", ([, change, words]) =>
+  Effect.gen(function* () {
+    const journal = yield* newJournal
+    const respond = ({ url }) => {
+      if (url.endsWith("/0")) change(journal)
+      return {}
+    }
+    const { ending, sent } = yield* runOnce(journal, range(3), { request: post }, { "*": respond }, { concurrency: 1 })
+    expect([ending._tag, ending.message, sent]).toEqual(["FileError", expect.stringContaining(words), ["/0"]])
+  })
+)
