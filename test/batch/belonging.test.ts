@@ -116,7 +116,7 @@ describe("an Effect", () => {
       const { queue } = yield* scripted({ "*": {} })
       const events = []
       const note = (event) => Effect.sync(() => events.push(event))
-      const items = Stream.ensuring(Stream.make(1, 2), note("closed"))
+      const items = Stream.unwrapScoped(Effect.acquireRelease(Effect.succeed(Stream.make(1, 2)), () => note("closed")))
       yield* run(queue, items, Effect.zipRight(settle, note("used")))
       expect(events).toEqual(["used", "used", "closed"])
     })

@@ -239,7 +239,11 @@ describe.each(runners)("through %s", (_, run) => {
           yield step("second", sending(send, post(`second-${id}`)))
         }
         expect(yield* stopDuringWrite(job, options)).toEqual(["/slow"])
-        expect((yield* run([1, 2], job, options)).sent).toEqual(["/second-1", "/quick", "/second-2"])
+        expect(yield* run([1, 2], job, options)).toEqual({
+          ending: { succeeded: 2, failed: 0, skipped: 0 },
+          errors: [],
+          sent: ["/second-1", "/quick", "/second-2"]
+        })
       })
     )
 

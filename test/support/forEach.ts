@@ -6,6 +6,7 @@
 import { Effect } from "effect"
 import { Client, RequestQueue, Volley } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
+import { AsyncLocalStorage } from "node:async_hooks"
 
 const asEffect = (code) =>
   Effect.suspend(() => {
@@ -43,6 +44,9 @@ const throughEffect = (items, job, options, queueOptions) => {
   return Effect.provide(running, Volley.layer(queueOptions))
 }
 
+/** A test's fiber that an item has woken runs with that item's stores, which a Client would take for its caller's. */
+const outsideAnyItem = AsyncLocalStorage.snapshot()
+
 const throughClient = (items, job, options, queueOptions) =>
   Effect.suspend(() => {
     const client = Client.make(queueOptions)
@@ -56,7 +60,10 @@ const throughClient = (items, job, options, queueOptions) =>
     })
     const run = (signal) =>
       client.forEach(items, (item, steps) => asPromise(() => job(item, toolsOf(steps))), { ...options, signal })
-    return Effect.ensuring(Effect.tryPromise({ try: run, catch: (error) => error }), Effect.promise(client.close))
+    return Effect.ensuring(
+      Effect.tryPromise({ try: (signal) => outsideAnyItem(run, signal), catch: (error) => error }),
+      Effect.promise(client.close)
+    )
   })
 
 /** One run on a new queue. Gives the paths that it sent, its items' errors, and how it ended. */

@@ -122,7 +122,7 @@ export const Schedule = {
 }
 export const Schema = Schema4
 export const Scope = { ...Scope4, extend: Scope4.provide }
-export const Stream = Stream4
+export const Stream = { ...Stream4, unwrapScoped: Stream4.unwrap }
 export const TestClock = { ...TestClock4, currentTimeMillis: Clock4.currentTimeMillis }
 export const TestContext = { TestContext: TestClock4.layer() }
 export const Tracer = { make: ({ span }) => Tracer4.make({ span }) }

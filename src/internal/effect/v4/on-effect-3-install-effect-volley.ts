@@ -184,6 +184,7 @@ export const hashOf = (value: unknown): number =>
 
 export const streamUnwrap = Stream.unwrap
 export const isStream = (value: unknown): value is Stream.Stream<unknown, unknown> => Stream.isStream(value)
+/** `Stream.scoped` and `Stream.ensuring` clean up inside the pull that finds the end, which nothing here can delay. */
 export const forEachInStream = <A, E>(
   stream: Stream.Stream<A, E>,
   f: (item: A) => Effect.Effect<void, E>,
