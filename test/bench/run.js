@@ -6,6 +6,7 @@ import { stage } from "../effect4/stage.js"
 import { nodeOf } from "../support/hosts.js"
 import { batch, million } from "./suites/batch.js"
 import { fleet } from "./suites/fleet.js"
+import { forEach, millionSteps } from "./suites/forEach.js"
 import { goaway } from "./suites/goaway.js"
 import { paced } from "./suites/paced.js"
 import { full, proportion, queued, startup } from "./suites/scale.js"
@@ -15,8 +16,8 @@ import { download, limits } from "./suites/steadiness.js"
 import { throughput } from "./suites/throughput.js"
 import { startOrigin } from "./support/origin.js"
 
-const usual = { ...throughput, cold, import: importing, startup, full, queued, batch }
-const suites = { ...usual, million, download, limits, goaway, soak, leak, proportion, fleet, paced }
+const usual = { ...throughput, cold, import: importing, startup, full, queued, batch, forEach }
+const suites = { ...usual, million, millionSteps, download, limits, goaway, soak, leak, proportion, fleet, paced }
 
 const { positionals, values } = parseArgs({
   allowPositionals: true,

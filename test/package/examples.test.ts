@@ -11,6 +11,10 @@ const run = (name, ...args) =>
 it.scopedLive.each([
   [
     "start",
+    /answers 429.*goes down.*is back.*is killed.*200\/200.*[1-9]\d* skipped as done, 0 failed.*found [1-9].*200 issues, 200 comments and 0 duplicates.*has 200 rows/s
+  ],
+  [
+    "timeline",
     /high +sent.*normal +sent.*low +sent.*merged into.* cache hit.*got 304.*\(stale\).*\(network\).*attempt 2.*CancelledError.*makes the whole origin wait.*sets the rate/s
   ],
   ["paged-sync", /^10 items from (network,? ?){5}\n10 items from (revalidated,? ?){5}\n$/],

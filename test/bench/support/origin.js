@@ -88,6 +88,7 @@ const startNginx = async (port, securePort, ask) => {
       listen 127.0.0.1:${port};
       access_log ${folder}/resent mark if=$resent;
       location = /check-bare { alias ${folder}/check; add_header Cache-Control $unless_304; }
+      location = /write { return 201 '${body}'; }
       location = /count { stub_status; }
       ${Object.entries(controls)
         .map(([path, control]) => `location = ${path} { add_header Cache-Control "${control}"; }`)

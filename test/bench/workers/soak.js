@@ -56,11 +56,28 @@ const batchOf = (length) =>
     journal: `${directory}/journal-${samples.length}`
   })
 
+/** An item's one step is a POST now and then, so that writes are recorded too. */
+const runItem = (item, { emit, step }) => {
+  const request = random(10) === 0 ? Request.withOptions(requestFor(item), { method: "POST" }) : requestFor(item)
+  const judged = Effect.map(RequestQueue.response(request), (response) => outcomeOf(response, item))
+  return Effect.flatMap(step("ask", judged), (outcome) => {
+    note(outcome)
+    return emit(outcome)
+  })
+}
+
+const forEachOf = (length) =>
+  RequestQueue.forEach(Array.from({ length }, drawItem), runItem, {
+    onError: ({ _tag }) => note(_tag),
+    journal: `${directory}/steps-${samples.length}`,
+    output: `${directory}/rows-${samples.length}`
+  })
+
 const stage = Effect.gen(function* () {
-  // A third of each stage is a batch, which runs beside the callers.
-  const batchLength = count / STAGES / 3
-  const caller = Effect.repeatN(ask, (2 * batchLength) / CALLERS - 1)
-  yield* Effect.all([...Array(CALLERS).fill(caller), batchOf(batchLength)], { concurrency: "unbounded" })
+  // A sixth of each stage is a batch, and a sixth a forEach. They run beside the callers.
+  const length = count / STAGES / 6
+  const caller = Effect.repeatN(ask, (4 * length) / CALLERS - 1)
+  yield* Effect.all([...Array(CALLERS).fill(caller), batchOf(length), forEachOf(length)], { concurrency: "unbounded" })
   yield* RequestQueue.awaitIdle
   // Buffers and closed connections are released only some time after the collection that finds them.
   for (let round = 0; round < 3; round++) yield* Effect.delay(Effect.sync(globalThis.gc), 200)
