@@ -4,6 +4,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Context, Effect, Stream } from "effect"
 import { Client, RequestQueue, Volley } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
+import { readdirSync, readFileSync } from "node:fs"
 import { join } from "node:path"
 import { batchOn, range } from "../support/batch.js"
 import { newJournal, post, request } from "../support/journal.js"
@@ -140,6 +141,19 @@ describe("a Client", () => {
       const reason = yield* Effect.promise(() => client.forEach([1], job, { signal: stop.signal }).catch((it) => it))
       yield* settle
       expect([reason, own.aborted]).toEqual(["enough", true])
+    })
+  )
+
+  it.scopedLive("has saved the rows and let go of the journal by the time that it is closed", () =>
+    Effect.gen(function* () {
+      const { awaitSent, client } = yield* openClient({ "*": { hold: Effect.never } })
+      const folder = yield* temporaryFolder
+      const files = { journal: join(folder, "journal"), output: join(folder, "rows"), concurrency: 1 }
+      const job = (id, { emit }) => (id === 0 ? emit(id) : client.execute(request(id)))
+      const ended = client.forEach(range(2), job, files).catch((error) => error._tag)
+      yield* Effect.zipRight(awaitSent(1), Effect.promise(client.close))
+      expect([readdirSync(folder), readFileSync(files.output, "utf8")]).toEqual([["journal", "rows"], "0\n"])
+      expect(yield* Effect.promise(() => ended)).toBe("CancelledError")
     })
   )
 

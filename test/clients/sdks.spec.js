@@ -1,9 +1,15 @@
 import { createClient } from "@supabase/supabase-js"
 import assert from "node:assert/strict"
+import { execFile } from "node:child_process"
 import { once } from "node:events"
+import { readFileSync } from "node:fs"
+import { join } from "node:path"
 import { test } from "node:test"
+import { promisify } from "node:util"
 import { Octokit } from "octokit"
 import OpenAI from "openai"
+import { makeScratch } from "../support/checks.js"
+import { recipeOf } from "../support/manual.js"
 import { fresh, setUp } from "./support.js"
 
 const quick = { timeout: 30_000 }
@@ -45,6 +51,22 @@ test("openai streams each event as it comes, and leaving the loop ends the excha
   }
   await closed
   assert.deepEqual(seen, ["1", "2", "3"])
+})
+
+test("the recipe for an SDK waits out a 429, and asks nothing again in a second run", quick, async (t) => {
+  const { hits, url } = await setUp(t, (_, json) =>
+    hits.length === 1
+      ? json({}, { "retry-after-ms": "5" }, 429)
+      : json({ choices: [{ message: { content: "It is." } }] })
+  )
+  const folder = makeScratch("sdk")
+  const script = `process.chdir(${JSON.stringify(folder)})\n${recipeOf("Keep an SDK within its rate limit")}`
+  const options = { cwd: new URL(".", import.meta.url), env: { OPENAI_API_KEY: "k", OPENAI_BASE_URL: url } }
+  const run = () => promisify(execFile)(process.execPath, ["--input-type=module", "--eval", script], options)
+  assert.match((await run()).stdout, /succeeded: 2/)
+  assert.match((await run()).stdout, /skipped: 2/)
+  const answers = readFileSync(join(folder, "answers.ndjson"), "utf8").match(/"answer":"It is."/g)
+  assert.deepEqual([hits.length, answers.length], [3, 2])
 })
 
 test("openai has 100 slow requests under way at once", quick, async (t) => {

@@ -44,17 +44,11 @@ describe("the import", () => {
   const ann = '{"id":"18446744073709551615","email":"ann@a.test","note":"Zoë’s 5 €; paid"}'
   const bob = '{"id":"007","email":"bob@a.test","note":"1,5"}'
   const lines = `${ann}\r\n\r\n${bob}`
-  const commas = 'id,email,note\n18446744073709551615,ann@a.test,Zoë’s 5 €; paid\n\n007, bob@a.test,"1,5"\r\n,,\n'
-  const semicolons = 'id;email;note\r\n18446744073709551615;ann@a.test;"Zoë’s 5 €; paid"\r\n007;bob@a.test;1,5\r\n'
-  const tabs = "id\temail\tnote\t\r18446744073709551615\tann@a.test\tZoë’s 5 €; paid\t\r007\tbob@a.test\t1,5\t"
 
   it.scopedLive.each([
     ["marked.ndjson", `\uFEFF${lines}`],
     ["windows.ndjson", iconv.encode(lines, "windows-1252")],
-    ["powershell.ndjson", iconv.encode(lines, "utf-16le", { addBOM: true })],
-    ["marked.csv", `\uFEFF${commas}`],
-    ["EXCEL.CSV", iconv.encode(semicolons, "windows-1252")],
-    ["unicode.tsv", iconv.encode(tabs, "utf-16be", { addBOM: true })]
+    ["powershell.ndjson", iconv.encode(lines, "utf-16le", { addBOM: true })]
   ])("reads %s", ([name, content]) =>
     Effect.gen(function* () {
       const origin = yield* echo
@@ -75,8 +69,7 @@ describe("the import", () => {
 
   it.scopedLive.each([
     ["in.ndjson", '{"n":1}\n\n{"n":2,}\n{"n":3}', '{"n":1}\n{"n":2}\n{"n":3}'],
-    ["scalar.ndjson", '{"n":1}\n\n2\n{"n":3}', '{"n":1}\n{"n":2}\n{"n":3}'],
-    ["in.csv", "email,n\na,1\nb\nc,3", "email,n\na,1\nb,2\nc,3"]
+    ["scalar.ndjson", '{"n":1}\n\n2\n{"n":3}', '{"n":1}\n{"n":2}\n{"n":3}']
   ])("names a broken line of %s, and sends only that one once it is mended", ([name, broken, mended]) =>
     Effect.gen(function* () {
       const origin = yield* echo
@@ -84,14 +77,6 @@ describe("the import", () => {
       const first = yield* importing(origin, folder, name, broken)
       expect([first.code, first.stderr, origin.hits.length]).toEqual([1, expect.stringContaining("line 3"), 2])
       expect((yield* importing(origin, folder, name, mended)).stdout).toContain("succeeded: 1, failed: 0, skipped: 2")
-    })
-  )
-
-  it.scopedLive("refuses a CSV file that has a title above its header", () =>
-    Effect.gen(function* () {
-      const origin = yield* echo
-      const { code, stderr } = yield* importing(origin, yield* temporaryFolder, "in.csv", "Customers,\nemail,n\na,1")
-      expect([code, stderr, origin.hits]).toEqual([1, expect.stringContaining("no column named email"), []])
     })
   )
 
@@ -110,6 +95,111 @@ describe("the import", () => {
     })
   )
 })
+
+const rowsIn = (folder, name) =>
+  readFileSync(join(folder, name), "utf8")
+    .trimEnd()
+    .split("\n")
+    .map((line) => JSON.parse(line))
+
+describe("the migration", () => {
+  const TITLE = "Migrate from a CSV file"
+
+  /** An API whose id for a customer is the start of the address. `loses` says which answers never arrive. */
+  const setUp = (loses = () => false) =>
+    Effect.gen(function* () {
+      const folder = yield* temporaryFolder
+      const created = []
+      const origin = yield* serve(({ body, method, path }, response) => {
+        if (method === "GET") return response.end(JSON.stringify([{ id: /=(\w+)/.exec(path)[1] }]))
+        created.push(`${path} ${body}`)
+        if (loses(path)) return response.destroy()
+        response.end(JSON.stringify({ id: JSON.parse(body).email?.split("@")[0] ?? "note" }))
+      })
+      const migrate = (content) => {
+        writeFileSync(join(folder, "customers.csv"), content)
+        return runRecipe(TITLE, origin, folder)
+      }
+      return { created, folder, migrate }
+    })
+
+  const commas = 'id,email,note\n18446744073709551615,ann@a.test,Zoë’s 5 €; paid\n\n007, bob@a.test,"1,5"\r\n,,\n'
+  const semicolons = 'ID;Email;Note\r\n18446744073709551615;ann@a.test;"Zoë’s 5 €; paid"\r\n007;bob@a.test;1,5\r\n'
+  const tabs = "id\temail\tnote\t\r18446744073709551615\tann@a.test\tZoë’s 5 €; paid\t\r007\tbob@a.test\t1,5\t"
+
+  it.scopedLive.each([
+    ["commas and a byte order mark", `\uFEFF${commas}`],
+    ["semicolons in Windows-1252", iconv.encode(semicolons, "windows-1252")],
+    ["tabs in UTF-16", iconv.encode(tabs, "utf-16be", { addBOM: true })]
+  ])("reads %s", ([, content]) =>
+    Effect.gen(function* () {
+      const { created, migrate } = yield* setUp()
+      expect(yield* migrate(content)).toMatchObject({ code: 0, stderr: "" })
+      expect(created.sort()).toEqual([
+        '/customers {"id":"007","email":"bob@a.test"}',
+        '/customers {"id":"18446744073709551615","email":"ann@a.test"}',
+        '/customers/ann/notes {"note":"Zoë’s 5 €; paid"}',
+        '/customers/bob/notes {"note":"1,5"}'
+      ])
+    })
+  )
+
+  it.scopedLive("names broken lines, sends them once they are mended, and asks about a write in doubt", () =>
+    Effect.gen(function* () {
+      const { created, folder, migrate } = yield* setUp((path) => path === "/customers/a/notes")
+      const { code, stderr } = yield* migrate("email,note\na@a.test,1\nb@a.test\nc,3\nd@a.test,4")
+      expect([code, stderr]).toEqual([1, expect.stringMatching(/(?=.*line 3)(?=.*line 4)(?=.*a@a.test: )/s)])
+      const { stdout } = yield* migrate("email,note\na@a.test,1\nb@a.test,2\nc@a.test,3\nd@a.test,4")
+      expect(stdout).toContain("succeeded: 3, failed: 0, skipped: 1")
+      const ids = rowsIn(folder, "migrated.ndjson").map(({ id }) => id)
+      expect([created.length, ids.sort()]).toEqual([8, ["a", "b", "c", "d"]])
+    })
+  )
+
+  it.scopedLive("refuses a file that has a title above its header", () =>
+    Effect.gen(function* () {
+      const { created, migrate } = yield* setUp()
+      const { code, stderr } = yield* migrate("Customers,\nemail,note\na@a.test,1")
+      expect([code, stderr, created]).toEqual([1, expect.stringContaining("no column named email"), []])
+    })
+  )
+})
+
+it.scopedLive("the export has each issue once, though a second page failed at first", () =>
+  Effect.gen(function* () {
+    const broken = new Set(["/projects/b/issues?page=2"])
+    const origin = yield* serve(({ path }, response) => {
+      if (broken.delete(path)) return response.writeHead(404).end()
+      const isFirst = !path.endsWith("?page=2")
+      if (isFirst) response.setHeader("link", `<${path}?page=2>; rel="next"`)
+      response.end(JSON.stringify([{ id: isFirst ? "a" : "b" }]))
+    })
+    const folder = yield* temporaryFolder
+    const run = Effect.map(runRecipe("Export a paged API", origin, folder), ({ code }) => code)
+    expect([yield* run, yield* run]).toEqual([1, 0])
+    expect(rowsIn(folder, "issues.ndjson").map(({ issue, project }) => project + issue.id)).toEqual([
+      "aa",
+      "ab",
+      "ba",
+      "bb"
+    ])
+  })
+)
+
+it.scopedLive("the downloader keeps files of one name apart, and goes on past a line that is no URL", () =>
+  Effect.gen(function* () {
+    const origin = yield* serve(({ path }, response) => response.end(path))
+    const folder = yield* temporaryFolder
+    writeFileSync(join(folder, "urls.txt"), `\uFEFF${origin.url}/a/x.txt\r\n\r\nnonsense\r\n${origin.url}/b/x.txt`)
+    const { stderr, stdout } = yield* runRecipe("Download many files", origin, folder)
+    expect([stdout, stderr]).toEqual([
+      expect.stringContaining("succeeded: 2, failed: 1"),
+      expect.stringMatching(/^nonsense: /)
+    ])
+    const contents = rowsIn(folder, "downloads.ndjson").map(({ path }) => readFileSync(path, "utf8"))
+    expect(contents.sort()).toEqual(["/a/x.txt", "/b/x.txt"])
+  })
+)
 
 it.scopedLive("the service calls its two APIs", () =>
   Effect.gen(function* () {

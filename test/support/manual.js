@@ -9,5 +9,5 @@ export const forEffect4 = (code) =>
 export const recipeOf = (title) => {
   const page = readFileSync(new URL("../../docs/recipes.md", import.meta.url), "utf8")
   const [, section] = page.split(`\n## ${title}\n`)
-  return /^```ts\n(.*?)^```/ms.exec(section)[1]
+  return /^```[jt]s\n(.*?)^```/ms.exec(section)[1]
 }
