@@ -217,7 +217,7 @@ expectTypeOf(
     {
       key: (row) => row.id,
       onError: (error, row) => {
-        expectTypeOf(error).toEqualTypeOf<Mine | ItemError>()
+        expectTypeOf(error._tag).toEqualTypeOf<(Mine | ItemError)["_tag"]>()
         expectTypeOf(row).toEqualTypeOf<{ id: string }>()
       }
     }

@@ -56,7 +56,8 @@ const measure = async (jobs) => {
   console.log(JSON.stringify({ failed, skipped, seconds, perSecond: count / seconds, liveBytes, peakBytes }))
 }
 
-const options = { cache: { directory } }
+// Each write would wait for the disk cache to invalidate its URL, which would hide what the journal costs.
+const options = { cache: job === "steps" ? "none" : { directory } }
 if (through === "Client") {
   await measure(withClient(Client.make(options)))
 } else {
