@@ -98,11 +98,10 @@ const callWithPromises: Caller = (code, whole, steps, { context }) => {
       fiber.addObserver((exit) => {
         stepFibers.delete(fiber)
         if (Exit.isSuccess(exit)) return resolve(exit.value)
+        // The function may be waiting for another step, and then the rejection of a stopped one would end the process.
+        if (isHalted()) result.catch(() => {})
         // The user's own error is passed on as it was thrown.
-        if (!isHalted()) return reject(Cause.squash(exit.cause) as Error)
-        // The function may be waiting for another step, and then this rejection would end the process.
-        result.catch(() => {})
-        reject(stopped())
+        reject((isHalted() ? stopped() : Cause.squash(exit.cause)) as Error)
       })
     })
     return result
