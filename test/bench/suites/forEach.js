@@ -16,7 +16,7 @@ const run = async (origin, input, flags = [], checkout = undefined) => {
     flags,
     checkout
   )
-  const hits = (await origin.count()).hits - before.hits
+  const hits = (await origin.count()).hits - before.hits + result.sent
   const items = input.count + (input.warmUp ?? 0) - result.skipped
   assert.deepEqual([result.failed, hits], [0, input.job === "steps" ? 2 * items : items])
   return result
@@ -65,7 +65,7 @@ export const millionSteps = async ({ origin }) => {
   console.log("Items of two steps that give 1 KB each, with a journal and an output, under a heap of 128 MiB")
   const results = []
   for (const [name, input] of Object.entries(inputs)) {
-    const result = await run(origin, { job: "steps", ...input }, flags)
+    const result = await run(origin, { job: "steps", through: "Client", isInMemory: true, ...input }, flags)
     const [live, peak] = [result.liveBytes, result.peakBytes].map((bytes) => (bytes / MIB).toFixed(0))
     console.log(`  ${name.padEnd(26)}${live} MiB live, ${peak} MiB resident at most, ${result.seconds.toFixed(1)} s`)
     const rows = readFileSync(input.output, "utf8").trimEnd().split("\n")

@@ -1,9 +1,10 @@
 /** One job over items from a generator, through Effect or through a `Client`. */
-import { Effect } from "effect"
-import { Client, Request, RequestQueue, Volley } from "effect-volley"
-import { check } from "../support/payload.js"
+import { Effect, Layer } from "effect"
+import { Client, HttpStack, Request, RequestQueue, Volley } from "effect-volley"
+import { body, check } from "../support/payload.js"
 
-const { count, directory, job, journal, output, through = "Effect", url, warmUp = 0 } = JSON.parse(process.argv[2])
+const input = JSON.parse(process.argv[2])
+const { count, directory, isInMemory, job, journal, output, through, url, warmUp = 0 } = input
 
 const read = (id) => Request.json(`${url}/never?n=${id}`)
 const write = (id) => Request.json(`${url}/write`, { method: "POST", json: { id } })
@@ -37,6 +38,14 @@ const withClient = (client) => {
   }
 }
 
+let sent = 0
+
+/** A stack in memory, for runs that would take too long over sockets. */
+const send = () => {
+  sent++
+  return Effect.succeed({ status: 201, headers: {}, body: Buffer.from(body) })
+}
+
 let liveBytes
 
 /** Looks at the memory when the last item has been read, which is when a journal holds the most. */
@@ -53,11 +62,12 @@ const measure = async (jobs) => {
   const { failed, skipped } = await jobs[job](ids(0, count), { journal, output })
   const seconds = (performance.now() - startedAt) / 1000
   const peakBytes = process.resourceUsage().maxRSS * 1024
-  console.log(JSON.stringify({ failed, skipped, seconds, perSecond: count / seconds, liveBytes, peakBytes }))
+  console.log(JSON.stringify({ failed, skipped, sent, seconds, perSecond: count / seconds, liveBytes, peakBytes }))
 }
 
 // Each write would wait for the disk cache to invalidate its URL, which would hide what the journal costs.
-const options = { cache: job === "steps" ? "none" : { directory } }
+const cache = job === "steps" ? "none" : { directory }
+const options = { cache, stack: isInMemory ? Layer.succeed(HttpStack.HttpStack, { send }) : undefined }
 if (through === "Client") {
   await measure(withClient(Client.make(options)))
 } else {
