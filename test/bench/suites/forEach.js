@@ -24,8 +24,8 @@ const run = async (origin, input, flags = [], checkout = undefined) => {
 
 const compare = async ({ origin, rounds }, title, through, checkout) => {
   const [reads, writes] = [
-    { count: 20_000, warmUp: 10_000 },
-    { count: 10_000, warmUp: 5000 }
+    { count: 10_000, warmUp: 6000 },
+    { count: 4000, warmUp: 3000 }
   ]
   const inputs = {
     "batch, one read": () => ({ ...reads, job: "batch" }),
