@@ -16,9 +16,10 @@ const run = async (origin, input, flags = [], checkout = undefined) => {
     flags,
     checkout
   )
-  const hits = (await origin.count()).hits - before.hits + result.sent
+  const hits = (await origin.count()).hits - before.hits
   const items = input.count + (input.warmUp ?? 0) - result.skipped
-  assert.deepEqual([result.failed, hits], [0, input.job === "steps" ? 2 * items : items])
+  const requests = input.job === "steps" ? (2 * items) / (input.writeEvery ?? 1) : items
+  assert.deepEqual([result.failed, hits], [0, requests])
   return result
 }
 
@@ -36,9 +37,9 @@ const compare = async ({ origin, rounds }, title, through, checkout) => {
   const results = await interleaved(Object.keys(inputs), rounds, (name) =>
     run(origin, { through, ...inputs[name]() }, [], checkout)
   )
-  console.log(`${title}, thousands of items a second`)
-  for (const [name, { perSecond }] of Object.entries(results)) {
-    console.log(`  ${name.padEnd(36)}${(perSecond / 1000).toFixed(1).padStart(7)}`)
+  console.log(`${title}, items a second, and microseconds of processor time for each`)
+  for (const [name, { perSecond, processorMicros }] of Object.entries(results)) {
+    console.log(`  ${name.padEnd(36)}${perSecond.toFixed(0).padStart(7)}${processorMicros.toFixed(0).padStart(7)}`)
   }
   const [batch, read, steps, journalled] = Object.values(results)
   judge("forEach, times batch", read.perSecond / batch.perSecond, { atLeast: 0.7 })
@@ -65,7 +66,7 @@ export const millionSteps = async ({ origin }) => {
   console.log("Items of two steps that give 1 KB each, with a journal and an output, under a heap of 128 MiB")
   const results = []
   for (const [name, input] of Object.entries(inputs)) {
-    const result = await run(origin, { job: "steps", through: "Client", isInMemory: true, ...input }, flags)
+    const result = await run(origin, { job: "steps", through: "Client", writeEvery: 20, ...input }, flags)
     const [live, peak] = [result.liveBytes, result.peakBytes].map((bytes) => (bytes / MIB).toFixed(0))
     console.log(`  ${name.padEnd(26)}${live} MiB live, ${peak} MiB resident at most, ${result.seconds.toFixed(1)} s`)
     const rows = readFileSync(input.output, "utf8").trimEnd().split("\n")

@@ -1,13 +1,14 @@
 /** One job over items from a generator, through Effect or through a `Client`. */
-import { Effect, Layer } from "effect"
-import { Client, HttpStack, Request, RequestQueue, Volley } from "effect-volley"
+import { Effect } from "effect"
+import { Client, Request, RequestQueue, Volley } from "effect-volley"
 import { body, check } from "../support/payload.js"
 
 const input = JSON.parse(process.argv[2])
-const { count, directory, isInMemory, job, journal, output, through, url, warmUp = 0 } = input
+const { count, directory, job, journal, output, through, url, warmUp = 0, writeEvery = 1 } = input
 
 const read = (id) => Request.json(`${url}/never?n=${id}`)
 const write = (id) => Request.json(`${url}/write`, { method: "POST", json: { id } })
+const answer = JSON.parse(body)
 const asBatch = { request: read, onResponse: ({ value }) => check(value) }
 
 const withEffect = (queue) => {
@@ -27,8 +28,9 @@ const withEffect = (queue) => {
 
 const withClient = (client) => {
   const twoSteps = async (id, { emit, step }) => {
-    const parent = await step("parent", () => client.execute(write(id)))
-    check(await step("child", () => client.execute(write(parent.id))))
+    const create = (of) => (id % writeEvery === 0 ? client.execute(write(of)) : answer)
+    const parent = await step("parent", () => create(id))
+    check(await step("child", () => create(parent.id)))
     if (output !== undefined) emit({ id, parent: parent.id })
   }
   return {
@@ -36,14 +38,6 @@ const withClient = (client) => {
     read: (items) => client.forEach(items, async (id) => check(await client.execute(read(id)))),
     steps: (items, files) => client.forEach(items, twoSteps, files)
   }
-}
-
-let sent = 0
-
-/** A stack in memory, for runs that would take too long over sockets. */
-const send = () => {
-  sent++
-  return Effect.succeed({ status: 201, headers: {}, body: Buffer.from(body) })
 }
 
 let liveBytes
@@ -59,15 +53,19 @@ function* ids(from, length) {
 const measure = async (jobs) => {
   if (warmUp > 0) await jobs[job](ids(count, warmUp), { journal: journal && `${journal}-warm-up` })
   const startedAt = performance.now()
+  const usageBefore = process.cpuUsage()
   const { failed, skipped } = await jobs[job](ids(0, count), { journal, output })
   const seconds = (performance.now() - startedAt) / 1000
+  const { system, user } = process.cpuUsage(usageBefore)
+  const processorMicros = (system + user) / count
   const peakBytes = process.resourceUsage().maxRSS * 1024
-  console.log(JSON.stringify({ failed, skipped, sent, seconds, perSecond: count / seconds, liveBytes, peakBytes }))
+  console.log(
+    JSON.stringify({ failed, skipped, seconds, processorMicros, perSecond: count / seconds, liveBytes, peakBytes })
+  )
 }
 
 // Each write would wait for the disk cache to invalidate its URL, which would hide what the journal costs.
-const cache = job === "steps" ? "none" : { directory }
-const options = { cache, stack: isInMemory ? Layer.succeed(HttpStack.HttpStack, { send }) : undefined }
+const options = { cache: job === "steps" ? "none" : { directory } }
 if (through === "Client") {
   await measure(withClient(Client.make(options)))
 } else {
