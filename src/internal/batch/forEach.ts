@@ -100,8 +100,9 @@ const callWithPromises: Caller = (code, whole, steps, { context }) => {
         if (Exit.isSuccess(exit)) return resolve(exit.value)
         // The function may be waiting for another step, and then the rejection of a stopped one would end the process.
         if (isHalted()) result.catch(() => {})
-        // The user's own error is passed on as it was thrown.
-        reject((isHalted() ? stopped() : Cause.squash(exit.cause)) as Error)
+        // The user's own error is passed on as it was thrown, even if it is no Error.
+        const error = Cause.squash(exit.cause) as Error
+        reject(isHalted() ? stopped() : error)
       })
     })
     return result
