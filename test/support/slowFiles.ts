@@ -15,6 +15,7 @@ export const slowFiles = [
   "test/cache/disk.test.ts",
   "test/journal/crashes.test.ts",
   "test/redis/journalFaults.test.ts",
+  "test/journal/stepCrashes.test.ts",
   "test/redis/fleet.test.ts",
   "test/redis/journal.test.ts",
   "test/rateLimit/rateLimits.test.ts",
