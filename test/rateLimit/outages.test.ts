@@ -63,8 +63,12 @@ describe("an outage", () => {
     return Effect.map(runThrough(scenario), ({ ending }) => expect(ending.failed).toBeLessThanOrEqual(32 + 16))
   })
 
-  it.live.each(["500", "502"])("with a %s that pauses for a second now and then costs no read", (kind) => {
-    const trouble = { ...outage(kind, 4 * MINUTE, 40), downMillis: 11 * SECOND }
+  it.live.each([
+    ["500", 11],
+    ["502", 11],
+    ["502", 7]
+  ])("with a %s that pauses for one second in %i costs no read", ([kind, seconds]) => {
+    const trouble = { ...outage(kind, 4 * MINUTE, 40), downMillis: seconds * SECOND }
     return Effect.map(runThrough({ count: 600, latency: 900, trouble }), ({ ending }) => expect(ending.failed).toBe(0))
   })
 

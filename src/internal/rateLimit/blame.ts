@@ -153,7 +153,9 @@ const settlePatientFailure = (
   const limiter = isAlone && isError ? { ...told, errsOnBadItems: true } : told
   const isWaitedOut = limiter.state._tag !== "Sending"
   const setbacks = setbacksAfter(sender, now, isAlone)
-  return { limiter, verdict: { isFree: isWaitedOut, pauseMillis: 0, isHeld: isWaitedOut, setbacks } }
+  // The first failures of an outage cost a retry before it is known as one, and this gives that retry back.
+  const isFree = isWaitedOut || isExcused
+  return { limiter, verdict: { isFree, pauseMillis: 0, isHeld: isWaitedOut, setbacks } }
 }
 
 /** Tells the limiter how an attempt ended, unless that says nothing about other requests, and gives the verdict. */

@@ -109,7 +109,7 @@ const MAX_GAP_MILLIS = { Limited: 5000, Down: 1000 }
 const BLOCKED_MILLIS = 3000
 
 /** Probes find their way past a run of bad items sooner than this. */
-const SURE_OUTAGE_MILLIS = 8000
+const SURE_OUTAGE_MILLIS = 2000
 
 /** The most that one failed probe adds to `failingMillis`. */
 const MAX_COUNTED_WAIT_MILLIS = 20_000
