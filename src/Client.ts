@@ -17,7 +17,7 @@ import { parseHttpUrl } from "./internal/http/url.js"
 import { batch } from "./internal/batch/batch.js"
 import { forEachPromise } from "./internal/batch/forEach.js"
 import { batchOptions, forEachOptions } from "./internal/batch/options.js"
-import type { AnyForEachOptions, NotFound } from "./internal/batch/types.js"
+import type { AnyForEachOptions, Found } from "./internal/batch/types.js"
 import { plainOptions } from "./internal/dropIn/plainOptions.js"
 import { itemLocal, itemStorage } from "./internal/request/item.js"
 import { startIterating } from "./internal/batch/source.js"
@@ -92,7 +92,7 @@ export interface Steps {
   readonly step: <A>(
     name: string,
     run: () => A | PromiseLike<A>,
-    options?: { readonly reconcile?: (() => NoInfer<A> | NotFound | PromiseLike<NoInfer<A> | NotFound>) | undefined }
+    options?: { readonly reconcile?: (() => Found<NoInfer<A>> | PromiseLike<Found<NoInfer<A>>>) | undefined }
   ) => Promise<A>
   /** Adds a line of JSON to `output` once the item is done. */
   readonly emit: (row: unknown) => void

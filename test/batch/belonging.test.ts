@@ -1,9 +1,10 @@
 /** Which requests belong to an item of `forEach`, and what differs between Effect and a `Client`. */
 import { HttpClient } from "@effect/platform"
 import { describe, expect, it } from "@effect/vitest"
-import { Context, Effect, Stream } from "effect"
+import { Context, Effect, Fiber, Stream } from "effect"
 import { Client, RequestQueue, Volley } from "effect-volley"
 import * as Testing from "effect-volley/Testing"
+import { AsyncResource } from "node:async_hooks"
 import { readdirSync, readFileSync } from "node:fs"
 import { join } from "node:path"
 import { batchOn, range } from "../support/batch.js"
@@ -93,7 +94,50 @@ it.scopedLive("the POST for a token puts no item in doubt", () =>
   })
 )
 
+it.scopedLive("a write in the context of a step that has ended is not sent", () =>
+  Effect.gen(function* () {
+    const { client, sent } = yield* openClient({ "*": {} })
+    const errors = []
+    // As some limiters do, it runs every job in the context of the first.
+    let limiter
+    const write = (id) => (limiter ??= new AsyncResource("limiter")).runInAsyncScope(() => client.execute(post(id)))
+    const options = { journal: yield* newJournal, concurrency: 1, onError: (error) => errors.push(error.message) }
+    yield* Effect.promise(() => client.forEach(range(2), (id, { step }) => step("write", () => write(id)), options))
+    expect([sent.length, errors]).toEqual([1, [expect.stringContaining("AsyncResource.bind")]])
+  })
+)
+
+it.scopedLive("a batch inside a step takes no row for the item around it", () =>
+  Effect.gen(function* () {
+    const { client } = yield* openClient({})
+    const job = (_, { emit, step }) => step("children", () => client.forEach([1], emit, { onError: () => {} }))
+    const options = { output: join(yield* temporaryFolder, "rows"), onError: () => {} }
+    expect((yield* Effect.promise(() => client.forEach([1], job, options))).failed).toBe(1)
+  })
+)
+
 describe("an Effect", () => {
+  it.scopedLive("has its step saved only once a write that it has added has ended", () =>
+    Effect.gen(function* () {
+      const options = { journal: yield* newJournal }
+      const runOn = (queue) =>
+        forEachOn(queue, [1], (id, { step }) => step("write", Effect.asVoid(queue.add(post(id), {}))), options)
+      const refusing = yield* scripted({ "*": { status: 429, headers: { "retry-after": "60" } } })
+      const first = yield* Effect.fork(runOn(refusing.queue))
+      yield* Effect.all([refusing.awaitSent(1), settle, Fiber.interrupt(first)])
+      const { queue, sent } = yield* scripted({ "*": {} })
+      expect([(yield* runOn(queue)).succeeded, sent.length]).toEqual([1, 1])
+    })
+  )
+
+  it.scopedLive("waits for a step that it has forked", () =>
+    Effect.gen(function* () {
+      const { queue, sent } = yield* scripted({ "*": {} })
+      yield* forEachOn(queue, [1], (id, { step }) => Effect.fork(step("write", queue.execute(post(id)))))
+      expect(sent.length).toBe(1)
+    })
+  )
+
   it.scoped("is pipeable, has its caller's services, and gives onError its errors and its defects", () =>
     Effect.gen(function* () {
       const { queue } = yield* scripted({})
@@ -125,6 +169,16 @@ describe("an Effect", () => {
 })
 
 describe("a Client", () => {
+  it.scopedLive("does not take a step that gives an Effect for done", () =>
+    Effect.gen(function* () {
+      const { client } = yield* openClient({})
+      const errors = []
+      const job = (id, { step }) => step("write", () => RequestQueue.execute(post(id)))
+      yield* Effect.promise(() => client.forEach([1], job, { onError: (error) => errors.push(error.message) }))
+      expect(errors).toEqual([expect.stringContaining("a step gave an Effect")])
+    })
+  )
+
   it.scopedLive("aborts its function's signal when it stops", () =>
     Effect.gen(function* () {
       const { client } = yield* openClient({})

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber } from "effect"
+import { Effect, Fiber, Option, Redacted } from "effect"
 import { RetryPolicy } from "effect-volley"
 import { join } from "node:path"
 import { echoPath, range } from "../support/batch.js"
@@ -129,6 +129,8 @@ describe.each(runners)("through %s", (_, run) => {
       ["a name that is used twice", ["a", "a"], () => 1, "InvalidRequestError", 'named "a"'],
       ["a result that is no JSON", ["a"], () => 1n, "InvalidRequestError", "cannot be written as JSON"],
       ["a result that JSON would empty", ["a"], () => ({ ids: new Set([1]) }), "InvalidRequestError", "holds a Set"],
+      ["a result that holds bytes", ["a"], () => [new ArrayBuffer(1)], "InvalidRequestError", "ArrayBuffer"],
+      ["a result that holds a secret", ["a"], () => ({ key: Redacted.make("k") }), "InvalidRequestError", "Redacted"],
       ["a result over the limit", ["a"], () => "x".repeat(16 * 1024 * 1024), "LimitError", "16777216 bytes"]
     ])("with %s fails its item, even if that is caught", ([, names, result, tag, words]) =>
       Effect.gen(function* () {
@@ -175,6 +177,8 @@ describe.each(runners)("through %s", (_, run) => {
 
     it.scopedLive.each([
       ["/found", ["/comment/found"]],
+      [Option.some("/found"), ["/comment/found"]],
+      [Option.none(), ["/issue-1", "/comment/issue-1"]],
       [undefined, ["/issue-1", "/comment/issue-1"]],
       [null, ["/issue-1", "/comment/issue-1"]],
       [false, ["/issue-1", "/comment/issue-1"]]

@@ -83,17 +83,46 @@ describe.each(runners)("the output through %s", (_, run) => {
     })
   )
 
-  it.scopedLive("keeps the rows of another job that adds to it meanwhile", () =>
+  it.scopedLive("is a FileError if it is removed after its last row", () =>
     Effect.gen(function* () {
       const files = yield* newFiles
-      const job = (name) =>
-        run(
-          range(20).map((id) => name + id),
-          emitTwo,
-          { ...files, journal: files.journal + name }
-        )
-      yield* atOnce([job("x"), job("y")])
+      function* job(id, tools) {
+        if (id === 0) return yield* emitTwo(id, tools)
+        yield tools.wait(Effect.repeat(Effect.sleep(1), { until: () => textOf(files) !== "" }))
+        fs.rmSync(files.output)
+      }
+      expect((yield* run(range(2), job, { ...files, journal: undefined })).ending._tag).toBe("FileError")
+    })
+  )
+
+  it.scopedLive("keeps a line that another job has put where a crash kept its own rows from going", () =>
+    Effect.gen(function* () {
+      const files = yield* newFiles
+      yield* run([0], emitTwo, files)
+      fs.truncateSync(files.journal, fs.statSync(files.journal).size - 1)
+      fs.writeFileSync(files.output, "7\n")
+      const { ending } = yield* run([0], emitTwo, files)
+      expect([ending.message, textOf(files)]).toEqual([expect.stringContaining("lines were added"), "7\n"])
+    })
+  )
+
+  it.scopedLive("is shared by runs without a journal", () =>
+    Effect.gen(function* () {
+      const files = { ...(yield* newFiles), journal: undefined }
+      yield* atOnce([run(range(20), emitTwo, files), run(range(40).slice(20), emitTwo, files)])
       expect(new Set(textOf(files).trim().split("\n")).size).toBe(80)
+    })
+  )
+
+  it.scopedLive("is for one run with a journal at a time", () =>
+    Effect.gen(function* () {
+      const files = yield* newFiles
+      let second
+      function* job(_, { wait }) {
+        second = yield wait(run([1], emitTwo, { ...files, journal: `${files.journal}2` }))
+      }
+      yield* run([0], job, files)
+      expect(second.ending).toMatchObject({ path: files.output, message: expect.stringContaining("another run") })
     })
   )
 

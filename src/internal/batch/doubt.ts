@@ -71,7 +71,7 @@ export const settleDoubt = (
 
   const asking = Fx.catchCause(reconcile, (cause) => Exit.fail(inDoubt(run, doubted, { cause: Cause.squash(cause) })))
   return Effect.map(asking, (found) => {
-    if (!isNothing(found)) return { found }
+    if (!isNothing(found)) return { found: Option.isOption(found) ? Option.getOrUndefined(found) : found }
     task.past = new Map([...task.past].filter(([id]) => id !== step))
     if (task.id !== undefined) run.journal?.noteWrites(task.id, step, "none")
     return undefined

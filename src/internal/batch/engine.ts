@@ -176,7 +176,7 @@ const runWork = (queue: Service, items: unknown, workOf: () => Work, fiber: Fx.F
     )
 
     yield* run.changes.until(() => run.stoppedBy() !== undefined || handling.isOver())
-    if (output !== undefined) yield* output.written
+    if (output !== undefined) yield* output.confirm
     const cause = run.stoppedBy()
     if (cause !== undefined) return yield* Exit.failCause(cause)
     yield* Effect.flatten(Fiber.await(reader))

@@ -2,6 +2,7 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as Option from "effect/Option"
 import { AsyncLocalStorage } from "node:async_hooks"
 import * as Request from "../../Request.js"
 import { CancelledError, InvalidRequestError } from "../../VolleyError.js"
@@ -67,6 +68,13 @@ const callWithEffects: Caller = (code, whole, steps) => {
   return asItem(whole, "the result of forEach's function", () => code(whole.task.item, { step, emit }))
 }
 
+/** Errors and Options are Effects too, but those are meant as values. */
+const isUnrun = (result: unknown): boolean =>
+  Effect.isEffect(result) && !(result instanceof Error) && !Option.isOption(result)
+
+const unrun = (name: string) =>
+  new InvalidRequestError({ reason: `${name} gave an Effect, which a Client does not run; use RequestQueue.forEach` })
+
 const callWithPromises: Caller = (code, whole, steps, { context }) => {
   const { task } = whole
   const stepFibers = new Set<Fx.Fiber<unknown, unknown>>()
@@ -79,7 +87,8 @@ const callWithPromises: Caller = (code, whole, steps, { context }) => {
   const awaited = (item: Item, name: string, call: unknown, inScope: <A>(code: () => A) => A) => {
     if (typeof call !== "function") return refuse(name, "a function", call)
     const run = async (): Promise<unknown> => await Reflect.apply(call, undefined, [])
-    return Effect.tryPromise({ try: () => inScope(() => withItem(item, run)), catch: (error) => error })
+    const running = Effect.tryPromise({ try: () => inScope(() => withItem(item, run)), catch: (error) => error })
+    return Effect.flatMap(running, (result) => (isUnrun(result) ? Exit.fail(unrun(name)) : Exit.succeed(result)))
   }
 
   const step = (name: string, call: unknown, options: AnyStepOptions = {}) => {
@@ -125,7 +134,7 @@ const callWithPromises: Caller = (code, whole, steps, { context }) => {
   }
   return awaited(
     whole,
-    "",
+    "the item's function",
     () => code(task.item, tools),
     (run) => context.asyncScope.runInAsyncScope(run)
   )

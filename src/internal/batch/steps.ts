@@ -2,21 +2,16 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { identity } from "effect/Function"
-import * as Request from "../../Request.js"
-import { InvalidRequestError, LimitError } from "../../VolleyError.js"
+import { InvalidRequestError } from "../../VolleyError.js"
 import { makeCondition } from "../concurrency/condition.js"
 import * as check from "../description/check.js"
-import { messageOf } from "../description/messageOf.js"
-import { WHOLE_BATCH } from "../description/types.js"
 import * as Fx from "../effect/index.js"
 import { stepIdOf } from "../journal/identity.js"
 import { itemStorage } from "../request/item.js"
 import { type AsItem, reconciling, settleDoubt } from "./doubt.js"
+import { checkRowsBytes, lineOf, resultJsonOf, resultOf } from "./json.js"
 import type { Run } from "./run.js"
-import { awaitHalt, hasWriteUnderWay, orHalt, Part } from "./task.js"
-
-const MAX_RESULT_BYTES = 16 * 1024 * 1024
-const MAX_ROWS_BYTES = 256 * 1024 * 1024
+import { awaitHalt, orHalt, Part, writesUnderWay } from "./task.js"
 
 /** The user's code for a step, and for its `reconcile`. */
 export interface StepCode {
@@ -24,49 +19,14 @@ export interface StepCode {
   readonly reconcile: AsItem | undefined
 }
 
-const invalid = (reason: string, cause?: unknown) => new InvalidRequestError({ reason, cause })
-
-const overLimit = (reason: string, limit: string, max: number) =>
-  new LimitError({ request: Request.bytes(WHOLE_BATCH), reason, limit, max })
-
-/** JSON would write these as `{}`, and so lose what they hold without a word. */
-const refuseHidden = (_: string, value: unknown): unknown => {
-  const isHidden = value instanceof Map || value instanceof Set || value instanceof Blob || value instanceof Response
-  if (isHidden) throw new TypeError(`it holds a ${value.constructor.name}`)
-  return value
-}
-
-/** Throws for a value that has no JSON. */
-const jsonOf = (what: string, value: unknown): string => {
-  try {
-    const json: string | undefined = JSON.stringify(value)
-    if (json === undefined) throw new TypeError(`it is of type ${typeof value}`)
-    // A replacer makes `stringify` several times slower, so it looks only where something may be missing.
-    if (json.includes("{}")) JSON.stringify(value, refuseHidden)
-    return json
-  } catch (cause) {
-    throw invalid(`${what} cannot be written as JSON (${messageOf(cause)})`, cause)
-  }
-}
-
-const resultJsonOf = (name: string, result: unknown): string => {
-  const what = `the result of the step ${JSON.stringify(name)}`
-  const json = result === undefined ? "" : jsonOf(what, result)
-  if (Buffer.byteLength(json) <= MAX_RESULT_BYTES) return json
-  throw overLimit(
-    `${what} is larger than ${MAX_RESULT_BYTES} bytes; give only what later steps need`,
-    "stepResultBytes",
-    MAX_RESULT_BYTES
-  )
-}
-
-const parsed = (json: string): unknown => (json === "" ? undefined : JSON.parse(json))
+const invalid = (reason: string) => new InvalidRequestError({ reason })
 
 export const makeSteps = (whole: Part, run: Run) => {
   const { task } = whole
   const { journal, overseer } = run
   const names = new Set<string>()
   const changes = makeCondition()
+  let made = 0
   let running = 0
   let rowsBytes = 0
   /** An error that fails the item even if its function catches it, since the item would count as done otherwise. */
@@ -77,18 +37,23 @@ export const makeSteps = (whole: Part, run: Run) => {
     return Exit.fail(error)
   }
 
+  const until = (holds: () => boolean): Effect.Effect<void> => {
+    task.onRequestEnded = changes.notify
+    return changes.until(holds)
+  }
+
   /** The first run gets the same value as any later one. */
   const save = Effect.fnUntraced(function* (name: string, step: string, result: unknown) {
     const json = yield* Fx.catchAll(Effect.try({ try: () => resultJsonOf(name, result), catch: identity }), failItem)
     if (journal !== undefined && task.id !== undefined)
       yield* orHalt(task, overseer, journal.recordStep(task.id, step, json))
-    return parsed(json)
+    return resultOf(json)
   })
 
   const runNamed = Effect.fnUntraced(function* (name: string, code: StepCode) {
     const step = journal === undefined ? name : stepIdOf(name)
     const past = task.past.get(step)
-    if (typeof past === "object") return parsed(past.json)
+    if (typeof past === "object") return resultOf(past.json)
     if (overseer.isStopping()) return yield* awaitHalt(task)
 
     if (past !== undefined) {
@@ -98,7 +63,11 @@ export const makeSteps = (whole: Part, run: Run) => {
     }
 
     const part = new Part(task, overseer, step, whole)
-    const result = yield* save(name, step, yield* code.perform(part))
+    const given = yield* code.perform(part)
+    // A write that the step did not wait for, as with `add`, would be lost if the step were saved before it.
+    const writes = writesUnderWay(task).filter((write) => part.requests.has(write))
+    if (writes.length > 0) yield* until(() => !writes.some((write) => part.requests.has(write)))
+    const result = yield* save(name, step, given)
     part.finish()
     return result
   })
@@ -108,8 +77,9 @@ export const makeSteps = (whole: Part, run: Run) => {
     changes.notify()
   }
 
-  const step = (name: string, code: StepCode): Effect.Effect<unknown, unknown> =>
-    Effect.suspend(() => {
+  const step = (name: string, code: StepCode): Effect.Effect<unknown, unknown> => {
+    made++
+    return Effect.suspend(() => {
       if (typeof name !== "string") return failItem(invalid(check.invalid("a step's name", "a string", name).message))
       const shown = JSON.stringify(name)
       if (task.state !== "running") return Exit.fail(invalid(`the step ${shown} was begun after its item had ended`))
@@ -121,23 +91,18 @@ export const makeSteps = (whole: Part, run: Run) => {
         Effect.sync(() => countRunning(-1))
       )
     })
+  }
 
   const addRow = (row: unknown): void => {
     const current = itemStorage.getStore()
     if (run.options.output === undefined) throw invalid("emit needs the output option")
     if (task.state !== "running") throw invalid("emit was called after its item had ended")
-    if (current instanceof Part && current.whole === whole) {
+    if (current instanceof Part && current.isInStepOf(whole)) {
       throw invalid("emit was called inside a step, which a later run would skip; emit the step's result after it")
     }
-    const line = `${jsonOf("a row", row)}\n`
+    const line = lineOf(row)
     rowsBytes += Buffer.byteLength(line)
-    if (rowsBytes > MAX_ROWS_BYTES) {
-      throw overLimit(
-        `the rows of one item are larger than ${MAX_ROWS_BYTES} bytes; split it into several items`,
-        "rowsBytes",
-        MAX_ROWS_BYTES
-      )
-    }
+    checkRowsBytes(rowsBytes)
     task.rows ??= []
     task.rows.push(line)
   }
@@ -153,11 +118,11 @@ export const makeSteps = (whole: Part, run: Run) => {
 
   /** An item ends only after its steps and writes have, even those that its function did not wait for. */
   const conclude = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<unknown, unknown> => {
-    const isQuiet = () => running === 0 && !hasWriteUnderWay(task)
+    const isQuiet = () => running === 0 && writesUnderWay(task).length === 0
     const ending = () => (fatal === undefined || Exit.isFailure(exit) ? exit : Exit.fail(fatal.error))
-    if (isQuiet()) return ending()
-    task.onRequestEnded = changes.notify
-    return Effect.flatMap(changes.until(isQuiet), ending)
+    const end = () => (isQuiet() ? ending() : Effect.flatMap(until(isQuiet), ending))
+    // A step that has only just been forked has yet to begin.
+    return made > names.size ? Effect.flatMap(Fx.yieldNow, end) : end()
   }
 
   return { step, emit, conclude }

@@ -64,6 +64,9 @@ export interface Overseer {
 
 const STOPPED = "its item has been stopped, along with its batch"
 const ENDED = "its item has failed, so a later run could not know of this write"
+const STRAY =
+  "the step or item that started it has ended, so the journal cannot record it; await each write, and if a limiter " +
+  "such as p-queue calls your function, wrap that in AsyncResource.bind"
 
 export const halt = (task: Task, state: "halted" | "lost" = "halted"): void => {
   if (task.state !== "running") return
@@ -91,8 +94,8 @@ export const orHalt = (task: Task, overseer: Overseer, recording: Recording): Ef
     return haltAndWait(task)
   })
 
-export const hasWriteUnderWay = ({ requests }: Task): boolean =>
-  requests.some(({ request }) => isWrite(request, request.method))
+export const writesUnderWay = ({ requests }: Task): Array<ItemRequest> =>
+  requests.filter(({ request }) => isWrite(request, request.method))
 
 /** A step, or all that an item does outside its steps. The requests that are made in it belong to it. */
 export class Part implements Item {
@@ -100,14 +103,16 @@ export class Part implements Item {
   private openWrites = 0
   private hasCarriedOut = false
   private isFinished = false
+  /** Those of its task's requests that were made in it. */
+  readonly requests = new Set<ItemRequest>()
   readonly sinceFiberId: number
 
   constructor(
     readonly task: Task,
     private readonly overseer: Overseer,
     private readonly step: StepId,
-    /** A step's requests that outlast it belong to this. */
-    readonly whole?: Part
+    /** For a step, the rest of its item. */
+    private readonly whole?: Part
   ) {
     this.sinceFiberId = overseer.fiberId
   }
@@ -116,7 +121,9 @@ export class Part implements Item {
     const { task } = this
     if (task.state === "halted" || task.state === "lost") request.cancel(STOPPED)
     task.requests.push(request)
+    this.requests.add(request)
     return () => {
+      this.requests.delete(request)
       task.requests.splice(task.requests.indexOf(request), 1)
       task.onRequestEnded?.()
     }
@@ -126,11 +133,20 @@ export class Part implements Item {
     this.overseer.onChange(this.task, change)
   }
 
-  beforeWrite(onFate: (tell: (fate: Fate) => void) => void): Effect.Effect<void, string> {
-    if (this.isFinished && this.whole !== undefined) return this.whole.beforeWrite(onFate)
+  /** Whether it is a step of this item, or belongs to a batch that runs inside one. */
+  isInStepOf(whole: Part): boolean {
+    const { outer } = this.overseer
+    return this.whole === whole || (outer instanceof Part && outer.isInStepOf(whole))
+  }
+
+  beforeWrite(listen: (listener: (fate: Fate) => void) => void): Effect.Effect<void, string> {
     const { overseer, task } = this
     const { journal, outer } = overseer
-    const outerRecord = () => outer?.beforeWrite(onFate) ?? Effect.void
+    const outerRecord = () => outer?.beforeWrite(listen) ?? Effect.void
+    // Some limiters run each job in the context of an earlier one, so this write may be another item's.
+    const hasEnded = this.isFinished || task.state === "succeeded"
+    if (hasEnded && journal !== undefined && !overseer.isStopping()) return Exit.fail(STRAY)
+    if (this.isFinished && this.whole !== undefined) return this.whole.beforeWrite(listen)
     // No later run will make the requests of an item that is done.
     if (task.state === "succeeded" || (task.state === "failed" && journal === undefined)) return outerRecord()
     if (task.state !== "running") return Exit.fail(task.state === "failed" ? ENDED : STOPPED)
@@ -140,7 +156,7 @@ export class Part implements Item {
     if (isFirst && overseer.isStopping()) return awaitHalt(task)
 
     this.countWrites(1)
-    onFate((fate) => this.onFate(fate))
+    listen((fate) => this.onFate(fate))
     if (journal === undefined || task.id === undefined) return outerRecord()
 
     return Effect.flatMap(orHalt(task, overseer, journal.recordWrite(task.id, this.step)), () => {

@@ -1,5 +1,6 @@
 /** What `batch` takes and gives. */
 import type * as Effect from "effect/Effect"
+import type * as Option from "effect/Option"
 import type * as Stream from "effect/Stream"
 import type { Request } from "../../Request.js"
 import type { Response } from "../../Response.js"
@@ -86,8 +87,8 @@ export interface ForEachOptions<
   readonly output?: string | URL | undefined
 }
 
-/** What `reconcile` gives when the API does not have what a step writes. */
-export type NotFound = undefined | null | false
+/** What a step's `reconcile` gives: the step's result, or nothing if the API does not have what the step writes. */
+export type Found<A> = A | Option.Option<A> | undefined | null | false
 
 /** What the function of `RequestQueue.forEach` gets beside its item. */
 export interface Steps {
@@ -100,8 +101,8 @@ export interface Steps {
     effect: Effect.Effect<A, E, R>,
     options?: {
       readonly reconcile?:
-        | Effect.Effect<NoInfer<A> | NotFound, unknown, R2>
-        | (() => Effect.Effect<NoInfer<A> | NotFound, unknown, R2>)
+        | Effect.Effect<Found<NoInfer<A>>, unknown, R2>
+        | (() => Effect.Effect<Found<NoInfer<A>>, unknown, R2>)
         | undefined
     }
   ) => Effect.Effect<A, E | InDoubtError | StepError, R | R2>

@@ -4,11 +4,11 @@ import { type FileHandle, mkdir, open, stat } from "node:fs/promises"
 import { dirname } from "node:path"
 
 /** Opens a file to read and to write, and makes it and its folder if they are missing. */
-export const openRegularFile = async (path: string, mode: number): Promise<FileHandle> => {
+export const openRegularFile = async (path: string, mode: number, flags = 0): Promise<FileHandle> => {
   const existing = await stat(path).catch(() => undefined)
   if (existing !== undefined && !existing.isFile()) throw new Error("it is not a regular file")
   await mkdir(dirname(path), { recursive: true })
-  return open(path, constants.O_RDWR | constants.O_CREAT, mode)
+  return open(path, constants.O_RDWR | constants.O_CREAT | flags, mode)
 }
 
 /** A new file survives a power cut only once its folder is on the disk too. Windows cannot open a folder. */

@@ -6,7 +6,7 @@ import type { FileError } from "../../VolleyError.js"
 import { clearInterval, setInterval } from "../host/realTimers.js"
 import { type JournalFile, openFile } from "./file.js"
 import { encode } from "./format.js"
-import { type History, makeHistory, type OutputHistory, type RowsMark, V1_STATES } from "./history.js"
+import { type History, makeHistory, type OutputHistory, type RowsMark, type RowsPlan, V1_STATES } from "./history.js"
 import { digestOf, makeCounter } from "./identity.js"
 import { jsonOf } from "./itemJsonV1.js"
 import { type Claim, fileError, type ItemId, type Journal, type Past, type Scheme, WHOLE_ITEM } from "./journal.js"
@@ -22,7 +22,7 @@ const noPast: Past = new Map()
 export interface RowLog {
   readonly history: Readonly<OutputHistory>
   /** It resolves when the rows may be written. */
-  readonly beginRows: (from: number, to: number) => Promise<void>
+  readonly beginRows: (plan: RowsPlan) => Promise<void>
   readonly finishWithRows: (id: ItemId, mark: RowsMark) => void
 }
 
@@ -44,6 +44,7 @@ const makeAdopter = (history: History, file: JournalFile) => {
     const state = oldId === undefined ? V1_STATES.n : history.ofFormat1.get(oldId)
     if (oldId === undefined || state === V1_STATES.n || found !== undefined) return found
     const isDone = state === V1_STATES.d
+    // The old record is cleared, so that no later run adopts it again.
     file.append(Buffer.concat([encode(isDone ? "D" : "S", id, WHOLE_ITEM), encode("n", oldId, WHOLE_ITEM)]))
     return isDone ? "done" : new Map([[WHOLE_ITEM, "in doubt"]])
   }
@@ -88,7 +89,7 @@ const makeJournal = (path: string, history: History, file: JournalFile): Journal
     release: () => {},
     rows: {
       history: history.output,
-      beginRows: (from, to) => appendNeeded(encode("O", NO_ITEM, WHOLE_ITEM, JSON.stringify([from, to]))),
+      beginRows: (plan) => appendNeeded(encode("O", NO_ITEM, WHOLE_ITEM, JSON.stringify(plan))),
       finishWithRows: (id, mark) => {
         try {
           file.append(encode("D", id, WHOLE_ITEM, JSON.stringify(mark)))

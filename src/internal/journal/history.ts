@@ -6,12 +6,17 @@ import type { OnRecord } from "./scan.js"
 /** Where an item's rows end in the output, with the length and the checksum of their last bytes. */
 export type RowsMark = readonly [end: number, tailBytes: number, tailChecksum: number]
 
+/** Where a group of rows is about to lie in the output, with the checksum of its first line. */
+export type RowsPlan = readonly [from: number, to: number, firstLineChecksum?: number]
+
 export interface OutputHistory {
   /** That of the last item that is done. */
   lastRows: RowsMark | undefined
   /** Whatever lies between these two in the output belongs to items that are not done. */
   keptTo: number
   writtenTo: number
+  /** That of the line at `keptTo`, while no item of its group is done. */
+  firstLineChecksum: number | undefined
 }
 
 type StepRecord = Doubt | { readonly at: number; readonly bytes: number }
@@ -25,7 +30,7 @@ export const makeHistory = () => {
   const done = new ItemTable()
   const unfinished = new Map<string, Map<StepId, StepRecord>>()
   const ofFormat1 = new ItemTable()
-  const output: OutputHistory = { lastRows: undefined, keptTo: 0, writtenTo: 0 }
+  const output: OutputHistory = { lastRows: undefined, keptTo: 0, writtenTo: 0, firstLineChecksum: undefined }
   let hasFormat1 = false
 
   const setStep = (id: ItemId, step: StepId, record: StepRecord | undefined): void => {
@@ -45,12 +50,14 @@ export const makeHistory = () => {
     // The payload has passed its checksum, so it is what this module's writer gave.
     output.lastRows = JSON.parse(payload.toString()) as RowsMark
     output.keptTo = output.lastRows[0]
+    output.firstLineChecksum = undefined
   }
 
   const beginRows = (payload: Buffer): void => {
-    const [from, to] = JSON.parse(payload.toString()) as [number, number]
+    const [from, to, firstLineChecksum] = JSON.parse(payload.toString()) as RowsPlan
     output.keptTo = from
     output.writtenTo = to
+    output.firstLineChecksum = firstLineChecksum
   }
 
   const add: OnRecord = (head, payload, payloadAt) => {

@@ -29,7 +29,7 @@ export type Identify = (item: unknown) => Effect.Effect<ItemId, InvalidRequestEr
 
 const LOOK_EQUAL =
   "two items look equal, but hold something that cannot be read, such as a stream or private fields; " +
-  "tell them apart with the key option"
+  "give the later one a field that tells it apart, or use the key option from a job's start"
 
 const unreadable = (cause: unknown) => {
   const reason = `a journal knows an item by its JSON, and one has none (${messageOf(cause)}); use the key option`

@@ -91,5 +91,5 @@ export const otherScheme = (recorded: Scheme): Error =>
   new Error(
     recorded === "key"
       ? "its items were recorded by their keys, so give the same key option again"
-      : "its items were recorded without a key, so leave the key option out, or start a new journal"
+      : "its items were recorded without a key, so leave the key option out; a new journal would repeat their writes"
   )

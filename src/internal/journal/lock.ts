@@ -1,7 +1,7 @@
 /**
- * Lets one run at a time use a journal, though the last may have been killed.
+ * Lets one run at a time use a journal or its output, though the last may have been killed.
  *
- * A run puts a file with its process's name in a folder beside the journal, and then looks for others that are alive.
+ * A run puts a file with its process's name in a folder beside it, and then looks for others that are alive.
  * Of two that start together, one at least sees the other. If both do, both step back for a random time and try again.
  */
 import { hash, randomBytes, randomInt } from "node:crypto"
@@ -76,8 +76,8 @@ const clearOthers = async (folder: string, ownName: string, space: string) => {
 }
 
 /** Rejects if another run has it. */
-export const lock = async (journalPath: string, tries = MAX_TRIES): Promise<Lock> => {
-  const folder = `${journalPath}.lock`
+export const lock = async (path: string, tries = MAX_TRIES): Promise<Lock> => {
+  const folder = `${path}.lock`
   const space = await processSpace()
   const ownName = `${space}-${process.pid}-${processStart}-${randomBytes(4).toString("hex")}`
   const ownPath = join(folder, ownName)
@@ -103,5 +103,5 @@ export const lock = async (journalPath: string, tries = MAX_TRIES): Promise<Lock
   await release()
   if (tries === 1) throw new Error(`another run is using it: ${others.who}; if none is, remove ${folder}`)
   await new Promise((resolve) => setTimeout(resolve, randomInt(MAX_STEP_BACK_MILLIS)))
-  return lock(journalPath, tries - 1)
+  return lock(path, tries - 1)
 }

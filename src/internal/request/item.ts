@@ -23,8 +23,8 @@ export interface Item {
   readonly admit: (request: ItemRequest) => () => void
   /** Called whenever one of its requests leaves, or begins to wait for the origin. */
   readonly onChange: (change: "sent" | "held") => void
-  /** A write leaves only when this has succeeded. It fails with a reason. `onFate` gets what must be told its fate. */
-  readonly beforeWrite: (onFate: (tell: (fate: Fate) => void) => void) => Effect.Effect<void, string>
+  /** A write leaves only when this has succeeded. It fails with a reason. `listen` takes what must be told its fate. */
+  readonly beforeWrite: (listen: (listener: (fate: Fate) => void) => void) => Effect.Effect<void, string>
   /** Its requests ask whether a write was carried out, which a stored response cannot tell. */
   readonly bypassesCache?: boolean
   /** A fiber that is older than this one was not started by the item, though it may have been woken by it. */
