@@ -12,7 +12,7 @@ import { keyPart, prefixOf, sourceOf } from "./internal/redis/options.js"
 import type { Client } from "./RedisCache.js"
 import type { FileError, InvalidRequestError } from "./VolleyError.js"
 
-/** What `make` gives, for the `journal` option of `batch` and `forEach`. Any number of runs may use one at a time. */
+/** What `make` gives, for the `journal` option of `batch` and `forEach`. Any number of runs may use it side by side. */
 export type RedisJournal = SharedJournal
 
 /** What `make` and `remove` take. Give either `url` or `client`. */
@@ -75,10 +75,10 @@ export const make = (options: Options): RedisJournal => {
   let hasCheckedServer = false
   return {
     [JournalTypeId]: JournalTypeId,
-    open: (scheme) =>
+    open: (scheme, graceMillis) =>
       Effect.gen(function* () {
         const session = yield* connect(options, "use the journal")
-        const journal = yield* openRedisJournal(session, scheme)
+        const journal = yield* openRedisJournal(session, scheme, graceMillis)
         if (hasCheckedServer) return journal
         hasCheckedServer = true
         const warning = yield* Effect.promise(() => warningOf(session))

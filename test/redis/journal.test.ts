@@ -41,12 +41,12 @@ const startHolding = ({ forEach }, item, journal, rest = () => {}) =>
     return { goOn: goOn.open, stop: () => stop.abort(), ended: wait(ended) }
   })
 
-/** Makes the lease of the only run end long ago. */
-const endLease = (redis) =>
+/** Makes the lease of the only run end long ago, and by default its respite too. */
+const endLease = (redis, mark = " late") =>
   Effect.gen(function* () {
     const [run] = yield* redis.command("HKEYS", `${STEM}:runs`)
     const entry = yield* redis.command("HGET", `${STEM}:runs`, run)
-    yield* redis.command("HSET", `${STEM}:runs`, run, entry.replace(/^\d+/, "1"))
+    yield* redis.command("HSET", `${STEM}:runs`, run, entry.replace(/^\d+ (\d+)/, `1 $1${mark}`))
   })
 
 describe.skipIf(!hasRedis)("runs on one journal", () => {
@@ -110,6 +110,79 @@ describe.skipIf(!hasRedis)("runs on one journal", () => {
       const beside = yield* wait(forEach(["bad", "good"], first.goOn, { journal }))
       expect([(yield* first.ended).ending, beside.ending]).toEqual([summary(0, 1, 0), summary(1, 0, 1)])
       expect((yield* wait(forEach(["bad"], () => {}, { journal }))).ending).toEqual(summary(1, 0, 0))
+    })
+  )
+
+  it.scopedLive("an item whose failure could not be reported is tried by one beside it", () =>
+    Effect.gen(function* () {
+      const { forEach, journal } = yield* setUp()
+      const [started, goOn] = [latch(), latch()]
+      const failing = async () => {
+        started.open()
+        await goOn.opened
+        throw new Error("bad")
+      }
+      const first = forEach(["bad"], failing, { journal, onError: (error) => Promise.reject(error) })
+      yield* wait(started.opened)
+      const beside = yield* wait(forEach(["bad", "good"], goOn.open, { journal }))
+      expect([(yield* wait(first)).ending.message, beside.ending]).toEqual(["bad", summary(2, 0, 0)])
+    })
+  )
+
+  it.scopedLive("a later one does not take scattered failures for a row", () =>
+    Effect.gen(function* () {
+      const { forEach, journal } = yield* setUp()
+      const job = (item) => item % 4 === 0 && Promise.reject(new Error("bad"))
+      const options = { journal, concurrency: 1, maxConsecutiveFailures: 2 }
+      yield* wait(forEach(range(12), job, options))
+      expect((yield* wait(forEach(range(14), job, options))).ending).toEqual(summary(1, 4, 9))
+    })
+  )
+
+  it.scopedLive("one whose input stays open takes over too", () =>
+    Effect.gen(function* () {
+      const worker = yield* setUp({ lease: "1 hour" })
+      const first = yield* startHolding(worker, 1, worker.journal)
+      const end = latch()
+      async function* items() {
+        yield* [1, 2]
+        await end.opened
+      }
+      const job = (item) => (item === 2 ? first.stop() : end.open())
+      expect((yield* wait(worker.forEach(items(), job, { journal: worker.journal }))).ending).toEqual(summary(2, 0, 0))
+    })
+  )
+
+  it.scopedLive("a lease that has only just been found over can still be renewed", () =>
+    Effect.gen(function* () {
+      const worker = yield* setUp({ lease: "1 hour" })
+      const first = yield* startHolding(worker, 1, worker.journal, worker.twoSteps)
+      yield* endLease(worker.redis, "")
+      const second = yield* wait(worker.forEach([1, 2], first.goOn, { journal: worker.journal }))
+      expect([(yield* first.ended).ending, second.ending]).toEqual([summary(1, 0, 0), summary(1, 0, 1)])
+    })
+  )
+
+  it.scopedLive("one that finishes an item after losing it settles the doubt", () =>
+    Effect.gen(function* () {
+      const answer = latch()
+      const { batch, journal, redis, writes } = yield* setUp({ onWrite: () => answer.opened, lease: "1 hour" })
+      const first = batch([1], { journal })
+      yield* eventually(() => expect(writes).toHaveLength(1))
+      yield* endLease(redis)
+      expect((yield* wait(batch([1], { journal }))).errors).toEqual({ 1: "InDoubtError" })
+      answer.open()
+      yield* wait(first)
+      expect((yield* wait(batch([1], { journal, resendInDoubt: true }))).ending).toEqual(summary(0, 0, 1))
+    })
+  )
+
+  it.scopedLive("one inside an item of another is refused", () =>
+    Effect.gen(function* () {
+      const { forEach, journal } = yield* setUp()
+      let inner
+      yield* wait(forEach([1], async () => (inner = await forEach([1], () => {}, { journal })), { journal }))
+      expect(inner.ending.message).toContain("cannot use that item's journal")
     })
   )
 

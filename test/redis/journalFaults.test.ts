@@ -112,6 +112,31 @@ describe.skipIf(!hasRedis)("a run fails, sends no more and loses nothing, when R
 })
 
 describe.skipIf(!hasRedis)("on a bad connection", () => {
+  it.scopedLive("a renewal that has failed does not fail the run later", () =>
+    Effect.gen(function* () {
+      const redis = yield* startDurableRedis()
+      const refused = latch()
+      const proxy = yield* intercept(redis, "renew", ({ client }) => {
+        client.write("-NOPERM not just now\r\n")
+        refused.open()
+      })
+      const { forEach, twoSteps } = yield* openWorker(yield* startLedger())
+      const job = (...args) => refused.opened.then(() => twoSteps(...args))
+      const { ending } = yield* wait(forEach([1], job, { journal: journalAt(proxy, { lease: "2 seconds" }) }))
+      expect(ending).toEqual(summary(1, 0, 0))
+    })
+  )
+
+  it.scopedLive("a run that is stopped does not wait for Redis beyond its grace", () =>
+    Effect.gen(function* () {
+      const proxy = yield* intercept(yield* startDurableRedis(), "close", () => {})
+      const { forEach } = yield* openWorker(yield* startLedger(), { shutdownGrace: 100 })
+      const stop = new AbortController()
+      const options = { journal: journalAt(proxy, { timeout: "1 hour" }), signal: stop.signal }
+      expect((yield* wait(forEach([1], () => stop.abort("enough"), options))).ending).toBe("enough")
+    })
+  )
+
   it.scopedLive.each(["claim", "record", "finish"])("a %s whose reply is lost is repeated", (word) =>
     Effect.gen(function* () {
       const redis = yield* startDurableRedis()

@@ -20,8 +20,7 @@ const MAX_LINED_UP_BYTES = 32 * 1024 * 1024
 /** `batch` cannot tell how many of its items the waiting room will start, so it claims this many at a time. */
 const BATCH_CLAIMS = 16
 
-/** The items that other runs hold are looked at again when there are this many more of them, and at the end. */
-const TAKEN_ITEMS_STEP = 1024
+/** The items that other runs hold are looked at again this often. At the end of the input it starts with the least. */
 const MIN_POLL_MILLIS = 25
 const MAX_POLL_MILLIS = 1000
 
@@ -39,7 +38,6 @@ export const makeClaimer = (run: Run, journal: LeasingJournal, admit: Admit, pau
   /** An item leaves it only once it has been admitted, or put among the taken. */
   const line: Array<Candidate & { readonly bytes: number }> = []
   let lineBytes = 0
-  let revisitAt = TAKEN_ITEMS_STEP
   /** How many items the last round trip got through, which is about how many the next one will. */
   let lastAnswered = 0
 
@@ -61,6 +59,7 @@ export const makeClaimer = (run: Run, journal: LeasingJournal, admit: Admit, pau
     yield* until(() => line.length > 0)
     yield* pause()
     const most = Math.min(run.freePlaces() ?? BATCH_CLAIMS, MAX_LINED_UP)
+    // Most items turn out to be done or taken, so it asks about more than it can claim.
     const asked = line.slice(0, Math.min(2 * Math.max(most, lastAnswered), MAX_LINED_UP))
     const ids = asked.map(({ id }) => id)
     const claims = yield* Fx.catchAll(journal.claimSome(ids, most), (error) => {
@@ -73,6 +72,7 @@ export const makeClaimer = (run: Run, journal: LeasingJournal, admit: Admit, pau
       if (claim === undefined) break
       if (typeof claim === "object") yield* pause()
       if (claim === "taken") taken.push({ item, id })
+      else if (claim === "failed") run.skip(claim)
       else yield* admit(item, id, claim)
       lineBytes -= bytes
     }
@@ -85,11 +85,7 @@ export const makeClaimer = (run: Run, journal: LeasingJournal, admit: Admit, pau
     while (true) yield* claimNext
   })
 
-  const revisitMidway = Effect.gen(function* () {
-    revisit()
-    yield* until(() => line.length === 0)
-    revisitAt = taken.length + TAKEN_ITEMS_STEP
-  })
+  const revisitAll = Fx.forever(Effect.map(realSleep(MAX_POLL_MILLIS), revisit))
 
   /** Waits until the line is empty and this run's own items have been handled. */
   const drain = until(() => line.length === 0 && readAhead.isEmpty())
@@ -98,8 +94,7 @@ export const makeClaimer = (run: Run, journal: LeasingJournal, admit: Admit, pau
     /** For the reader, with each item. */
     claim: (item: unknown, id: ItemId): Effect.Effect<void, unknown> => {
       lineUp({ item, id })
-      if (taken.length < revisitAt) return isFull() ? until(() => !isFull()) : Exit.void
-      return revisitMidway
+      return isFull() ? until(() => !isFull()) : Exit.void
     },
     drain,
     /** For the reader, after the last item. It ends when no run holds any item. */
@@ -112,7 +107,9 @@ export const makeClaimer = (run: Run, journal: LeasingJournal, admit: Admit, pau
       }
     }),
     /** It runs beside the reader, and ends only if the user's code for an item fails. */
-    loop: Fx.catchCause(claimAll, (cause) => Effect.andThen(until(readAhead.isEmpty), Exit.failCause(cause)))
+    loop: Fx.catchCause(Effect.raceFirst(claimAll, revisitAll), (cause) =>
+      Effect.andThen(until(readAhead.isEmpty), Exit.failCause(cause))
+    )
   }
 }
 

@@ -20,7 +20,7 @@ import { WHOLE_BATCH } from "../description/types.js"
 import * as Fx from "../effect/index.js"
 import type { RowLog } from "../journal/fileJournal.js"
 import type { Journal } from "../journal/journal.js"
-import { itemLocal, itemOf } from "../request/item.js"
+import { type Item, itemLocal, itemOf } from "../request/item.js"
 import type { Service } from "../service/types.js"
 import { type Handler, type Handling, makeHandler } from "./handler.js"
 import { type BatchHost, unknownHost } from "./host.js"
@@ -28,7 +28,7 @@ import type { Checked } from "./options.js"
 import { readItems } from "./reader.js"
 import { makeRun, type Run } from "./run.js"
 import { openSource } from "./source.js"
-import type { Part, Task } from "./task.js"
+import { Part, type Task } from "./task.js"
 import type { BatchSummary } from "./types.js"
 
 /** A batch that is stopping gives up on its callbacks after this many in a row have outlasted the grace. */
@@ -51,12 +51,19 @@ export interface Work {
 
 type Opened = Journal & { readonly rows?: RowLog; readonly flush?: Effect.Effect<void, FileError> }
 
-const openJournal = ({ journal, key }: Checked) =>
+const openJournal = ({ journal, key }: Checked, outer: Item | undefined, graceMillis: number) =>
   Effect.gen(function* () {
+    if (journal === undefined) return undefined
     const scheme = key === undefined ? "content" : "key"
-    if (typeof journal !== "string") return journal && (yield* journal.open(scheme))
-    const { openFileJournal } = yield* Effect.promise(() => import("../journal/fileJournal.js"))
-    return yield* openFileJournal(journal, scheme)
+    if (typeof journal === "string") {
+      const { openFileJournal } = yield* Effect.promise(() => import("../journal/fileJournal.js"))
+      return yield* openFileJournal(journal, scheme)
+    }
+    const opened = yield* journal.open(scheme, Math.max(graceMillis, MIN_INTERRUPT_MILLIS))
+    // The inner run could wait for ever for the item that it runs in, or take its own items for those of the outer.
+    const isNested = opened.isShared && outer instanceof Part && outer.isUnder(opened.name)
+    if (!isNested) return opened
+    return yield* new InvalidRequestError({ reason: "a batch inside an item cannot use that item's journal" })
   })
 
 const openOutput = (path: string, journal: Opened | undefined, run: Run) =>
@@ -143,7 +150,7 @@ const runWork = (queue: Service, items: unknown, workOf: () => Work, fiber: Fx.F
     const work = yield* check.checked(workOf)
     const { concurrency, onResponse, options } = work
     const stopOnQueueClose = yield* joinQueue(host)
-    const journal: Opened | undefined = yield* openJournal(options)
+    const journal: Opened | undefined = yield* openJournal(options, outer, host.graceMillis)
 
     const timers = makeTimers(yield* Effect.clockWith(Effect.succeed), yield* makeFork)
     yield* Effect.addFinalizer(() => Effect.sync(timers.close))

@@ -36,7 +36,7 @@ export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handli
   const { context, journal, options } = run
   const { maxConsecutiveFailures, onError, onProgress } = options
   let failuresInARow = 0
-  let skippedBeforeFailure = 0
+  let doneBeforeFailure = 0
   let hasReportFailed = false
   let isBusy = false
 
@@ -55,10 +55,10 @@ export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handli
     if (id !== undefined) journal?.release(id, hasFailed)
   }
 
-  /** A skipped item ends a row too. Otherwise a second run would stop at the scattered failures of the first. */
-  const countFailure = ({ skippedBefore }: Task): void => {
-    if (skippedBefore > skippedBeforeFailure) failuresInARow = 0
-    skippedBeforeFailure = Math.max(skippedBeforeFailure, skippedBefore)
+  /** An item that was found done ends a row too. Otherwise a second run would stop at the scattered failures of the first. */
+  const countFailure = ({ doneBefore }: Task): void => {
+    if (doneBefore > doneBeforeFailure) failuresInARow = 0
+    doneBeforeFailure = Math.max(doneBeforeFailure, doneBefore)
     failuresInARow++
     run.counts.failed++
   }
@@ -66,9 +66,10 @@ export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handli
   const handleFailure = Effect.fnUntraced(function* (task: Task, cause: Cause.Cause<unknown>) {
     const error = errorOfTask(run, task, cause)
     countFailure(task)
-    release(task, true)
     if (onError === undefined) yield* Effect.logError(`An item of a batch failed: ${describe(run, task, error)}`)
     else yield* callNow(context, () => onError(error, task.item))
+    // Other runs leave the item alone from now on, so its failure must have been reported first.
+    release(task, true)
 
     if (failuresInARow < maxConsecutiveFailures) return
     const reason = `the batch has stopped, since ${failuresInARow} items in a row have failed; the last: ${describe(run, task, error)}`

@@ -60,6 +60,7 @@ export const makeRun = (given: Given) => {
   const changes = makeCondition()
   let started = 0
   let handled = 0
+  let foundDone = 0
   let stoppedBy: Cause.Cause<unknown> | undefined
   let hasLostJournal = false
 
@@ -94,8 +95,7 @@ export const makeRun = (given: Given) => {
 
   const remember = (task: Task): void => {
     readAhead.add(task)
-    // The items that a shared journal skips may be those that another run has just failed.
-    if (journal?.isShared !== true) task.skippedBefore = counts.skipped
+    task.doneBefore = foundDone
   }
 
   /** Lets go of all that a task holds. */
@@ -186,7 +186,9 @@ export const makeRun = (given: Given) => {
     changes.notify()
   }
 
-  const skip = (): void => {
+  /** "failed" is for an item that a run beside this one has failed. */
+  const skip = (as: "done" | "failed"): void => {
+    if (as === "done") foundDone++
     counts.skipped++
     progress.noteChange()
   }

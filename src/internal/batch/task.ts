@@ -13,8 +13,8 @@ export interface Task {
   /** Undefined if it has no record in a journal. */
   readonly id: ItemId | undefined
   past: Past
-  /** How many items had been skipped when it was read. */
-  skippedBefore: number
+  /** How many items had been found done when it was read. */
+  doneBefore: number
   /** These are for `batch`: the request as the user's function made it, its size, and its place in the waiting room. */
   request: Request.Any | undefined
   bytes: number
@@ -36,7 +36,7 @@ export const makeTask = (item: unknown, id: ItemId | undefined, past: Past): Tas
   item,
   id,
   past,
-  skippedBefore: 0,
+  doneBefore: 0,
   request: undefined,
   bytes: 0,
   guest: undefined,
@@ -137,6 +137,14 @@ export class Part implements Item {
   isInStepOf(whole: Part): boolean {
     const { outer } = this.overseer
     return this.whole === whole || (outer instanceof Part && outer.isInStepOf(whole))
+  }
+
+  /** Whether it belongs to a running item of this shared journal, directly or through the batches around it. */
+  isUnder(journalName: string): boolean {
+    const { journal, outer } = this.overseer
+    if (this.task.state !== "running") return false
+    const isOwn = journal?.isShared === true && journal.name === journalName
+    return isOwn || (outer instanceof Part && outer.isUnder(journalName))
   }
 
   beforeWrite(listen: (listener: (fate: Fate) => void) => void): Effect.Effect<void, string> {

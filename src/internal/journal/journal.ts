@@ -27,8 +27,8 @@ export type Past = ReadonlyMap<StepId, Doubt | { readonly json: string }>
 
 export type Claim = Past | "done"
 
-/** "taken" is for an item that a run beside this one is working on. One that such a run has failed counts as "done". */
-export type SharedClaim = Claim | "taken"
+/** "taken" is for an item that a run beside this one is working on, and "failed" for one whose failure it has reported. */
+export type SharedClaim = Claim | "taken" | "failed"
 
 /** Whether items are known by their keys or by their content. A journal has one or the other. */
 export type Scheme = "key" | "content"
@@ -60,6 +60,7 @@ export interface ExclusiveJournal extends Records {
 /** A journal whose items other runs work on at the same time. */
 export interface LeasingJournal extends Records {
   readonly isShared: true
+  readonly name: string
   /** Answers for the items in their order, and stops once `most` of them have become this run's own. */
   readonly claimSome: (ids: ReadonlyArray<ItemId>, most: number) => Effect.Effect<ReadonlyArray<SharedClaim>, FileError>
   /** It ends when every record so far has been made, and fails if one could not be. */
@@ -74,7 +75,10 @@ export const JournalTypeId: unique symbol = Symbol.for("effect-volley/Journal")
 export interface SharedJournal {
   readonly [JournalTypeId]: typeof JournalTypeId
   /** @internal */
-  readonly open: (scheme: Scheme) => Effect.Effect<Journal, FileError | InvalidRequestError, Scope.Scope>
+  readonly open: (
+    scheme: Scheme,
+    graceMillis: number
+  ) => Effect.Effect<Journal, FileError | InvalidRequestError, Scope.Scope>
 }
 
 /** `what` is what could not be done, up to the path. */

@@ -49,8 +49,12 @@ const pastOf = (steps: ReadonlyArray<unknown>): Past =>
 /** Reads what "claim" gives for one item. */
 export const claimOf = (reply: unknown): SharedClaim => {
   if (Array.isArray(reply)) return pastOf(reply)
-  return reply === 1 ? "done" : "taken"
+  const word = String(reply)
+  return word === "done" || word === "failed" ? word : "taken"
 }
+
+/** A live run that Redis itself has kept from renewing its lease does so within this time of its return. */
+const MAX_RESPITE_MILLIS = 3000
 
 const PRELUDE = `
 local meta, runs, owners, steps, done = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
@@ -81,12 +85,13 @@ return {format, scheme, redis.call('HINCRBY', meta, 'runs', 1)}`)
 export const apply = script(`${PRELUDE}
 local run, runNumber, leaseMillis = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3])
 local call, needed = tonumber(ARGV[4]), tonumber(ARGV[5])
-local expiry, lastCall = string.match(redis.call('HGET', runs, run) or '', '^(%d+) (%d+)$')
+local expiry, lastCall = string.match(redis.call('HGET', runs, run) or '', '^(%d+) (%d+)')
+expiry = tonumber(expiry)
 if not lastCall or tonumber(lastCall) < needed then return 0 end
 if tonumber(lastCall) > call then return redis.error_reply('ERR a later call has overtaken this one') end
 
 local function saveRun()
-  redis.call('HSET', runs, run, string.format('%.0f %.0f', tonumber(expiry), call))
+  redis.call('HSET', runs, run, string.format('%.0f %.0f', expiry, call))
 end
 
 local function renew()
@@ -108,14 +113,25 @@ local function pastOf(item)
   return past
 end
 
+-- A lease may have run out only because Redis was away, so the first run to notice gives it a short respite.
+local function holdsLease(owner)
+  local entry = redis.call('HGET', runs, owner)
+  if not entry then return false end
+  if isLive(entry) then return true end
+  if string.find(entry, 'late') then return false end
+  local respite = math.min(leaseMillis / 5, ${MAX_RESPITE_MILLIS})
+  redis.call('HSET', runs, owner, string.format('%.0f %s late', now + respite, string.match(entry, ' (%d+)')))
+  return true
+end
+
 local liveRuns = {}
 
 local function claimOne(item, owner)
   if owner and owner ~= run then
     local failedAmong = string.match(owner, '^failed (%d+)$')
-    if failedAmong and runNumber <= tonumber(failedAmong) then return 1 end
-    liveRuns[owner] = liveRuns[owner] or isLive(redis.call('HGET', runs, owner))
-    if liveRuns[owner] then return 0 end
+    if failedAmong and runNumber <= tonumber(failedAmong) then return 'failed' end
+    liveRuns[owner] = liveRuns[owner] or holdsLease(owner)
+    if liveRuns[owner] then return 'taken' end
   end
   renew()
   redis.call('HSET', owners, item, run)
@@ -129,7 +145,7 @@ local function claim(list, most)
   local areDone = redis.call('SMISMEMBER', done, unpack(items))
   local theirOwners = redis.call('HMGET', owners, unpack(items))
   for at, item in ipairs(items) do
-    claims[at] = areDone[at] == 1 and 1 or claimOne(item, theirOwners[at])
+    claims[at] = areDone[at] == 1 and 'done' or claimOne(item, theirOwners[at])
     if type(claims[at]) == 'table' then most = most - 1 end
     if most <= 0 then break end
   end
@@ -164,14 +180,24 @@ end
 local function carryOut(kind, item, step, value)
   if kind == 'claim' then return claim(item, tonumber(value)) end
   if kind == 'close' then return redis.call('HDEL', runs, run) end
-  if kind ~= 'renew' and redis.call('HGET', owners, item) ~= run then return 0 end
-  renew()
-  if kind ~= 'renew' then onItem[kind](item, step, value) end
-  return 1
+  if kind == 'renew' then
+    renew()
+    return 1
+  end
+  if redis.call('HGET', owners, item) == run then
+    renew()
+    onItem[kind](item, step, value)
+    return 1
+  end
+  -- What a run has brought about stays true when it has lost the item, and keeps others from repeating it.
+  local isFact = kind == 'finish' or value == 'C'
+  if isFact and redis.call('SMISMEMBER', done, item)[1] == 0 then onItem[kind](item, step, value) end
+  return 0
 end
 
 -- A full Redis refuses a script only at its first write, and a run must be able to leave one.
-if ARGV[6] ~= 'close' then saveRun() end
+local firstKind = ARGV[6]
+if firstKind ~= 'close' then saveRun() end
 local replies = {}
 for at = 6, #ARGV, 4 do replies[#replies + 1] = carryOut(ARGV[at], ARGV[at + 1], ARGV[at + 2], ARGV[at + 3]) end
 return replies`)

@@ -13,7 +13,8 @@ const MAX_OPERATIONS = 512
 const MAX_CHARACTERS = 1024 * 1024
 
 const LOST_RECORDS =
-  "Redis has lost records of this run, so another run may repeat their writes; see docs/scaling.md for the settings that prevent it"
+  "it was removed, or Redis has lost records of this run, so another run may repeat their writes; " +
+  "see docs/scaling.md for the settings that prevent a loss"
 
 interface Waiting {
   readonly operation: Operation

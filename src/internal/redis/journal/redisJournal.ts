@@ -4,6 +4,7 @@ import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import { randomUUID } from "node:crypto"
 import type { FileError } from "../../../VolleyError.js"
+import { atMost } from "../../concurrency/realTime.js"
 import { clearInterval, setInterval } from "../../host/realTimers.js"
 import {
   type ItemId,
@@ -33,7 +34,7 @@ const enter = async ({ awaitReplicas, keys, link, persist, settings }: Session, 
   return Number(number)
 }
 
-const makeJournal = ({ attempt }: Session, send: (operation: Layout.Operation) => Promise<unknown>) => {
+const makeJournal = ({ attempt, stem }: Session, send: (operation: Layout.Operation) => Promise<unknown>) => {
   /** The items that this run has claimed, and has neither let go nor lost. */
   const held = new Set<string>()
   /** The latest operation that nothing waits for. */
@@ -76,6 +77,7 @@ const makeJournal = ({ attempt }: Session, send: (operation: Layout.Operation) =
 
   const journal: LeasingJournal = {
     isShared: true,
+    name: stem,
     claimSome: (ids, most) => unlessFailed(() => claimSome(ids, most)),
     recordWrite: (id, step) =>
       ifStillHeld(
@@ -97,9 +99,10 @@ const makeJournal = ({ attempt }: Session, send: (operation: Layout.Operation) =
     })
   }
 
-  // A failover can lose the record that an item was let go. If idle runs kept their leases, two could wait for each other.
+  /** A renewal that fails loses nothing. Whatever needs Redis next finds out whether it is back. */
   const renew = (): void => {
-    if (held.size > 0) post({ kind: "renew" })
+    // An idle run lets its lease run out. A failover can lose the record that it let an item go, and others would wait.
+    if (held.size > 0) send({ kind: "renew" }).catch(() => {})
   }
 
   return { journal, renew }
@@ -108,7 +111,8 @@ const makeJournal = ({ attempt }: Session, send: (operation: Layout.Operation) =
 /** When the scope closes, other runs can take this one's unfinished items at once. */
 export const openRedisJournal = (
   session: Session,
-  scheme: Scheme
+  scheme: Scheme,
+  graceMillis: number
 ): Effect.Effect<LeasingJournal, FileError, Scope.Scope> =>
   Effect.gen(function* () {
     const id = randomUUID()
@@ -120,7 +124,8 @@ export const openRedisJournal = (
     yield* Effect.addFinalizer(() => {
       clearInterval(renewal)
       // A lease that cannot be given up runs out by itself.
-      return Effect.promise(() => send({ kind: "close" }).catch(() => {}))
+      const closing = Effect.promise(() => send({ kind: "close" }).catch(() => {}))
+      return atMost(closing, graceMillis)
     })
     return journal
   })

@@ -52,12 +52,14 @@ export const openSession = (
 
     const persist = async <A>(call: () => Promise<A>): Promise<A> => {
       while (true) {
+        const calledAt = performance.now()
         try {
           const result = await call()
           failingSince = undefined
           return result
         } catch (cause) {
-          failingSince ??= performance.now()
+          // The wait for the first reply counts too, but not a time in which this process was frozen.
+          failingSince ??= Math.max(calledAt, performance.now() - replyMillis)
           const isOver = isClosed || isRefusal(cause) || performance.now() - failingSince >= settings.timeoutMillis
           if (isOver) throw new Error(explain(cause, `the keys ~${prefix}:journal:*`), { cause })
         }
