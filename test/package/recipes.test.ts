@@ -42,12 +42,13 @@ describe("the import", () => {
   }
 
   const ann = '{"id":"18446744073709551615","email":"ann@a.test","note":"Zoë’s 5 €; paid"}'
-  const bob = '{"id":"007","email":"bob@a.test","note":"1,5"}'
+  const bob = '{"id":"007","email":"bob@a.test","note":"1,5 €"}'
   const lines = `${ann}\r\n\r\n${bob}`
 
   it.scopedLive.each([
     ["marked.ndjson", `\uFEFF${lines}`],
     ["windows.ndjson", iconv.encode(lines, "windows-1252")],
+    ["mixed.ndjson", Buffer.concat([Buffer.from(`${ann}\n`), iconv.encode(bob, "windows-1252")])],
     ["powershell.ndjson", iconv.encode(lines, "utf-16le", { addBOM: true })]
   ])("reads %s", ([name, content]) =>
     Effect.gen(function* () {
@@ -156,6 +157,22 @@ describe("the migration", () => {
     })
   )
 
+  it.scopedLive("finds the delimiter past a comma in a column's name, and keeps an accent in the last byte", () =>
+    Effect.gen(function* () {
+      const { created, migrate } = yield* setUp()
+      yield* migrate(iconv.encode("Name, first;Email;Note\r\nAnn;a@a.test;café", "windows-1252"))
+      expect(created.at(-1)).toBe('/customers/a/notes {"note":"café"}')
+    })
+  )
+
+  it.scopedLive("ends at a quote that would swallow rows", () =>
+    Effect.gen(function* () {
+      const { migrate } = yield* setUp()
+      const { code, stderr, stdout } = yield* migrate('email,note\na@a.test,"Bob" Smith\nb@a.test,2\n')
+      expect([code, stdout, stderr]).toEqual([1, "", expect.stringContaining("line 2")])
+    })
+  )
+
   it.scopedLive("refuses a file that has a title above its header", () =>
     Effect.gen(function* () {
       const { created, migrate } = yield* setUp()
@@ -186,13 +203,24 @@ it.scopedLive("the export has each issue once, though a second page failed at fi
   })
 )
 
+it.scopedLive("the export keeps the digits of a long id", () =>
+  Effect.gen(function* () {
+    const origin = yield* serve((_, response) => response.end('[{"id":"a","n":1234567890123456789,"m":1.5}]'))
+    const folder = yield* temporaryFolder
+    yield* runRecipe("Export a paged API", origin, folder)
+    expect(rowsIn(folder, "issues.ndjson")[0].issue).toEqual({ id: "a", n: "1234567890123456789", m: 1.5 })
+  })
+)
+
 it.scopedLive("the downloader keeps files of one name apart, and goes on past a line that is no URL", () =>
   Effect.gen(function* () {
     const origin = yield* serve(({ path }, response) => response.end(path))
     const folder = yield* temporaryFolder
-    writeFileSync(join(folder, "urls.txt"), `\uFEFF${origin.url}/a/x.txt\r\n\r\nnonsense\r\n${origin.url}/b/x.txt`)
-    const { stderr, stdout } = yield* runRecipe("Download many files", origin, folder)
-    expect([stdout, stderr]).toEqual([
+    const list = `\uFEFF${origin.url}/a/x.txt\r\n\r\nnonsense\r\n${origin.url}/b/x.txt`
+    writeFileSync(join(folder, "urls.txt"), list, "utf16le")
+    const { code, stderr, stdout } = yield* runRecipe("Download many files", origin, folder)
+    expect([code, stdout, stderr]).toEqual([
+      1,
       expect.stringContaining("succeeded: 2, failed: 1"),
       expect.stringMatching(/^nonsense: /)
     ])

@@ -44,6 +44,22 @@ describe("a scroll", () => {
     })
   )
 
+  const blob = new Blob(["s"])
+  const form = new FormData()
+  form.set("id", "s")
+
+  it.scoped.each([
+    ["a Blob", () => ({ method: "POST", idempotent: true, body: blob })],
+    ["a form", () => ({ method: "POST", idempotent: true, body: form })],
+    ["a new request id each time", () => ({ headers: { "x-request-id": crypto.randomUUID() } })]
+  ])("is known as one though it has %s", ([, optionsOf]) =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({ "*": [...pages("1", "2"), { fail: "reset" }, ...pages("end")] }, { retry })
+      const again = ({ value }) => value !== "end" && get("/", optionsOf())
+      expect(yield* read(queue, get("/", optionsOf()), { next: again })).toEqual(["1", "2", "NetworkError"])
+    })
+  )
+
   it.scoped("shares no repeated request with another caller", () =>
     Effect.gen(function* () {
       const { queue, sent } = yield* scripted({ "*": pages("1", "2", "end", "end") })
@@ -68,6 +84,7 @@ describe("a next link", () => {
     ["/l?api_key=a%2Fb&state=open", {}, "/l?p=2", `${A}/l?api_key=a%2Fb&p=2`],
     ["/l", { urlParams: { client_id: "c", client_secret: "s" } }, "?p=2", `${A}/l?client_id=c&client_secret=s&p=2`],
     ["/l", { urlParams: { k: Redacted.make("s"), q: "x" } }, "?p=2", `${A}/l?k=s&p=2`],
+    ["/l?page_access_token=s&signature_status=ok", {}, "?p=2", `${A}/l?page_access_token=s&signature_status=ok&p=2`],
     ["/l?listed=s", {}, "?p=2", `${A}/l?listed=s&p=2`],
     ["/l?token=old", {}, "?p=2&token=new", `${A}/l?p=2&token=new`],
     ["/l?page_token=1&$deltatoken=d&sort_key=id", {}, "?p=2", `${A}/l?p=2`],

@@ -23,6 +23,18 @@ it.scoped("callers get their own responses, from the network, a merge and the ca
   })
 )
 
+it.scoped.each([
+  ["x-viewer", ["ann", "bob"]],
+  ["x-request-id", ["ann", "ann"]]
+])("they keep callers apart whatever their name, unless it names one request: %s", ([name, expected]) =>
+  Effect.gen(function* () {
+    const given = ["ann", "bob"]
+    const script = { "*": ({ headers }) => cached(headers[name]) }
+    const { queue } = yield* scripted(script, { callerHeaders: () => ({ [name]: given.shift() }) })
+    expect(yield* Effect.all(times(2, () => queue.execute(get("/me"))))).toEqual(expected)
+  })
+)
+
 it.scoped("a response that was stored without them is not served in their place", () =>
   Effect.gen(function* () {
     const given = [undefined, { authorization: "ann" }]

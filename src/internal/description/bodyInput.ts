@@ -6,7 +6,15 @@ import type { HttpBody } from "../effect/index.js"
 import { Invalid } from "./check.js"
 import type { BodyInput } from "./inputTypes.js"
 
-const isHttpBody = (body: BodyInput): body is HttpBody.HttpBody => Predicate.hasProperty(body, "_tag")
+const BODY_TAGS: ReadonlyArray<unknown> = ["Empty", "Raw", "Uint8Array", "FormData", "Stream"]
+
+export const TEXT_BY_DEFAULT = "text/plain;charset=UTF-8"
+
+export const isHttpBody = (body: unknown): body is HttpBody.HttpBody =>
+  Predicate.hasProperty(body, "_tag") && BODY_TAGS.includes(body._tag)
+
+/** The undici package has a class of its own. */
+const isForm = (body: unknown): body is FormData => Object.prototype.toString.call(body) === "[object FormData]"
 
 const copyOfForm = (form: FormData): FormData => {
   const copy = new FormData()
@@ -17,13 +25,13 @@ const copyOfForm = (form: FormData): FormData => {
 /** It throws what is wrong with the body. The content types are those of the Fetch standard. */
 export const toBody = (body: BodyInput): HttpBody.HttpBody => {
   if (isHttpBody(body)) return body
-  if (typeof body === "string") return Fx.textBody(body, "text/plain;charset=UTF-8")
+  if (typeof body === "string") return Fx.textBody(body, TEXT_BY_DEFAULT)
   if (body instanceof URLSearchParams)
     return Fx.textBody(String(body), "application/x-www-form-urlencoded;charset=UTF-8")
   if (isArrayBuffer(body)) return Fx.rawBody(body.slice(0))
   if (ArrayBuffer.isView(body)) return Fx.rawBody(new Uint8Array(body.buffer, body.byteOffset, body.byteLength).slice())
   if (body instanceof Blob || Predicate.hasProperty(body, Symbol.asyncIterator)) return Fx.rawBody(body)
-  if (body instanceof FormData) return Fx.rawBody(copyOfForm(body))
+  if (isForm(body)) return Fx.rawBody(copyOfForm(body))
   throw new Invalid(
     "body must be an HttpBody, a string, bytes, a Blob, FormData, URLSearchParams or a stream; send a value as json"
   )

@@ -5,14 +5,14 @@ import { isCredential } from "./sharing.js"
 const OF_THE_LIST =
   /page|paging|pagination|next|prev|skip|delta|sync|continu|cursor|scroll|resum|marker|offset|start|after|before|since|last|sort|order/
 
-/** These go with a secret, or are the key itself. */
-const NAMES_APPLICATION = /^(client|app)[-_]?id$/
+/** These go with a secret or are the key itself, whatever else their name has in it. */
+const OF_THE_CALLER = /^(client|app)[-_]?id$|access[-_]?token|api[-_]?key/
 
-const SIGNATURE = /signature|^sig$|^hmac$/
+const SIGNATURE = /signature$|^sig$|^hmac$/
 
 /** `name` is in lower case, and `listed` are the names that the user has called credentials. */
 export const isQueryCredential = (name: string, listed: ReadonlyArray<string>): boolean =>
-  listed.includes(name) || NAMES_APPLICATION.test(name) || (isCredential(name, []) && !OF_THE_LIST.test(name))
+  listed.includes(name) || OF_THE_CALLER.test(name) || (isCredential(name, []) && !OF_THE_LIST.test(name))
 
 /** A signed query is good only as it was written: nothing can be added to it, or taken from it to another. */
 export const isSigned = ({ searchParams }: URL): boolean =>

@@ -28,6 +28,12 @@ const NAMES_SOFTWARE = /user[-_]?agent|^sec-fetch-user$/
 /** Whether a lower-case name says for whom a request is made. That is no secret, but the response is theirs alone. */
 const namesIdentity = (name: string): boolean => NAMES_IDENTITY.test(name) && !NAMES_SOFTWARE.test(name)
 
+const NAMES_ONE_REQUEST =
+  /^(traceparent|tracestate|baggage|b3|x-b3-.*|sentry-trace)$|(request|correlation|trace|span)[-_]?id$|idempoten/
+
+/** Whether a lower-case name is that of a header which differs from call to call, and does not change the answer. */
+export const namesOneRequest = (name: string): boolean => NAMES_ONE_REQUEST.test(name)
+
 /** Whether requests that differ in this header must not share a cache entry. */
 export const partitionsCache = (name: string, listed: ReadonlyArray<string>): boolean =>
   isCredential(name, listed) || namesIdentity(name)

@@ -11,8 +11,9 @@ export const checkHeader = (name: string, value: unknown, credentialHeaders: Rea
   const text = typeof revealed === "number" ? String(revealed) : revealed
   if (typeof text === "string" && isFieldValue(text)) return text
   const expected = "one line of Latin-1 text"
+  const advice = typeof text === "string" ? "look for a line break at its end" : `it is of type ${typeof text}`
   throw Redacted.isRedacted(value) || isCredential(name, credentialHeaders)
-    ? new check.Invalid(`the header "${name}" must be ${expected}; look for a line break at its end`)
+    ? new check.Invalid(`the header "${name}" must be ${expected}; ${advice}`)
     : check.invalid(`the header "${name}"`, expected, value)
 }
 

@@ -40,7 +40,7 @@ const TRACE_HEADER = /^(traceparent|tracestate|b3|x-b3-.*)$/
 const digest = (facts: string): string => facts && hash("sha256", facts, "base64url")
 
 const identityIn = (headers: Fields, settings: Settings): string =>
-  headers === settings.headers ? "" : identityOf(headers, settings.credentialHeaders)
+  headers === settings.headers ? "" : identityOf(headers, [...settings.credentialHeaders, ...settings.callerNames])
 
 /** A digest of all that makes this another resource, or another person's view of it, under the same name. */
 const partitionOf = (settings: Settings, method: string, rewritten: string | undefined, headers: Fields): string => {

@@ -1,8 +1,8 @@
 /** Turns the kinds of request body into bytes, or into a way to read them. */
 import * as Predicate from "effect/Predicate"
 import { randomUUID } from "node:crypto"
-import { Readable } from "node:stream"
-import { toBody } from "../description/bodyInput.js"
+import { isReadable, Readable } from "node:stream"
+import { isHttpBody, toBody } from "../description/bodyInput.js"
 import { Invalid } from "../description/check.js"
 import * as Fx from "../effect/index.js"
 import type { HttpBody } from "../effect/index.js"
@@ -119,6 +119,23 @@ const ofForm = (form: FormData): Payload => {
 const isAsyncIterable = (value: unknown): value is AsyncIterable<unknown> =>
   Predicate.hasProperty(value, Symbol.asyncIterator)
 
+/** Those that a request has begun to read. */
+const openedStreams = new WeakSet<object>()
+
+/** A stream that has been read gives nothing more, and an empty body in its place could overwrite something. */
+const unread = (source: AsyncIterable<unknown>): AsyncIterable<unknown> => {
+  const isStream = source instanceof Readable || source instanceof ReadableStream
+  // Both functions take web streams too, which their types do not say.
+  const hasEnded = isStream && Readable.isDisturbed(source as Readable) && !isReadable(source as Readable)
+  const isLocked = source instanceof ReadableStream && source.locked
+  if (hasEnded || isLocked || openedStreams.has(source)) {
+    throw new Invalid("the body's stream has been read already; give a new one, or a Blob, which can be sent again")
+  }
+  // Any other iterable starts anew each time.
+  if (isStream || Predicate.hasProperty(source, "next")) openedStreams.add(source)
+  return source
+}
+
 const ofRaw = (raw: unknown, body: Described): Payload | undefined => {
   const type = body.contentType
   if (raw === undefined || raw === null) return undefined
@@ -129,7 +146,7 @@ const ofRaw = (raw: unknown, body: Described): Payload | undefined => {
   if (raw instanceof URLSearchParams) {
     return ofBytes(Buffer.from(String(raw)), type ?? "application/x-www-form-urlencoded;charset=UTF-8")
   }
-  if (isAsyncIterable(raw)) return ofStream(() => raw, body)
+  if (isAsyncIterable(raw)) return ofStream(() => unread(raw), body)
   if (raw instanceof FormData) return ofForm(raw)
   throw new Invalid(`a raw body must be text, bytes, a Blob, a form or a stream, but is of type ${typeof raw}`)
 }
@@ -137,7 +154,7 @@ const ofRaw = (raw: unknown, body: Described): Payload | undefined => {
 export const payloadOf = (body: HttpBody.HttpBody | undefined): Payload | undefined => {
   if (body === undefined) return undefined
   // A copy of a request that was made by spreading it has not been through `toBody`.
-  if (!Predicate.hasProperty(body, "_tag")) return payloadOf(toBody(body))
+  if (!isHttpBody(body)) return payloadOf(toBody(body))
   if (body._tag === "Empty") return undefined
   if (body._tag === "FormData") return ofForm(body.formData)
   if (body._tag === "Stream") {

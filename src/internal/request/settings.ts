@@ -11,6 +11,7 @@ import { policyOf } from "../description/policy.js"
 import { knownNames } from "../description/unknownOptions.js"
 import type { Rules } from "../description/types.js"
 import { type Fields, isFieldValue, isToken } from "../http/message.js"
+import { namesOneRequest } from "../http/sharing.js"
 import { parseHttpUrl, redactUrl } from "../http/url.js"
 import type { Metrics } from "../telemetry/metrics.js"
 import { type Auth, checkAuthenticator } from "./auth.js"
@@ -54,6 +55,8 @@ export interface Settings {
   readonly rewriteUrl: Options["rewriteUrl"]
   readonly auth: Auth | undefined
   readonly credentialHeaders: ReadonlyArray<string>
+  /** The names that `callerHeaders` has given for this request. They partition the cache, whatever they are. */
+  readonly callerNames: ReadonlyArray<string>
   readonly identity: string
   /** With the tags under which the layer was built. */
   readonly metrics: Metrics
@@ -125,15 +128,16 @@ const checkCallerHeaders = (given: Options["callerHeaders"]): Options["callerHea
 
 /** The settings for one request, with what `callerHeaders` gave for it. It throws what is wrong with that. */
 export const forCaller = (settings: Settings, given: unknown): Settings => {
-  if (given === undefined) return { ...settings, callerHeaders: undefined }
-  if (typeof given !== "object" || given === null) {
+  if (given === undefined || given === null) return { ...settings, callerHeaders: undefined }
+  if (typeof given !== "object") {
     throw new check.Invalid("callerHeaders must give a record of names and values, or undefined")
   }
   // `checkHeaders` looks at each name and value.
   const headers = toHeaders(given as HeadersInput)
   const credentialHeaders = [...settings.credentialHeaders, ...secretNames(headers)]
   const ownHeaders = { ...settings.ownHeaders, ...checkHeaders(headers, credentialHeaders) }
-  return { ...settings, callerHeaders: undefined, credentialHeaders, ownHeaders }
+  const callerNames = Object.keys(headers).filter((name) => !namesOneRequest(name))
+  return { ...settings, callerHeaders: undefined, credentialHeaders, callerNames, ownHeaders }
 }
 
 export const settingsOf = (options: Options, metrics: Metrics): Settings => {
@@ -184,6 +188,7 @@ export const settingsOf = (options: Options, metrics: Metrics): Settings => {
     rewriteUrl,
     auth,
     credentialHeaders,
+    callerNames: [],
     identity: options.identity ?? "",
     metrics
   }

@@ -1,5 +1,6 @@
 /** Where a request goes first, and with which headers. */
 import type * as Request from "../../Request.js"
+import { TEXT_BY_DEFAULT } from "../description/bodyInput.js"
 import * as check from "../description/check.js"
 import * as Fx from "../effect/index.js"
 import { type Fields, isToken, withFields, without } from "../http/message.js"
@@ -63,7 +64,9 @@ const headersOf = (request: Request.Any, url: URL, payload: Payload | undefined,
   if (request.headers === Fx.emptyHeaders && payload === undefined && basic === undefined) return defaults
   const headers = withFields(defaults)
   if (basic !== undefined) headers.authorization = basic
-  if (payload?.type) headers["content-type"] = checkHeader("content-type", payload.type, credentialHeaders)
+  const hasBetterType = payload?.type === TEXT_BY_DEFAULT && "content-type" in headers
+  if (payload?.type && !hasBetterType)
+    headers["content-type"] = checkHeader("content-type", payload.type, credentialHeaders)
   for (const [name, value] of Object.entries(request.headers))
     headers[name] = checkHeader(name, value, credentialHeaders)
   // Only the body knows its own boundary and length.

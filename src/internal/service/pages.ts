@@ -1,15 +1,18 @@
 /** Paging, as a function of the queue's `response`: when it goes on, and when the pages go round in a circle. */
 import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
 import * as Stream from "effect/Stream"
 import { hash } from "node:crypto"
 import * as Request from "../../Request.js"
 import type { Response } from "../../Response.js"
 import { InvalidRequestError, NetworkError, type VolleyError } from "../../VolleyError.js"
+import { objectIdOf } from "../collections/objectId.js"
 import * as check from "../description/check.js"
 import { shownUrl } from "../description/shownUrl.js"
 import { knownNames } from "../description/unknownOptions.js"
 import * as Fx from "../effect/index.js"
 import { isRead, noBytes } from "../http/message.js"
+import { namesOneRequest } from "../http/sharing.js"
 import { targetOf } from "../http/url.js"
 import { payloadOf } from "../request/payload.js"
 import { isTurnedDown } from "../request/resend.js"
@@ -22,12 +25,22 @@ const known = knownNames<PageOptions<unknown>>("pages", { next: 1, maxPages: 1 }
 
 const digestOf = (content: string | Uint8Array): string => hash("sha256", content, "base64").slice(0, 16)
 
+/** A Blob or a stream cannot be read here, so it is equal only to itself. */
+const bodyFactsOf = (body: Request.Any["body"]): unknown => {
+  const content = payloadOf(body)?.content
+  if (content instanceof Uint8Array) return digestOf(content)
+  if (body === undefined || content === undefined) return undefined
+  const source: unknown = "formData" in body ? body.formData : "body" in body ? body.body : body
+  const factsOf = (value: unknown) => (Predicate.isObject(value) ? objectIdOf(value) : value)
+  return source instanceof FormData ? [...source].flat().map(factsOf) : factsOf(source)
+}
+
 /** Equal for requests that ask the same. A cursor may be in the URL, a header or the body. */
 const requestDigest = (request: Request.Any, baseUrl: URL | undefined): string => {
-  const content = payloadOf(request.body)?.content
-  const body = content instanceof Uint8Array ? digestOf(content) : content && Math.random()
-  const headers = Object.entries(request.headers).map(([name, value]) => [name, check.reveal(value)])
-  return digestOf(JSON.stringify([request.method, targetOf(urlOf(request, baseUrl)), headers, body]))
+  const telling = Object.entries(request.headers).filter(([name]) => !namesOneRequest(name))
+  const headers = telling.map(([name, value]) => [name, check.reveal(value)])
+  const url = targetOf(urlOf(request, baseUrl))
+  return digestOf(JSON.stringify([request.method, url, headers, bodyFactsOf(request.body)]))
 }
 
 const wasNotServed = (error: VolleyError): boolean =>
