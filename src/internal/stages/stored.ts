@@ -10,7 +10,7 @@ import { isRefusingSuccess } from "../http/refusal.js"
 import { isRead, type StoredResponse, withFields } from "../http/message.js"
 import { decide, present, validatorsOf } from "../http/reuse.js"
 import { opensSession } from "../http/sharing.js"
-import { confirms, isSetback } from "../http/storing.js"
+import { confirms, isSetback, mayBeStored } from "../http/storing.js"
 import type { Attempt } from "../flight/attempt.js"
 import { isBounded } from "../flight/relay.js"
 import type { Hop } from "../request/hop.js"
@@ -62,6 +62,8 @@ export const stored =
       const asking = validators ? { ...attempt, headers: withFields(attempt.headers, validators) } : attempt
       return Effect.flatMap(next(asking), (answer) => {
         if (answer.wire === undefined) return Exit.succeed(answer)
+        const isNothingHeld = entry === undefined && claim.seen.length === 0
+        if (isNothingHeld && !mayBeStored(answer.wire, hop)) return Exit.succeed(answer)
         const isAboutAnother =
           answer.wire.status === 304 && validated !== undefined && !confirms(answer.wire, validated)
         if (isAboutAnother) return fetch(attempt, claim, entry, false)
