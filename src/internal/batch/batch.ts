@@ -54,13 +54,8 @@ const workOf = (queue: Service, given: AnyBatchOptions): Work => {
     // `prepare` has given it one.
     const request = whole.task.request as Request.Any
     if (queue.batchHost === undefined) return needingNothing(sendThroughUnknown(queue, request, whole))
-    return needingNothing(
-      Fx.locally(
-        Effect.suspend(() => queue.response(request)),
-        itemLocal,
-        whole
-      )
-    )
+    const response = Effect.suspend(() => queue.response(request))
+    return needingNothing(Fx.setLocally(response, itemLocal, whole))
   }
 
   return { options, concurrency: undefined, prepare, perform, onResponse: options.onResponse }

@@ -5,20 +5,22 @@ import { interleaved, judge, runWorker, temporaryFolder } from "../support/syste
 const newJournal = () => join(temporaryFolder(), "journal")
 
 /** Runs the worker, and checks that the origin saw each request that was not skipped, once. */
-const run = async (origin, input, flags) => {
+const run = async (origin, { checkout, ...input }, flags) => {
   const before = await origin.count()
-  const result = await runWorker("batch", { url: `${origin.url}/never`, directory: temporaryFolder(), ...input }, flags)
+  const whole = { url: `${origin.url}/never`, directory: temporaryFolder(), ...input }
+  const result = await runWorker("batch", whole, flags, checkout)
   const hits = (await origin.count()).hits - before.hits
   assert.deepEqual([result.failed, hits], [0, input.count + (input.warmUp ?? 0) - result.skipped])
   return result
 }
 
-export const batch = async ({ origin, rounds }) => {
+export const batch = async ({ beside, origin, rounds }) => {
   const inputs = {
     "32 callers of execute": () => ({ way: "execute" }),
     batch: () => ({}),
     "batch with a journal": () => ({ journal: newJournal() })
   }
+  for (const [label, checkout] of Object.entries(beside)) inputs[`batch (${label})`] = () => ({ checkout })
   const results = await interleaved(Object.keys(inputs), rounds, (name) =>
     run(origin, { count: 30_000, warmUp: 12_000, ...inputs[name]() })
   )

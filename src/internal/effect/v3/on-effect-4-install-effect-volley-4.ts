@@ -125,6 +125,9 @@ export const locally = <A, E, R, V>(
   local: Local<V>,
   value: V
 ): Effect.Effect<A, E, R> => Effect.locally(effect, local, value)
+/** `locally` for a fiber that sets its locals back itself, which spares it a finaliser. */
+export const setLocally = <A, E, R, V>(effect: Effect.Effect<A, E, R>, local: Local<V>, value: V) =>
+  Effect.flatMap(FiberRef.set(local, value), () => effect)
 /** Gives the effect that sets all of a fiber's locals back to what they are now. */
 export const saveLocals: Effect.Effect<Effect.Effect<void>> = Effect.map(Effect.getFiberRefs, (saved) =>
   Effect.updateFiberRefs(() => saved)

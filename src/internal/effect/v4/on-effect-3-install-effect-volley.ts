@@ -117,6 +117,7 @@ export const locally = <A, E, R, V>(
   local: Local<V>,
   value: V
 ): Effect.Effect<A, E, R> => Effect.provideService(effect, local, value)
+export const setLocally = locally
 /** On Effect 4 a local ends with the effect that it was provided to, so there is nothing to set back. */
 export const saveLocals: Effect.Effect<Effect.Effect<void>> = Effect.succeed(Effect.void)
 
