@@ -68,8 +68,11 @@ export const readIfShort = (
       resume(Exit.succeed(reply))
     }
 
+    // A stream without an encoding gives bytes.
+    const nextChunk = () => body.read() as Uint8Array | null
+
     const read = (): void => {
-      for (let chunk: Uint8Array | null = body.read(); chunk !== null; chunk = body.read()) {
+      for (let chunk = nextChunk(); chunk !== null; chunk = nextChunk()) {
         onActivity()
         chunks.push(chunk)
         size += chunk.length
