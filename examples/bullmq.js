@@ -20,7 +20,8 @@ const children = []
 process.on("SIGINT", () => process.exit(1))
 process.on("SIGTERM", () => process.exit(1))
 process.on("exit", () => {
-  for (const child of children) child.kill("SIGKILL")
+  // Redis goes last, or the workers would report that it has gone.
+  for (const child of children.toReversed()) child.kill("SIGKILL")
   rmSync(folder, { recursive: true, force: true, maxRetries: 3 })
 })
 

@@ -7,7 +7,7 @@ import { checksFolder, isShared } from "../support/checks.js"
 
 const EFFECT = "4.2.1"
 
-const OF_RECIPES = ["@types/split2", "csv-parse", "eventsource-parser", "iconv-lite", "split2"]
+const OF_RECIPES = ["@types/split2", "csv-parse", "eventsource-parser", "iconv-lite", "lossless-json", "split2"]
 
 export const root = fileURLToPath(new URL("../..", import.meta.url))
 

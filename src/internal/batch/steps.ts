@@ -6,6 +6,7 @@ import { InvalidRequestError } from "../../VolleyError.js"
 import { makeCondition } from "../concurrency/condition.js"
 import * as check from "../description/check.js"
 import * as Fx from "../effect/index.js"
+import { nextTurn } from "../host/realTimers.js"
 import { stepIdOf } from "../journal/identity.js"
 import { itemStorage } from "../request/item.js"
 import { type AsItem, reconciling, settleDoubt } from "./doubt.js"
@@ -122,7 +123,7 @@ export const makeSteps = (whole: Part, run: Run) => {
     const ending = () => (fatal === undefined || Exit.isFailure(exit) ? exit : Exit.fail(fatal.error))
     const end = () => (isQuiet() ? ending() : Effect.flatMap(until(isQuiet), ending))
     // A step that has only just been forked has yet to begin.
-    return made > names.size ? Effect.flatMap(Fx.yieldNow, end) : end()
+    return made > names.size ? Effect.flatMap(Effect.promise(nextTurn), end) : end()
   }
 
   return { step, emit, conclude }
