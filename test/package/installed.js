@@ -18,7 +18,7 @@ const { port } = server.address()
 server.close()
 
 const readme = readFileSync("README.md", "utf8")
-const peers = /^npm install \S+\.tgz (.+)$/m.exec(readme)[1].split(" ")
+const peers = /^npm install \S+effect-volley-[\d.]+\.tgz (.+)$/m.exec(readme)[1].split(" ")
 const example = /`example\.mjs`.*?^```ts\n(.*?)^```/ms.exec(readme)[1].replaceAll("8137", port)
 
 const withoutOptionalPeers = `
