@@ -124,9 +124,9 @@ const signalOf = (options: RunOptions | undefined) => {
   return options?.signal
 }
 
-type Run = <A, E>(use: (queue: Service) => Effect.Effect<A, E>, signal?: Signal) => Promise<A>
+type RunCall = <A, E>(use: (queue: Service) => Effect.Effect<A, E>, signal?: Signal) => Promise<A>
 
-async function* readBody<E>(run: Run, request: Request<unknown, E>, signal: Signal | undefined) {
+async function* readBody<E>(run: RunCall, request: Request<unknown, E>, signal: Signal | undefined) {
   throwIfAborted(signal)
   const scope = Effect.runSync(Scope.make())
   const close = (exit: Exit.Exit<void, unknown>) => run(() => Scope.close(scope, exit))

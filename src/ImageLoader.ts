@@ -41,7 +41,7 @@ export interface Service {
 /** The tag of the ImageLoader service. */
 export class ImageLoader extends Fx.Tag("effect-volley/ImageLoader")<ImageLoader, Service>() {}
 
-interface Load {
+interface Loading {
   readonly fiber: Fx.Fiber<Image.Image, VolleyError>
   callers: number
 }
@@ -65,10 +65,10 @@ const make = (options: Options) =>
     const batches = yield* Delivery.Delivery
     const fork = yield* makeFork
     const images = new Lru<Image.Image>(maxBytes)
-    const loads = new Map<string, Load>()
+    const loads = new Map<string, Loading>()
 
     // Loads of one URL at several sizes merge in the queue, and each decodes the shared bytes.
-    const start = (key: string, url: string | URL, size: Image.Options | undefined): Load => {
+    const start = (key: string, url: string | URL, size: Image.Options | undefined): Loading => {
       const fiber = queue.execute(Image.request(url, { ...options.request, ...size })).pipe(
         Effect.tap((image) => Effect.sync(() => images.set(key, Object.freeze(image), image.data.length + key.length))),
         Effect.exit,

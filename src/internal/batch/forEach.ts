@@ -25,7 +25,7 @@ import type { AnyForEachOptions, BatchSummary } from "./types.js"
 type Code = (item: never, tools: never) => unknown
 
 /** Calls the user's function for one item. */
-type Caller = (
+type CallForItem = (
   code: (item: unknown, tools: unknown) => unknown,
   whole: Part,
   steps: Steps,
@@ -50,7 +50,7 @@ const asItem = (item: Item, name: string, code: () => unknown): Effect.Effect<un
   return Fx.locally(running, itemLocal, item)
 }
 
-const callWithEffects: Caller = (code, whole, steps) => {
+const callWithEffects: CallForItem = (code, whole, steps) => {
   const step = (name: string, effect: unknown, options: AnyStepOptions = {}) => {
     known.note(options)
     const { reconcile } = options
@@ -75,7 +75,7 @@ const isUnrun = (result: unknown): boolean =>
 const unrun = (name: string) =>
   new InvalidRequestError({ reason: `${name} gave an Effect, which a Client does not run; use RequestQueue.forEach` })
 
-const callWithPromises: Caller = (code, whole, steps, { context }) => {
+const callWithPromises: CallForItem = (code, whole, steps, { context }) => {
   const { task } = whole
   const stepFibers = new Set<Fx.Fiber<unknown, unknown>>()
   let aborting: AbortController | undefined
@@ -140,13 +140,13 @@ const callWithPromises: Caller = (code, whole, steps, { context }) => {
   )
 }
 
-const workOf = (call: Caller, code: Code, given: AnyForEachOptions): Work => {
+const workOf = (call: CallForItem, code: Code, given: AnyForEachOptions): Work => {
   const options = checkForEachOptions(code, given)
   const perform = (whole: Part, run: Run) =>
     Effect.suspend(() => {
       const steps = makeSteps(whole, run)
       // The public types say which tools each kind of function gets.
-      const calling = call(code as Parameters<Caller>[0], whole, steps, run)
+      const calling = call(code as Parameters<CallForItem>[0], whole, steps, run)
       return Effect.flatMap(Effect.exit(calling), steps.conclude)
     })
   return { options, concurrency: options.concurrency, prepare: () => Exit.void, perform, onResponse: undefined }

@@ -8,7 +8,7 @@ import type * as Exit from "effect/Exit"
 import { type CallerContext, forkAs } from "../caller/context.js"
 import * as Fx from "../effect/index.js"
 
-interface Job<A, E> {
+interface Assignment<A, E> {
   readonly effect: Effect.Effect<A, E>
   readonly onExit: (exit: Exit.Exit<A, E>) => void
 }
@@ -17,34 +17,34 @@ type Sender = Fx.Fiber<never>
 
 export const makeSenders = <A, E>(context: CallerContext) => {
   const all = new Set<Sender>()
-  const idle: Array<{ readonly sender: Sender; readonly assign: (job: Job<A, E>) => void }> = []
+  const idle: Array<{ readonly sender: Sender; readonly assign: (assignment: Assignment<A, E>) => void }> = []
 
-  const startSender = (firstJob: Job<A, E>): Sender => {
-    let current: Job<A, E> | undefined = firstJob
+  const startSender = (first: Assignment<A, E>): Sender => {
+    let current: Assignment<A, E> | undefined = first
 
     const finish = (exit: Exit.Exit<A, E>): void => {
-      const job = current
+      const assignment = current
       current = undefined
-      job?.onExit(exit)
+      assignment?.onExit(exit)
     }
 
-    const take = Fx.suspended<Job<A, E>>((resume) => {
-      const assign = (job: Job<A, E>) => {
-        current = job
-        context.asyncScope.runInAsyncScope(resume, undefined, Effect.succeed(job))
+    const take = Fx.suspended<Assignment<A, E>>((resume) => {
+      const assign = (assignment: Assignment<A, E>) => {
+        current = assignment
+        context.asyncScope.runInAsyncScope(resume, undefined, Effect.succeed(assignment))
       }
       idle.push({ sender, assign })
     })
 
-    const serve = (job: Job<A, E>, restoreLocals: Effect.Effect<void>): Effect.Effect<never> =>
-      Effect.flatMap(Effect.exit(job.effect), (exit) => {
+    const serve = (assignment: Assignment<A, E>, restoreLocals: Effect.Effect<void>): Effect.Effect<never> =>
+      Effect.flatMap(Effect.exit(assignment.effect), (exit) => {
         finish(exit)
         // A parser may have set a FiberRef, which the next item must not see.
         const takeNext = Effect.flatMap(restoreLocals, () => take)
         return Effect.flatMap(takeNext, (next) => serve(next, restoreLocals))
       })
 
-    // It starts from `current`, since a closure over `firstJob` would keep that request until the batch ends.
+    // It starts from `current`, since a closure over `first` would keep that request until the batch ends.
     const serving = Effect.flatMap(Fx.saveLocals, (restoreLocals) =>
       current === undefined ? Effect.never : serve(current, restoreLocals)
     )
@@ -57,7 +57,7 @@ export const makeSenders = <A, E>(context: CallerContext) => {
   }
 
   /** Gives the fiber that runs the effect. Once one has been interrupted, nothing more may be run. */
-  const run = (effect: Effect.Effect<A, E>, onExit: Job<A, E>["onExit"]): Sender => {
+  const run = (effect: Effect.Effect<A, E>, onExit: Assignment<A, E>["onExit"]): Sender => {
     const waiting = idle.pop()
     if (waiting === undefined) return startSender({ effect, onExit })
     waiting.assign({ effect, onExit })

@@ -13,11 +13,11 @@ import type { Timers } from "../concurrency/timers.js"
 import * as Fx from "../effect/index.js"
 import type { Settings } from "../request/settings.js"
 import type { Job, Outcome } from "./job.js"
-import { type Dispatcher, makeRuns, type Run } from "./runs.js"
-import { makeScheduler, type Scheduler } from "./scheduler.js"
+import { type Dispatcher, makeScheduler, type Scheduler, type Turn } from "./scheduler.js"
+import { makeTurns } from "./turns.js"
 import { makeWaitingRoom } from "./waitingRoom.js"
 
-const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Timers, fork: Fork) => {
+const makeWithQueue = (ready: Queue.Queue<Turn>, settings: Settings, timers: Timers, fork: Fork) => {
   const fibers = new Set<Dispatcher>()
   /** The number of those that have not been interrupted. */
   let liveDispatchers = 0
@@ -29,8 +29,9 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
     while (!isPaused) {
       const turn = scheduler.takeNext()
       if (turn === undefined) return
-      Fx.offer(ready, runs.begin(turn))
-      if (liveDispatchers < runs.count()) startDispatcher()
+      turns.begin(turn)
+      Fx.offer(ready, turn)
+      if (liveDispatchers < turns.count()) startDispatcher()
     }
   }
 
@@ -41,31 +42,31 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
 
   const waitingRoom = makeWaitingRoom(() => scheduler.lookout)
   const scheduler: Scheduler = makeScheduler(settings, timers, waitingRoom.backlog, dispatch)
-  const runs = makeRuns(scheduler, { dispatch, interruptDispatcher })
+  const turns = makeTurns(scheduler, { dispatch, interruptDispatcher })
 
-  const serve = (run: Run): Effect.Effect<void> =>
+  const serve = (turn: Turn): Effect.Effect<void> =>
     Fx.withFiber((fiber) => {
       // The job was cancelled while it was in the Queue.
-      if (runs.wasStopped(run)) return Effect.void
+      if (turns.wasStopped(turn)) return Effect.void
 
-      run.dispatcher = fiber
-      return Effect.matchCauseEffect(runs.exchange(run), {
-        onSuccess: (answer) => finish(run, Exit.succeed(answer)),
-        onFailure: (cause) => finish(run, Exit.failCause(cause))
+      turn.dispatcher = fiber
+      return Effect.matchCauseEffect(turns.exchange(turn), {
+        onSuccess: (answer) => finish(turn, Exit.succeed(answer)),
+        onFailure: (cause) => finish(turn, Exit.failCause(cause))
       })
     })
 
-  const finish = (run: Run, outcome: Outcome): Effect.Effect<void> => {
+  const finish = (turn: Turn, outcome: Outcome): Effect.Effect<void> => {
     // The job was stopped just as its answer came, so this fiber's interruption is on its way.
-    if (runs.wasStopped(run)) {
+    if (turns.wasStopped(turn)) {
       if (Exit.isSuccess(outcome)) outcome.value.stream?.cancel()
       return Effect.interrupt
     }
-    runs.finish(run, outcome)
-    return dispatchAfterRun()
+    turns.finish(turn, outcome)
+    return dispatchAfterTurn()
   }
 
-  const dispatchAfterRun = (): Effect.Effect<void> => {
+  const dispatchAfterTurn = (): Effect.Effect<void> => {
     if (shouldGiveWay) {
       shouldGiveWay = false
       return Effect.map(Fx.yieldNow, dispatch)
@@ -101,7 +102,7 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
     },
     seat: waitingRoom.seat,
     heldForMillis: scheduler.lookout.heldForMillis,
-    outdate: runs.outdate,
+    outdate: turns.outdate,
     /** Lets a job that is a microtask away get in line before the next is chosen, even if the stack never waits. */
     giveWay: (): void => {
       shouldGiveWay = true
@@ -121,4 +122,4 @@ const makeWithQueue = (ready: Queue.Queue<Run>, settings: Settings, timers: Time
 export type Dispatchers = ReturnType<typeof makeWithQueue>
 
 export const makeNetworkDispatchers = (settings: Settings, timers: Timers, fork: Fork): Effect.Effect<Dispatchers> =>
-  Effect.map(Fx.makeQueue<Run>(), (ready) => makeWithQueue(ready, settings, timers, fork))
+  Effect.map(Fx.makeQueue<Turn>(), (ready) => makeWithQueue(ready, settings, timers, fork))

@@ -2,7 +2,10 @@
 import * as Exit from "effect/Exit"
 import type { Wait } from "../cache/store.js"
 import type { LendableSlot } from "../caller/nesting.js"
+import type { Ranked } from "../collections/heap.js"
+import { type Finalisers, makeFinalisers } from "../concurrency/finalisers.js"
 import type { Timers } from "../concurrency/timers.js"
+import type * as Fx from "../effect/index.js"
 import { counts, type Verdict } from "../rateLimit/blame.js"
 import { type Backlog, makeGate, type Permit } from "../rateLimit/gate.js"
 import { makeLookout } from "../rateLimit/lookout.js"
@@ -12,13 +15,18 @@ import { makeLane, makeLanes } from "./lanes.js"
 import { makeOrigins, type Origin } from "./origins.js"
 import { makeSlots, type Slot } from "./slots.js"
 
+export type Dispatcher = Fx.Fiber<unknown, unknown>
+
 /** A job that may go now. It counts against the limits until it is released. */
-export interface Turn {
+export interface Turn extends Ranked {
   readonly job: Job
   readonly slot: Slot
   readonly origin: Origin
   /** Undefined if rate limits are not learned. */
   readonly permit: Permit | undefined
+  readonly finalisers: Finalisers
+  /** Undefined until one has taken it from the Queue. */
+  dispatcher: Dispatcher | undefined
 }
 
 /** `onRoom` is called when a job may go that could not before, other than after `add`, `remove` or `release`. */
@@ -66,7 +74,8 @@ export const makeScheduler = (settings: Settings, timers: Timers, backlog: Backl
 
     const permit = gate?.acquire(origin.limits, first, now)
     if (permit === undefined) lanes.leave(first)
-    return { job: permit?.job ?? first, slot, origin, permit }
+    const job = permit?.job ?? first
+    return { job, slot, origin, permit, finalisers: makeFinalisers(), dispatcher: undefined, rank: 0, heapIndex: -1 }
   }
 
   /** Learns from how a job went. There is no outcome if it was given up. */
