@@ -9,7 +9,7 @@ import { readdirSync, readFileSync } from "node:fs"
 import { join } from "node:path"
 import { batchOn, range } from "../support/batch.js"
 import { newJournal, post, request } from "../support/journal.js"
-import { A, numberedTokens, scripted, settle } from "../support/queue.js"
+import { A, cached, numberedTokens, scripted, settle } from "../support/queue.js"
 import { temporaryFolder } from "../support/system.js"
 
 const REFUSAL = { status: 429, headers: { "retry-after-ms": "1" } }
@@ -116,6 +116,22 @@ it.scopedLive("a batch inside a step takes no row for the item around it", () =>
   })
 )
 
+it.scopedLive("a batch inside reconcile gets no answer from the cache", () =>
+  Effect.gen(function* () {
+    const script = { "/search": [cached("nothing"), cached("found")], "*": { status: 502 } }
+    const { client, sent } = yield* openClient(script, { cache: "memory" })
+    const reconcile = async () => {
+      let found = false
+      await client.batch(["search"], { request, onResponse: ({ value }) => (found = value === "found") })
+      return found
+    }
+    const options = { journal: yield* newJournal, reconcile, onError: () => {} }
+    const run = Effect.promise(() => client.forEach(["create"], (name) => client.execute(post(name)), options))
+    yield* Effect.all([Effect.promise(reconcile), run, run])
+    expect(sent.map(({ url }) => new URL(url).pathname)).toEqual(["/search", "/create", "/search"])
+  })
+)
+
 describe("an Effect", () => {
   it.scopedLive("has its step saved only once a write that it has added has ended", () =>
     Effect.gen(function* () {
@@ -127,6 +143,16 @@ describe("an Effect", () => {
       yield* Effect.all([refusing.awaitSent(1), settle, Fiber.interrupt(first)])
       const { queue, sent } = yield* scripted({ "*": {} })
       expect([(yield* runOn(queue)).succeeded, sent.length]).toEqual([1, 1])
+    })
+  )
+
+  it.scopedLive("does not take a step that gives a Request for done", () =>
+    Effect.gen(function* () {
+      const { queue } = yield* scripted({})
+      const errors = []
+      const job = (id, { step }) => step("write", Effect.succeed(post(id)))
+      yield* forEachOn(queue, [1], job, { onError: (error) => errors.push(error.message) })
+      expect(errors).toEqual([expect.stringContaining("is a Request")])
     })
   )
 
@@ -176,6 +202,19 @@ describe("a Client", () => {
       const job = (id, { step }) => step("write", () => RequestQueue.execute(post(id)))
       yield* Effect.promise(() => client.forEach([1], job, { onError: (error) => errors.push(error.message) }))
       expect(errors).toEqual([expect.stringContaining("a step gave an Effect")])
+    })
+  )
+
+  it.scopedLive.each([
+    ["a Request", (id) => post(id)],
+    ["a generator", function* () {}],
+    ["a generator", async function* () {}]
+  ])("does not take an item for done whose function gives %s", ([kind, job]) =>
+    Effect.gen(function* () {
+      const { client } = yield* openClient({})
+      const errors = []
+      yield* Effect.promise(() => client.forEach([1], job, { onError: (error) => errors.push(error.message) }))
+      expect(errors).toEqual([expect.stringContaining(`function gave ${kind}`)])
     })
   )
 

@@ -22,6 +22,13 @@ const giving = (value) =>
     return value
   }
 
+class Sealed {
+  #id = 1
+  get id() {
+    return this.#id
+  }
+}
+
 /** Creates an issue, and then a comment whose path holds the first step's result. */
 const migration = (reconcile = undefined) =>
   function* (id, { send, step }) {
@@ -96,6 +103,18 @@ describe.each(runners)("through %s", (_, run) => {
       })
     )
 
+    it.scopedLive("that a crash left in doubt are no row either, unless their reconcile fails", () =>
+      Effect.gen(function* () {
+        const journal = yield* newJournal
+        yield* run(range(3), migration(), { journal }, { "*": { status: 502 } }, oneTry)
+        const options = { journal, concurrency: 1, maxConsecutiveFailures: 2 }
+        expect((yield* run(range(5), migration(), options)).ending).toEqual({ succeeded: 2, failed: 3, skipped: 0 })
+
+        const asking = migration((send) => sending(send, request("search")))
+        expect((yield* run(range(5), asking, options, { "*": { status: 403 } })).ending._tag).toBe("CancelledError")
+      })
+    )
+
     it.scopedLive.each([
       [{ concurrency: 0 }, "concurrency must be"],
       [{ output: "" }, "output must be the path of a file"],
@@ -125,11 +144,21 @@ describe.each(runners)("through %s", (_, run) => {
       })
     )
 
+    it.scopedLive("may give the empty body of a 204", () =>
+      Effect.gen(function* () {
+        function* job(_, { step }) {
+          yield step("a", giving(new Uint8Array()))
+        }
+        expect((yield* run([1], job)).ending.succeeded).toBe(1)
+      })
+    )
+
     it.scopedLive.each([
       ["a name that is used twice", ["a", "a"], () => 1, "InvalidRequestError", 'named "a"'],
       ["a result that is no JSON", ["a"], () => 1n, "InvalidRequestError", "cannot be written as JSON"],
       ["a result that JSON would empty", ["a"], () => ({ ids: new Set([1]) }), "InvalidRequestError", "holds a Set"],
       ["a result that holds bytes", ["a"], () => [new ArrayBuffer(1)], "InvalidRequestError", "ArrayBuffer"],
+      ["a result whose fields are private", ["a"], () => new Sealed(), "InvalidRequestError", "private fields"],
       ["a result that holds a secret", ["a"], () => ({ key: Redacted.make("k") }), "InvalidRequestError", "Redacted"],
       ["a result over the limit", ["a"], () => "x".repeat(16 * 1024 * 1024), "LimitError", "16777216 bytes"]
     ])("with %s fails its item, even if that is caught", ([, names, result, tag, words]) =>
@@ -262,6 +291,32 @@ describe.each(runners)("through %s", (_, run) => {
           yield all([step("late", late), step("slow", sending(send, post("slow")))])
         }
         expect(yield* stopDuringWrite(job, { concurrency: 1 }, hasStopped.open)).toEqual(["/slow"])
+      })
+    )
+
+    it.scopedLive.each([
+      ["a step", (lookUp) => [lookUp]],
+      ["its reconcile", (lookUp, send) => [sending(send, post("create")), lookUp]]
+    ])("records nothing of what %s makes of its cancelled request", ([name, argumentsOf]) =>
+      Effect.gen(function* () {
+        const options = { journal: yield* newJournal }
+        function* job(_, { all, send, step }) {
+          function* lookUp() {
+            try {
+              return yield send(request("search"))
+            } catch {
+              return null
+            }
+          }
+          yield all([step("a", ...argumentsOf(lookUp, send)), step("b", giving(1))])
+        }
+        if (name === "its reconcile") yield* run([1], job, options, { "*": { status: 502 } }, oneTry)
+
+        const arrived = yield* Effect.makeLatch()
+        const hanging = { "*": { hold: Effect.zipRight(arrived.open, Effect.never) } }
+        const fiber = yield* start(run([1], job, options, hanging))
+        yield* Effect.zipRight(arrived.await, Fiber.interrupt(fiber))
+        expect((yield* run([1], job, options, { "*": echoPath })).sent).toEqual(["/search"])
       })
     )
 

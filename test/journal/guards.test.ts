@@ -1,6 +1,7 @@
 /** What has to hold in the moment before a write leaves. */
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
+import { RequestQueue } from "effect-volley"
 import * as fs from "node:fs"
 import { open } from "node:fs/promises"
 import { vi } from "vitest"
@@ -54,6 +55,28 @@ describe("while a write's record is not on the disk", () => {
       yield* Effect.zipRight(finishSync, Fiber.join(stopping))
       expect(paths()).toEqual([])
       expect((yield* runOnce(journal, [1], { request: post })).sent).toEqual(["/1"])
+    })
+  )
+
+  it.scopedLive("stopping is no error to its step, and leaves the step beside it to finish", () =>
+    Effect.gen(function* () {
+      const [isSyncing, mayGoOn] = [yield* Effect.makeLatch(), yield* Effect.makeLatch()]
+      const mayAnswer = yield* Effect.makeLatch()
+      const { arm } = yield* replaceSync(() => Effect.runPromise(Effect.zipRight(isSyncing.open, mayGoOn.await)))
+      const script = { "/slow": { hold: mayAnswer.await }, "*": {} }
+      const { awaitSent, paths, queue } = yield* scripted(script, { shutdownGrace: "1 hour" })
+      const late = Effect.all([awaitSent(1), Effect.sync(arm), Effect.ignore(queue.execute(post("late")))])
+      const job = (_, { step }) =>
+        Effect.all([step("slow", queue.execute(post("slow"))), step("late", Effect.asVoid(late))], { concurrency: 2 })
+      const running = RequestQueue.forEach([1], job, { journal: yield* newJournal })
+      const run = Effect.provideService(running, RequestQueue.RequestQueue, queue)
+
+      const first = yield* start(run)
+      yield* isSyncing.await
+      const stopping = yield* start(Fiber.interrupt(first))
+      yield* Effect.all([mayGoOn.open, Effect.repeatN(settle, 5), mayAnswer.open, Fiber.join(stopping)])
+      expect(paths()).toEqual(["/slow"])
+      expect([(yield* run).succeeded, paths()]).toEqual([1, ["/slow", "/late"]])
     })
   )
 

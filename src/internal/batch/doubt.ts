@@ -11,7 +11,7 @@ import * as Fx from "../effect/index.js"
 import { type Doubt, type StepId, WHOLE_ITEM } from "../journal/journal.js"
 import type { Item } from "../request/item.js"
 import type { Run } from "./run.js"
-import { Part, type Task } from "./task.js"
+import { isHalted, Part, type Task } from "./task.js"
 
 export interface Doubted {
   readonly task: Task
@@ -70,10 +70,12 @@ export const settleDoubt = (
   }
 
   const asking = Fx.catchCause(reconcile, (cause) => Exit.fail(inDoubt(run, doubted, { cause: Cause.squash(cause) })))
-  return Effect.map(asking, (found) => {
-    if (!isNothing(found)) return { found: Option.isOption(found) ? Option.getOrUndefined(found) : found }
+  return Effect.flatMap(asking, (found) => {
+    // Its requests were cancelled, which it may have taken for finding nothing.
+    if (isHalted(task)) return Effect.interrupt
+    if (!isNothing(found)) return Exit.succeed({ found: Option.isOption(found) ? Option.getOrUndefined(found) : found })
     task.past = new Map([...task.past].filter(([id]) => id !== step))
     if (task.id !== undefined) run.journal?.noteWrites(task.id, step, "none")
-    return undefined
+    return Exit.succeed(undefined)
   })
 }

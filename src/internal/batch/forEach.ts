@@ -4,11 +4,13 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import { AsyncLocalStorage } from "node:async_hooks"
+import { types } from "node:util"
 import * as Request from "../../Request.js"
 import { CancelledError, InvalidRequestError } from "../../VolleyError.js"
 import { forkAs } from "../caller/context.js"
 import { needingNothing } from "../caller/userCode.js"
 import * as check from "../description/check.js"
+import { isRequest } from "../description/isRequest.js"
 import { WHOLE_BATCH } from "../description/types.js"
 import { knownNames } from "../description/unknownOptions.js"
 import * as Fx from "../effect/index.js"
@@ -18,7 +20,7 @@ import { runItems, type Work } from "./engine.js"
 import { checkForEachOptions } from "./options.js"
 import type { Run } from "./run.js"
 import { makeSteps, type Steps } from "./steps.js"
-import type { Part } from "./task.js"
+import { isHalted, type Part } from "./task.js"
 import type { AnyForEachOptions, BatchSummary } from "./types.js"
 
 /** The user's function, as the engine sees it. */
@@ -68,12 +70,20 @@ const callWithEffects: CallForItem = (code, whole, steps) => {
   return asItem(whole, "the result of forEach's function", () => code(whole.task.item, { step, emit }))
 }
 
-/** Errors and Options are Effects too, but those are meant as values. */
-const isUnrun = (result: unknown): boolean =>
-  Effect.isEffect(result) && !(result instanceof Error) && !Option.isOption(result)
+/** Names a result that only describes work, and says what to do about it. Its item must not count as done. */
+const describeUnrun = (result: unknown): string | undefined => {
+  if (isRequest(result)) return "a Request, which has not been sent; give it to execute"
+  if (types.isGeneratorObject(result)) return "a generator, which has not been run; use an async function"
+  // Errors and Options are Effects too, but those are meant as values.
+  const isEffect = Effect.isEffect(result) && !(result instanceof Error) && !Option.isOption(result)
+  return isEffect ? "an Effect, which a Client does not run; use RequestQueue.forEach" : undefined
+}
 
-const unrun = (name: string) =>
-  new InvalidRequestError({ reason: `${name} gave an Effect, which a Client does not run; use RequestQueue.forEach` })
+const refuseUnrun = (name: string, result: unknown): Exit.Exit<unknown, InvalidRequestError> => {
+  const unrun = describeUnrun(result)
+  if (unrun === undefined) return Exit.succeed(result)
+  return Exit.fail(new InvalidRequestError({ reason: `${name} gave ${unrun}` }))
+}
 
 const callWithPromises: CallForItem = (code, whole, steps, { context }) => {
   const { task } = whole
@@ -81,20 +91,19 @@ const callWithPromises: CallForItem = (code, whole, steps, { context }) => {
   let aborting: AbortController | undefined
 
   const stopped = () => new CancelledError({ request: Request.bytes(WHOLE_BATCH), reason: "the item has been stopped" })
-  const isHalted = () => task.state === "halted" || task.state === "lost"
 
   /** `call` is what the user gave for a function. */
   const awaited = (item: Item, name: string, call: unknown, inScope: <A>(code: () => A) => A) => {
     if (typeof call !== "function") return refuse(name, "a function", call)
     const run = async (): Promise<unknown> => await Reflect.apply(call, undefined, [])
     const running = Effect.tryPromise({ try: () => inScope(() => withItem(item, run)), catch: (error) => error })
-    return Effect.flatMap(running, (result) => (isUnrun(result) ? Exit.fail(unrun(name)) : Exit.succeed(result)))
+    return Effect.flatMap(running, (result) => refuseUnrun(name, result))
   }
 
   const step = (name: string, call: unknown, options: AnyStepOptions = {}) => {
     const result: Promise<unknown> = new Promise((resolve, reject) => {
       known.note(options)
-      if (isHalted()) throw stopped()
+      if (isHalted(task)) throw stopped()
       // The step runs with the AsyncLocalStorage stores of the code that has begun it.
       const inScope = AsyncLocalStorage.snapshot()
       const { reconcile } = options
@@ -108,10 +117,10 @@ const callWithPromises: CallForItem = (code, whole, steps, { context }) => {
         stepFibers.delete(fiber)
         if (Exit.isSuccess(exit)) return resolve(exit.value)
         // The function may be waiting for another step, and then the rejection of a stopped one would end the process.
-        if (isHalted()) result.catch(() => {})
+        if (isHalted(task)) result.catch(() => {})
         // The user's own error is passed on as it was thrown, even if it is no Error.
         const error = Cause.squash(exit.cause) as Error
-        reject(isHalted() ? stopped() : error)
+        reject(isHalted(task) ? stopped() : error)
       })
     })
     return result
@@ -128,7 +137,7 @@ const callWithPromises: CallForItem = (code, whole, steps, { context }) => {
     // Most functions never ask for it.
     get signal(): AbortSignal {
       aborting ??= new AbortController()
-      if (isHalted()) aborting.abort(stopped())
+      if (isHalted(task)) aborting.abort(stopped())
       return aborting.signal
     }
   }

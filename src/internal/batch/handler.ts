@@ -3,7 +3,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Request from "../../Request.js"
-import { CancelledError, InvalidRequestError, isVolleyError } from "../../VolleyError.js"
+import { CancelledError, InDoubtError, InvalidRequestError, isVolleyError } from "../../VolleyError.js"
 import { callNow } from "../caller/userCode.js"
 import { messageOf } from "../description/messageOf.js"
 import { WHOLE_BATCH } from "../description/types.js"
@@ -56,16 +56,18 @@ export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handli
   }
 
   /** An item that was found done ends a row too. Otherwise a second run would stop at the scattered failures of the first. */
-  const countFailure = ({ doneBefore }: Task): void => {
+  const countFailure = ({ doneBefore }: Task, error: unknown): void => {
+    run.counts.failed++
+    // A crash leaves a row of these, at which every later run would stop though it has asked the API nothing.
+    if (error instanceof InDoubtError && error.cause === undefined) return
     if (doneBefore > doneBeforeFailure) failuresInARow = 0
     doneBeforeFailure = Math.max(doneBeforeFailure, doneBefore)
     failuresInARow++
-    run.counts.failed++
   }
 
   const handleFailure = Effect.fnUntraced(function* (task: Task, cause: Cause.Cause<unknown>) {
     const error = errorOfTask(run, task, cause)
-    countFailure(task)
+    countFailure(task, error)
     if (onError === undefined) yield* Effect.logError(`An item of a batch failed: ${describe(run, task, error)}`)
     else yield* callNow(context, () => onError(error, task.item))
     // Other runs leave the item alone from now on, so its failure must have been reported first.

@@ -1,9 +1,12 @@
 /** Steps' results and rows as JSON, without losing any of them in silence. The functions throw what the item fails with. */
 import * as Redacted from "effect/Redacted"
+import { types } from "node:util"
 import * as Request from "../../Request.js"
 import { InvalidRequestError, LimitError } from "../../VolleyError.js"
+import { isRequest } from "../description/isRequest.js"
 import { messageOf } from "../description/messageOf.js"
 import { WHOLE_BATCH } from "../description/types.js"
+import { hasPrivateFields } from "../journal/itemContent.js"
 
 const MAX_RESULT_BYTES = 16 * 1024 * 1024
 const MAX_ROWS_BYTES = 256 * 1024 * 1024
@@ -13,9 +16,11 @@ const overLimit = (reason: string, limit: string, max: number) =>
 
 /** JSON writes a Map, a Blob, an Error, a promise and their like as `{}`. */
 const refuseHidden = (_: string, value: unknown): unknown => {
-  if (typeof value !== "object" || value === null || Array.isArray(value)) return value
+  if (typeof value !== "object" || value === null || Array.isArray(value) || types.isTypedArray(value)) return value
+  if (Object.keys(value).length > 0) return value
   const kind = Object.prototype.toString.call(value).slice("[object ".length, -1)
-  if (kind !== "Object" && Object.keys(value).length === 0) throw new TypeError(`it holds a ${kind}`)
+  if (kind !== "Object") throw new TypeError(`it holds a ${kind}`)
+  if (hasPrivateFields(value)) throw new TypeError("it holds an object that has only private fields")
   return value
 }
 
@@ -41,6 +46,7 @@ const jsonOf = (what: string, value: unknown, mayRedact: boolean): string => {
 /** Empty for undefined. */
 export const resultJsonOf = (name: string, result: unknown): string => {
   const what = `the result of the step ${JSON.stringify(name)}`
+  if (isRequest(result)) throw new InvalidRequestError({ reason: `${what} is a Request, which has not been sent` })
   const json = result === undefined ? "" : jsonOf(what, result, false)
   if (Buffer.byteLength(json) <= MAX_RESULT_BYTES) return json
   const reason = `${what} is larger than ${MAX_RESULT_BYTES} bytes; give only what later steps need`

@@ -12,7 +12,7 @@ import { itemStorage } from "../request/item.js"
 import { type AsItem, reconciling, settleDoubt } from "./doubt.js"
 import { checkRowsBytes, lineOf, resultJsonOf, resultOf } from "./json.js"
 import type { Run } from "./run.js"
-import { awaitHalt, orHalt, Part, writesUnderWay } from "./task.js"
+import { awaitHalt, isHalted, orHalt, Part, writesUnderWay } from "./task.js"
 
 /** The user's code for a step, and for its `reconcile`. */
 export interface StepCode {
@@ -45,6 +45,8 @@ export const makeSteps = (whole: Part, run: Run) => {
 
   /** The first run gets the same value as any later one. */
   const save = Effect.fnUntraced(function* (name: string, step: string, result: unknown) {
+    // Its requests were cancelled, so this may be no more than what it has made of that.
+    if (isHalted(task)) return yield* Effect.interrupt
     const json = yield* Fx.catchAll(Effect.try({ try: () => resultJsonOf(name, result), catch: identity }), failItem)
     if (journal !== undefined && task.id !== undefined)
       yield* orHalt(task, overseer, journal.recordStep(task.id, step, json))

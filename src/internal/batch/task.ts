@@ -68,6 +68,8 @@ const STRAY =
   "the step or item that started it has ended, so the journal cannot record it; await each write, and if a limiter " +
   "such as p-queue calls your function, wrap that in AsyncResource.bind"
 
+export const isHalted = ({ state }: Task): boolean => state === "halted" || state === "lost"
+
 export const halt = (task: Task, state: "halted" | "lost" = "halted"): void => {
   if (task.state !== "running") return
   task.state = state
@@ -106,6 +108,7 @@ export class Part implements Item {
   /** Those of its task's requests that were made in it. */
   readonly requests = new Set<ItemRequest>()
   readonly sinceFiberId: number
+  readonly bypassesCache: boolean
 
   constructor(
     readonly task: Task,
@@ -115,11 +118,12 @@ export class Part implements Item {
     private readonly whole?: Part
   ) {
     this.sinceFiberId = overseer.fiberId
+    this.bypassesCache = overseer.outer?.bypassesCache === true
   }
 
   admit(request: ItemRequest): () => void {
     const { task } = this
-    if (task.state === "halted" || task.state === "lost") request.cancel(STOPPED)
+    if (isHalted(task)) request.cancel(STOPPED)
     task.requests.push(request)
     this.requests.add(request)
     return () => {
@@ -163,14 +167,17 @@ export class Part implements Item {
     const isFirst = this.openWrites === 0
     if (isFirst && overseer.isStopping()) return awaitHalt(task)
 
-    this.countWrites(1)
-    listen((fate) => this.onFate(fate))
+    const settle = this.openWrite()
+    listen(settle)
     if (journal === undefined || task.id === undefined) return outerRecord()
 
     return Effect.flatMap(orHalt(task, overseer, journal.recordWrite(task.id, this.step)), () => {
       // Without a journal that works, a write that has its record and stays unsent would be in doubt.
       const isTooLate = isFirst && overseer.isStopping() && !overseer.hasLostJournal()
-      return isTooLate ? Exit.fail(STOPPED) : outerRecord()
+      if (!isTooLate) return outerRecord()
+      // An error could be caught, and the step saved without its write.
+      settle("never left")
+      return awaitHalt(task)
     })
   }
 
@@ -179,6 +186,17 @@ export class Part implements Item {
     if (this.isFinished) return
     this.countWrites(-this.openWrites)
     this.isFinished = true
+  }
+
+  /** Gives what takes the write's fate. Only the first that it is told counts. */
+  private openWrite(): (fate: Fate) => void {
+    let isSettled = false
+    this.countWrites(1)
+    return (fate) => {
+      if (isSettled) return
+      isSettled = true
+      this.onFate(fate)
+    }
   }
 
   private countWrites(change: number): void {

@@ -38,7 +38,7 @@ const PRIVATE_NAME = /\.#\p{ID_Start}|\.#[_$]/u
 const privateClasses = new WeakMap<object, boolean>()
 
 /** Only the source of a class shows that it has private fields. */
-const hasPrivateFields = (value: object): boolean => {
+export const hasPrivateFields = (value: object): boolean => {
   const prototype = Reflect.getPrototypeOf(value)
   if (prototype === null) return false
   const known = privateClasses.get(prototype)
