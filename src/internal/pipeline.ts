@@ -50,7 +50,7 @@ export const makePipeline = (parts: Parts) => {
     merged(unshareable, telemetry, timers),
     invalidating(invalidations, dispatchers),
     cached(parts),
-    authorized(tokens, timers),
+    authorized(tokens, timers, telemetry),
     withCookies(parts),
     redirected(invalidations, telemetry),
     withCallerHeaders(parts)

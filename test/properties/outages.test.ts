@@ -24,6 +24,7 @@ const scenarios = fc.record({
   via: of("batch", "batch", "forEach"),
   writes: of(...Object.keys(WRITES)),
   hasNames: fc.boolean(),
+  pathEnd: of("", "/notes"),
   identities: of(1, 1, 1, 3),
   latency: of(5, 50, 2000),
   trouble: fc.record({

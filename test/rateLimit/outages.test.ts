@@ -3,7 +3,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { RetryPolicy } from "effect-volley"
 import { batchOn, range } from "../support/batch.js"
-import { get } from "../support/queue.js"
+import { A, B, get } from "../support/queue.js"
 import { play, START } from "../support/simulation.js"
 import { HOUR, MINUTE, runThrough, SECOND } from "../support/trouble.js"
 
@@ -92,6 +92,13 @@ describe("an outage", () => {
     })
   )
 
+  it.live("that keeps naming a short wait is in the log as seldom", () =>
+    Effect.map(runThrough({ count: 150, trouble: outage("503 with a wait", 30 * MINUTE, 50) }), ({ logs }) => {
+      expect(logs.length).toEqual(between(3, 9))
+      expect(logs.at(-1)).toMatch(/Retry-After.*since 2030-01-01T00:00:0.*give up at about 2030-01-01T01:05/)
+    })
+  )
+
   it.live("shows in the progress", () =>
     Effect.map(runThrough({ count: 150, trouble: outage("502", 5 * MINUTE) }), ({ reports }) => {
       const latest = Math.max(...reports.map(({ waitingUntil }) => waitingUntil ?? 0))
@@ -104,6 +111,46 @@ describe("an outage", () => {
       yield* ending("/ok")
       expect([(yield* ending("/"))._tag, sent.length, now()]).toEqual(["ServerError", 4, between(0, SECOND)])
     })
+  )
+})
+
+describe("when a token expires in mid-batch, and its server", () => {
+  const runWith = (isFailing, reply, check) => {
+    let opened
+    const getToken = Effect.suspend(() => opened.queue.execute(get(`${B}/token`, { method: "POST" })))
+    const script = {
+      "/token": ({ at }) => (isFailing(at - START) ? reply : { body: at - START < SECOND ? "old" : "new" }),
+      "*": ({ at, headers }) => ({
+        delay: 200,
+        status: at - START > SECOND && /old/.test(headers.authorization) ? 401 : 200
+      })
+    }
+    const body = function* (given) {
+      opened = given
+      const { failed } = yield* batchOn(given.queue, range(300), { request: (id) => get(`/${id}`), onError: () => {} })
+      const fetches = given.sent.filter(({ url }) => url.endsWith("/token")).length
+      check({ failed, fetches, millis: given.now(), logs: given.logs })
+    }
+    return play(script, body, { authenticator: { origins: [A], getToken } })
+  }
+
+  it.live("is down for ten minutes, no item is lost", () =>
+    runWith(
+      (at) => at > SECOND && at < 10 * MINUTE,
+      { status: 502 },
+      ({ failed, fetches, logs }) =>
+        expect([failed, fetches, logs]).toEqual([0, between(20, 70), [expect.stringContaining("cannot get a token")]])
+    )
+  )
+
+  it.live.each([
+    ["stays down", (at) => at > SECOND, 502, between(65 * MINUTE, 72 * MINUTE)],
+    ["turns the credentials down", (at) => at > SECOND, 400, between(0, MINUTE)],
+    ["has never given one", () => true, 502, between(0, MINUTE)]
+  ])("%s, the rest fail", ([, isFailing, status, duration]) =>
+    runWith(isFailing, { status }, ({ failed, millis }) =>
+      expect([failed, millis]).toEqual([between(100, 300), duration])
+    )
   )
 })
 
@@ -146,6 +193,25 @@ describe("items that can never succeed", () => {
       )
     }
   )
+
+  it.live.each([
+    ["413 with a wait", 2],
+    ["503 with a wait", 20]
+  ])("with a %s cost the others one wait each, and leave the rate alone", ([kind, seconds]) => {
+    const ids = range(8).map((index) => 50 * index + 10)
+    return Effect.map(runThrough({ count: 600, latency: 300, bad: { ids, kind } }), ({ sent }) => {
+      const good = sent.filter(({ headers }) => !ids.includes(Number(headers["x-id"])))
+      expect(good.at(-1).at - START).toBeLessThan((ids.length * seconds + 12) * SECOND)
+    })
+  })
+
+  it.live("are not the only probes when each path has a folder of its own", () => {
+    const bad = { ids: range(136).slice(130), kind: "429" }
+    const scenario = { via: "forEach", count: 300, hasNames: true, pathEnd: "/notes", latency: 300, bad }
+    return Effect.map(runThrough(scenario), ({ ending, millis }) =>
+      expect([ending.failed, millis]).toEqual([6, between(0, 7 * MINUTE)])
+    )
+  })
 
   it.live.each(["429", "500", "502"])("with a %s at the very end are given up in minutes", (kind) =>
     Effect.map(runThrough({ count: 100, bad: { ids: range(100).slice(-10), kind } }), ({ ending, millis }) =>

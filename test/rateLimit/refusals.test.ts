@@ -2,6 +2,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
 import { Client, Request, RetryPolicy } from "effect-volley"
+import * as Testing from "effect-volley/Testing"
 import { serve } from "../support/origin.js"
 import { A, get } from "../support/queue.js"
 import { play } from "../support/simulation.js"
@@ -16,12 +17,17 @@ const WORDED = [
   { status: 400, headers: { "x-amzn-errortype": "TooManyRequestsException:http://internal.test/" } },
   { status: 400, json: { error: { message: "(#17) User request limit reached", code: 17 } } },
   { status: 400, json: { error_id: 502, error_name: "throttle_violation" } },
+  { status: 400, json: { Error: { Code: "Throttling.User" } } },
+  { status: 400, json: { error: "rate_limit_exceeded" } },
+  { status: 400, json: { error_code: "RATE_LIMIT_EXCEEDED" } },
   { status: 403, json: [{ errorCode: "REQUEST_LIMIT_EXCEEDED" }] },
   { status: 403, json: { error: { errors: [{ reason: "quotaExceeded" }] } } },
   { status: 503, body: "<Error><Code>RequestLimitExceeded</Code></Error>" },
   { status: 420, headers: { "retry-after": "2" } },
   { json: throttled },
   { json: { data: null, errors: [{ type: "RATE_LIMITED" }] } },
+  { json: { errors: [{ type: "RATE_LIMIT", code: "graphql_rate_limit" }] } },
+  { json: { ...throttled, extensions: { cost: 7 }, request_id: "r1", status: 429, message: "wait" } },
   { headers: { "retry-after": "2" }, json: { ok: false, error: "ratelimited" } }
 ]
 
@@ -34,12 +40,17 @@ describe("under a policy that resends refused requests", () => {
 
   it.live.each([
     { status: 400, json: { message: "unknown field rate_limit" } },
+    { status: 400, json: { error: "unknown field rate_limit" } },
     { status: 400, json: { code: "invalid_rate_limit_value" } },
     { status: 400, json: { __type: "LimitExceededException" } },
     { status: 403, json: { error: { errors: [{ reason: "storageQuotaExceeded" }] } } },
     { status: 404, json: { code: "Throttling" } },
     { json: { ...throttled, data: { created: 1 } } },
     { json: { ...throttled, created: [1, 2] } },
+    { json: { ...throttled, success: true } },
+    { json: { ...throttled, result: { id: "abc" } } },
+    { json: { ...throttled, accepted: 9, rejected: 1 } },
+    { headers: { "retry-after": "2" }, json: { job_id: "j1", error: { code: 0 } } },
     { headers: { "retry-after": "2" }, json: { id: 7, error: "queued" } },
     { headers: { "retry-after": "2" }, json: { status: "queued", error: {} } },
     { json: { errors: [...throttled.errors, { type: "NOT_FOUND" }] } },
@@ -80,6 +91,18 @@ it.live("a refusing 200 that the default policy has taken for an answer is not s
     },
     { cache: "memory" }
   )
+)
+
+it.scopedLive("a refusing 200 that cannot be waited out is no success to fetch", () =>
+  Effect.gen(function* () {
+    const stack = Testing.makeStack({ "*": { headers: { "retry-after": "7200" }, json: throttled } })
+    const client = Client.make({ cache: "none", stack: stack.layer })
+    yield* Effect.addFinalizer(() => Effect.promise(() => client.close()))
+    const errors = []
+    const onError = (error) => void errors.push([error.name, error.cause._tag])
+    yield* Effect.promise(() => client.forEach([1, 2], () => client.fetch(A, post), { concurrency: 1, onError }))
+    expect(errors).toEqual([1, 2].map(() => ["TypeError", "ClientError"]))
+  })
 )
 
 describe("a 200 of unknown length, for a caller who streams it", () => {

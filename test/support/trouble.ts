@@ -34,6 +34,7 @@ const REPLIES = {
   ...TURNED_DOWN,
   ...IN_DOUBT,
   404: { status: 404 },
+  "413 with a wait": { status: 413, headers: { "retry-after": "2" } },
   "429 with a wait": { status: 429, headers: { "retry-after": "2" } }
 }
 
@@ -51,6 +52,7 @@ export const runThrough = ({
   bad = { ids: [] },
   isWrite = () => false,
   hasNames = false,
+  pathEnd = "",
   identityOf = () => "ann",
   latency = 50,
   via = "batch",
@@ -82,7 +84,7 @@ export const runThrough = ({
       const { logging, logs, queue, sent } = yield* scripted({ "*": respond }, { cache: "none" })
 
       const request = (id) =>
-        get(`/items/${hasNames ? nameOf(id) : id}`, {
+        get(`/items/${hasNames ? nameOf(id) : id}${pathEnd}`, {
           method: isWrite(id) ? "POST" : "GET",
           headers: { "x-id": String(id), authorization: String(identityOf(id)) }
         })

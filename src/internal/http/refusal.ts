@@ -23,7 +23,12 @@ const TEXT_BYTES = 2048
 /** A success that is longer than this has something to say, and is no refusal. */
 export const MAX_REFUSAL_BYTES = 8192
 
-const CODE_FIELDS = /"(?:__type|code|type|errorCode|error_name|reason)"\s*:\s*"([^"]{1,200})"|<Code>([^<]{1,200})</g
+/** Each finds a code in its first group. An `error` with spaces in it is a message, and no code. */
+const CODE_FIELDS = [
+  /"(?:__type|code|type|error_?code|error_name|reason)"\s*:\s*"([^"]{1,200})"/gi,
+  /"error"\s*:\s*"([^"\s]{1,200})"/gi,
+  /<Code>([^<]{1,200})</g
+]
 
 /** These are matched against a code in lower case, with its letters only. A bare "LimitExceeded" may be about a size. */
 const REFUSING_CODES = new RegExp(
@@ -43,7 +48,8 @@ const REFUSING_CODES = new RegExp(
 const REFUSING_PHRASES =
   /\b(?:(?:rate|request)[ -]limit (?:has been |was |is )?(?:reached|exceeded)|(?:exceeded|reached) (?:\w+ ){0,3}(?:rate|request)[ -]limit|rate exceeded|too many (?:requests|calls))\b/i
 
-const GRAPHQL_CODES: ReadonlyArray<unknown> = ["THROTTLED", "RATE_LIMITED"]
+/** The fields that describe a response, and are no part of what it gives. */
+const ENVELOPE = /^(errors?|extensions|meta|warnings?|(error|status)?_?code|status|time\w*)$|retry|limit|request|trace/i
 
 const CREDIT_WORDS = /insufficient[ _-]?(?:quota|credit|balance|funds)|billing[ _-]?hard[ _-]?limit|credit balance/i
 
@@ -53,7 +59,8 @@ const textOf = ({ body }: Said, bytes = TEXT_BYTES): string =>
 const isRefusingCode = (code: string): boolean => REFUSING_CODES.test(code.toLowerCase().replace(/[^a-z]/g, ""))
 
 const hasRefusingCode = (said: Said): boolean => {
-  const codes = [...textOf(said).matchAll(CODE_FIELDS)].map(([, json, xml]) => json ?? xml ?? "")
+  const text = textOf(said)
+  const codes = CODE_FIELDS.flatMap((pattern) => [...text.matchAll(pattern)]).map(([, code = ""]) => code)
   // The header's code may be followed by a colon and a URL.
   const [headerCode = ""] = (said.headers["x-amzn-errortype"] ?? "").split(":")
   return [headerCode, ...codes].some(isRefusingCode)
@@ -72,16 +79,17 @@ const parseOrSkip = (text: string): unknown => {
 
 const isThrottled = (error: unknown): boolean => {
   const codes = [fieldOf(error, "type"), fieldOf(error, "code"), fieldOf(fieldOf(error, "extensions"), "code")]
-  return codes.some((code) => GRAPHQL_CODES.includes(code))
+  return codes.some((code) => typeof code === "string" && isRefusingCode(code))
 }
 
 const hasContent = (value: unknown): boolean =>
   typeof value === "object" && value !== null ? Object.keys(value).length > 0 : Boolean(value)
 
-/** Data, an id or a list of results shows that part of the request has been carried out. */
+/** Data, an id, a count or anything else but words shows that part of the request may have been carried out. */
 const isResult = ([name, value]: [string, unknown]): boolean => {
   if (name === "data" || name === "id") return value !== null
-  return name !== "errors" && Array.isArray(value) && value.length > 0
+  if (Array.isArray(value) ? /^(errors|warnings)$/.test(name) : ENVELOPE.test(name)) return false
+  return hasContent(value) && (typeof value !== "string" || /(_id|Id)$/.test(name))
 }
 
 /** A 200 that has errors and no result. */

@@ -5,7 +5,7 @@ import type { Hold } from "./hold.js"
 import { type Histories, type Key, routeOfKey } from "./key.js"
 import * as Limiter from "./limiter.js"
 import { nextProbeAt, nextWriteProbeAt } from "./patience.js"
-import { foldersOf } from "./route.js"
+import { routesOf } from "./route.js"
 
 const MAX_SPLIT_ROUTES = 1024
 
@@ -105,8 +105,7 @@ export const isWorthKeeping = ({ limiter }: RateLimit, now: number): boolean =>
 
 /** That of the narrowest route that has been split off. One that has been idle for long goes back to sharing. */
 const ownLimitOf = (limits: Limits, key: Key, now: () => number): RateLimit | undefined => {
-  const { pattern, resource } = routeOfKey(key)
-  for (const route of [resource, pattern, ...foldersOf(pattern).reverse()]) {
+  for (const route of routesOf(routeOfKey(key))) {
     const own = limits.byName.get(key.identity + route)
     if (own === undefined) continue
     if (isInUse(own) || !Limiter.isExpired(own.limiter, now())) return own

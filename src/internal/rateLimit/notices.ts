@@ -53,24 +53,31 @@ const detailOf = ({ setback }: RateLimit, since: number, { givesUpAt, now, wallT
   return `it has taken nothing since ${shown(since)}, the last probe met ${describeSetback(setback)}, and ${ending}`
 }
 
+/** Patient jobs may meet one short wait after another for an hour, which is told of as one. */
+const isRepeatedWait = (limiter: Limiter.Limiter, { givesUpAt, now }: Times): boolean =>
+  givesUpAt !== undefined && Limiter.isBlocked(limiter) && Limiter.closedUntil(limiter) - now <= MIN_REMINDER_MILLIS
+
 const announceTrouble = (limit: RateLimit, job: Job, times: Times): void => {
   const { announced, limiter } = limit
   const { heldUntil, state } = limiter
   const { now } = times
   if (state._tag === "Sending") return
-  if (state._tag === "Limited" && (heldUntil > state.since || !Limiter.isBlocked(limiter))) return
+  if (state._tag === "Limited" && !Limiter.isBlocked(limiter)) return
+  const isNamed = state._tag === "Limited" && heldUntil > state.since
+  if (isNamed && !isRepeatedWait(limiter, times)) return
 
   const detail = detailOf(limit, state.since, times)
   const isReminderDue = detail !== undefined && now >= announced.remindAt
   if (state.since === announced.troubleSince && !isReminderDue) return
   announced.troubleSince = state.since
   announced.remindAt = now + Math.min(Math.max(now - state.since, MIN_REMINDER_MILLIS), MAX_REMINDER_MILLIS)
-  job.notify({ _tag: "Held", origin: job.key.origin, reason: state._tag === "Down" ? "outage" : "quota" }, detail)
+  const reason = state._tag === "Down" ? "outage" : isNamed ? "Retry-After" : "quota"
+  job.notify({ _tag: "Held", origin: job.key.origin, reason }, detail)
 }
 
 /** Says why jobs have to wait, unless that has been said. */
 export const announceWait = (limit: RateLimit, job: Job, times: Times): void => {
-  announceHold(limit, job, times.now)
+  if (!isRepeatedWait(limit.limiter, times)) announceHold(limit, job, times.now)
   announceTrouble(limit, job, times)
 }
 

@@ -17,6 +17,8 @@ const MAX_MILLIS_ON_FEW = 5 * MINUTE_MILLIS
 /** Probes go this share of the time so far apart. */
 const PROBE_GAP_SHARE = 1 / 10
 
+export const probeGapMillis = (millisSoFar: number): number => Math.floor(PROBE_GAP_SHARE * millisSoFar)
+
 const MIN_WRITE_GAP_MILLIS = 500
 const MAX_WRITE_GAP_MILLIS = 3 * MINUTE_MILLIS
 
@@ -66,7 +68,7 @@ export const givesUpAt = (limiter: Limiter, trouble: Trouble, waiter: Waiter): n
 export const nextProbeAt = (limiter: Limiter, trouble: Trouble): number => {
   if (trouble.isBusy) return 0
   const lastProbeAt = Math.max(limiter.lastSentAt, limiter.probeFailedAt)
-  return lastProbeAt + Math.floor(PROBE_GAP_SHARE * (lastProbeAt - unexplainedSince(limiter, trouble)))
+  return lastProbeAt + probeGapMillis(lastProbeAt - unexplainedSince(limiter, trouble))
 }
 
 /** When a probe is due that may be one more write in doubt. These gaps double. */

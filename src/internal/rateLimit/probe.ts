@@ -6,7 +6,7 @@ import { type Key, routeOfKey } from "./key.js"
 import type { Trouble } from "./limiter.js"
 import { jobsOf, type RateLimit } from "./limits.js"
 import { doubtsReads, leavesDoubt, nextWriteProbeAt } from "./patience.js"
-import { foldersOf } from "./route.js"
+import { routesOf } from "./route.js"
 
 /** Whether it can be sent again whatever becomes of it. */
 export const isRepeatable = ({ hop }: Job): boolean => mayResend(hop, "in doubt")
@@ -24,14 +24,13 @@ const setbacksOf = ({ setbacks }: Job): number => setbacks?.count ?? 0
 
 /** A limit may be for one route, of which a request that gets through on another says nothing. That is for scouts. */
 const nearestTo = (key: Key, jobs: ReadonlyArray<Job>): ReadonlyArray<Job> => {
-  const refused = routeOfKey(key)
-  for (const level of ["resource", "pattern"] as const) {
-    const same = jobs.filter((job) => routeOfKey(job.key)[level] === refused[level])
+  const routesOfJobs = jobs.map((job) => routesOf(routeOfKey(job.key)))
+  for (const route of routesOf(routeOfKey(key))) {
+    const same = jobs.filter((_, index) => routesOfJobs[index]?.includes(route))
     // A path that only one request has is a name, and no route.
     if (same.length > 1) return same
   }
-  const folders = foldersOf(refused.pattern)
-  return withLeast(jobs, (job) => -foldersOf(routeOfKey(job.key).pattern).filter((it) => folders.includes(it)).length)
+  return jobs
 }
 
 /** A request that has failed may be at fault itself, so one that has not is the better probe, if it can be risked. */
@@ -54,7 +53,8 @@ export const chooseProbe = (limit: RateLimit, trouble: Trouble, first: Job, now:
   if (limit.waiting.impatient > 0) return jobs.find(({ hop }) => !hop.plan.rules.isPatient) ?? first
 
   const isNamed = limit.limiter.heldUntil > trouble.since
-  if (isNamed && !leavesDoubt(trouble) && trouble.probes === 0) return first
+  // If that one is refused again after its wait, the cause may be the request and not the rate.
+  if (isNamed && trouble.probes === 0 && (!leavesDoubt(trouble) || isRepeatable(first))) return first
   // Bad items come in runs, so every other probe is from the back of the line.
   const isFromBack = trouble.probes % 2 === 0
   return bestOf(limit, trouble, jobs, now).at(isFromBack ? -1 : 0) ?? first

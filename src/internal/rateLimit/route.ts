@@ -39,3 +39,10 @@ export const foldersOf = (pattern: string): Array<string> => {
   }
   return folders
 }
+
+/** All the routes that a request is on, narrowest first. */
+export const routesOf = ({ pattern, resource }: Route): Array<string> => [
+  resource,
+  pattern,
+  ...foldersOf(pattern).reverse()
+]

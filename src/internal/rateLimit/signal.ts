@@ -4,6 +4,7 @@ import type { Rules } from "../description/types.js"
 import { quotaOf } from "../http/quotas.js"
 import { askedWaitMillis } from "../http/rateLimit.js"
 import { isFailing, isOverloaded, isUnavailable } from "../http/retry.js"
+import { isTurnedDown } from "../request/resend.js"
 import { isUnsent, TransportError } from "../stack/exchange.js"
 import { type Signal, unknown } from "./limiter.js"
 
@@ -21,7 +22,8 @@ const signalOfAnswer = ({ refusal, wire }: Answer, rules: Rules, wallTime: numbe
   const quota = quotaOf(headers, wallTime)
   if (refusal !== undefined) {
     const waitMillis = askedWaitMillis(wire, wallTime, true) ?? 0
-    const sign = refusal.isCreditGone ? "no credit" : refusal.isCertain ? "refusal" : "gateway"
+    const leavesDoubt = !refusal.isCertain && !isTurnedDown(status)
+    const sign = refusal.isCreditGone ? "no credit" : leavesDoubt ? "gateway" : "refusal"
     return { _tag: "Refused", sign, waitMillis, isQuotaSpent: quota?.remaining === 0 }
   }
   if (rules.isPatient ? isFailing(status) : isUnavailable(status)) {

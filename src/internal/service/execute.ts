@@ -6,7 +6,9 @@ import type { VolleyError } from "../../VolleyError.js"
 import type { Answer } from "../description/answer.js"
 import * as Fx from "../effect/index.js"
 import type { Core } from "../pipeline.js"
+import { type Caller, factsOf } from "../caller/caller.js"
 import { immediate } from "../caller/delivery.js"
+import { statusError } from "../caller/errors.js"
 import type { Hop } from "../request/hop.js"
 import { andThen, isDone } from "../effect/eager.js"
 import type { AnyFiber } from "../telemetry/telemetry.js"
@@ -50,14 +52,24 @@ export const execute = <A, E, R, B>(
     })
   )
 
+/** Its caller judges by the status, and would take such a refusal for a success. */
+const failIfRefusingSuccess = (answer: Answer, caller: Caller): Exit.Exit<Answer, VolleyError> => {
+  const isHidden = answer.refusal !== undefined && answer.message.status < 400
+  return isHidden ? Exit.fail(statusError(answer, factsOf(caller))) : Exit.succeed(answer)
+}
+
 /** The response's head, whatever its status, with a body that may still be arriving. */
 export const open = (core: Core, request: Request.Any): Effect.Effect<Answer, VolleyError> =>
   Fx.withFiber((fiber) =>
     andThen(prepare(core, request, fiber, "stream"), (hop) => {
       const hit = fastPath(core, hop, fiber)
-      if (hit === undefined)
-        return withCaller(core, hop, fiber, (caller) => delivered(core, caller, ask(core, hop, caller)))
-      core.settings.metrics.countRequest("cache", 0)
-      return Exit.succeed(hit)
+      if (hit !== undefined) {
+        core.settings.metrics.countRequest("cache", 0)
+        return Exit.succeed(hit)
+      }
+      return withCaller(core, hop, fiber, (caller) => {
+        const asking = Effect.flatMap(ask(core, hop, caller), (answer) => failIfRefusingSuccess(answer, caller))
+        return delivered(core, caller, asking)
+      })
     })
   )

@@ -2,16 +2,28 @@
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { identity } from "effect/Function"
-import { AuthFailureError, TimeoutError, type VolleyError } from "../../VolleyError.js"
+import * as Predicate from "effect/Predicate"
+import { isTransient } from "../../RetryPolicy.js"
+import { AuthFailureError, isVolleyError, TimeoutError, type VolleyError } from "../../VolleyError.js"
 import { type Caller, factsOf } from "../caller/caller.js"
-import { wait } from "../caller/cancel.js"
+import { unlessAborted, wait } from "../caller/cancel.js"
 import type { Timers } from "../concurrency/timers.js"
 import { type Answer, bareMessage, makeAnswer, toRawResponse } from "../description/answer.js"
+import * as Fx from "../effect/index.js"
 import type { Token } from "../request/auth.js"
 import { type Hop, withHeader } from "../request/hop.js"
 import { mayResend } from "../request/resend.js"
+import type { Telemetry } from "../telemetry/telemetry.js"
 import type { ExchangeStage, Send, Stage } from "./stage.js"
 import { maxTokenWaitMillis, type Tokens } from "./state/tokens.js"
+
+interface Renewing {
+  readonly tokens: Tokens
+  readonly timers: Timers
+  readonly telemetry: Telemetry
+}
+
+const MAX_CAUSES = 4
 
 /** How often a request is resent when tokens that did work keep expiring under it. */
 const MAX_RESENDS = 3
@@ -40,7 +52,7 @@ const noToken = (caller: Caller, hop: Hop, cause: unknown) => {
   return new AuthFailureError({ ...factsOf(caller), response, reason, cause })
 }
 
-const awaitToken = (tokens: Tokens, timers: Timers, hop: Hop, caller: Caller) =>
+const awaitToken = ({ timers, tokens }: Renewing, hop: Hop, caller: Caller) =>
   wait<Token, VolleyError>(caller, (resume) => {
     const maxMillis = maxTokenWaitMillis(hop.plan.rules)
     const timer = timers.after(maxMillis, () => {
@@ -61,12 +73,36 @@ const awaitToken = (tokens: Tokens, timers: Timers, hop: Hop, caller: Caller) =>
     }
   })
 
-const sendWithToken = (tokens: Tokens, timers: Timers, next: Send, hop: Hop, caller: Caller) =>
+/** Whether the token's own server is down, by an error of this library's among the causes. */
+const mayPass = (error: unknown, depth = 0): boolean => {
+  if (isVolleyError(error) && (isTransient(error) || error._tag === "ServerError")) return true
+  return depth < MAX_CAUSES && Predicate.hasProperty(error, "cause") && mayPass(error.cause, depth + 1)
+}
+
+/** A patient request waits out an outage of the token's server, or one that is short would fail a whole batch. */
+const awaitTokenPatiently = (parts: Renewing, hop: Hop, caller: Caller): Effect.Effect<Token, VolleyError> =>
+  Fx.catchAll(awaitToken(parts, hop, caller), (error) => {
+    const { telemetry, timers, tokens } = parts
+    const { isPatient, maxRetryAfterMillis } = hop.plan.rules
+    const mayWait = isPatient && caller.aborted === undefined && mayPass(error)
+    const next = mayWait ? tokens.nextTry(maxRetryAfterMillis) : undefined
+    if (next === undefined) return Exit.fail(error)
+
+    const notice = { _tag: "Held", origin: hop.origin, reason: "outage" } as const
+    if (next.isFirst) telemetry.notify(caller, notice, "the Authenticator cannot get a token")
+    return Effect.flatMap(unlessAborted(caller, timers.sleep(next.inMillis)), () => {
+      const token = tokens.current()
+      return token === undefined ? awaitTokenPatiently(parts, hop, caller) : Exit.succeed(token)
+    })
+  })
+
+const sendWithToken = (parts: Renewing, next: Send, hop: Hop, caller: Caller) =>
   Effect.gen(function* () {
+    const { tokens } = parts
     let resends = 0
     let firstSerial: number | undefined
     while (true) {
-      const token = tokens.current() ?? (yield* awaitToken(tokens, timers, hop, caller))
+      const token = tokens.current() ?? (yield* awaitTokenPatiently(parts, hop, caller))
       firstSerial ??= token.serial
       // Once two tokens have died since this request began, a third will fare no better for being replaced.
       const isLastToken = resends > 0 || token.serial - firstSerial > 1
@@ -84,11 +120,12 @@ const sendWithToken = (tokens: Tokens, timers: Timers, next: Send, hop: Hop, cal
   })
 
 /** Adds the token, and goes again with the next one when it is refused. */
-export const authorized = (tokens: Tokens | undefined, timers: Timers): Stage => {
+export const authorized = (tokens: Tokens | undefined, timers: Timers, telemetry: Telemetry): Stage => {
   if (tokens === undefined) return identity
+  const parts = { tokens, timers, telemetry }
   return (next) => (hop, caller) => {
     const isForToken = caller.nestedIn.some((callback) => callback.fetchesToken)
-    return wantsToken(hop) && !isForToken ? sendWithToken(tokens, timers, next, hop, caller) : next(hop, caller)
+    return wantsToken(hop) && !isForToken ? sendWithToken(parts, next, hop, caller) : next(hop, caller)
   }
 }
 

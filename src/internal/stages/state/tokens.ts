@@ -15,9 +15,12 @@ import type { Rules } from "../../description/types.js"
 import { requestDefaults } from "../../caller/requestDefaults.js"
 import * as Fx from "../../effect/index.js"
 import { isFieldValue } from "../../http/message.js"
+import { probeGapMillis } from "../../rateLimit/patience.js"
 import type { Auth, Token } from "../../request/auth.js"
 
 const MAX_WAIT_MILLIS = 120_000
+
+const MIN_RETRY_GAP_MILLIS = 1000
 
 /** As long as three attempts may be silent under the default backoff. */
 export const maxTokenWaitMillis = ({ mayRetry, timeoutMillis }: Rules): number =>
@@ -50,6 +53,8 @@ export const makeTokens = (auth: Auth, queueRules: Rules, userCode: UserCode, ti
   let refused: Token | undefined
   let fetch: Fetch | undefined
   let hangCheck: Timer | undefined
+  /** Fetches have been failing in a way that may pass. */
+  let outage: { readonly since: number; retryAt: number } | undefined
 
   const renew = Effect.gen(function* () {
     // The first waiter is not yet in line, and must not be answered before it is.
@@ -70,7 +75,10 @@ export const makeTokens = (auth: Auth, queueRules: Rules, userCode: UserCode, ti
     waiters.clear()
     fetch = undefined
     timers.cancel(hangCheck)
-    if (Exit.isSuccess(exit)) current = exit.value
+    if (Exit.isSuccess(exit)) {
+      current = exit.value
+      outage = undefined
+    }
     const result = Exit.isSuccess(exit) ? exit.value : { cause: Cause.squash(exit.cause) }
     for (const waiter of answered) waiter.onResult(result)
   }
@@ -96,7 +104,21 @@ export const makeTokens = (auth: Auth, queueRules: Rules, userCode: UserCode, ti
     hangCheck = timers.at(fetch.hangsAt, () => keepFetching(waiters))
   }
 
+  /** After a failure that may pass. Patient callers try again together, unless there has never been a token. */
+  const nextTry = (maxWaitMillis: number): { readonly inMillis: number; readonly isFirst: boolean } | undefined => {
+    if (fetched === 0) return undefined
+    const now = timers.now()
+    if (outage !== undefined && now - outage.retryAt > maxWaitMillis) outage = undefined
+    const isFirst = outage === undefined
+    outage ??= { since: now, retryAt: now }
+    const millisSoFar = now - outage.since
+    if (millisSoFar >= maxWaitMillis) return undefined
+    if (outage.retryAt <= now) outage.retryAt = now + Math.max(probeGapMillis(millisSoFar), MIN_RETRY_GAP_MILLIS)
+    return { inMillis: outage.retryAt - now, isFirst }
+  }
+
   return {
+    nextTry,
     current: (): Token | undefined => current,
     /** Waits for the next token. Gives what stops waiting. */
     await: (waiter: Waiter): (() => void) => {
