@@ -45,6 +45,23 @@ describe("under the patient policy a POST", () => {
   )
 })
 
+describe("when intercept sends twice, and the second is refused", () => {
+  const methodsAfter = (order, expected) => {
+    const intercept = async (request, next) => {
+      await next({ ...request, method: order[0] })
+      return await next({ ...request, method: order[1] })
+    }
+    const body = function* ({ ending, sent }) {
+      yield* ending("/", { ...post, retry: RetryPolicy.patient })
+      expect(sent.map(({ method }) => method)).toEqual(expected)
+    }
+    return play({ "*": [{}, { status: 429 }, {}, {}] }, body, { intercept })
+  }
+
+  it.live("a write that was carried out first is not sent again", () => methodsAfter(["POST", "GET"], ["POST", "GET"]))
+  it.live("a write that came after a read is", () => methodsAfter(["GET", "POST"], ["GET", "POST", "GET", "POST"]))
+})
+
 it.live("a POST whose connection was refused is retried by the default policy", () =>
   play({ "*": [{ fail: "refused" }, {}] }, function* ({ ending }) {
     expect(yield* ending("/", post)).toBe("ok")
@@ -75,11 +92,11 @@ describe("a 409 to a write with an idempotency key", () => {
 })
 
 describe("a batch's write that is redirected", () => {
-  const run = (status, location, check) =>
+  const run = (status, location, check, own = {}) =>
     play({ [`POST ${A}/old`]: { status, headers: { location } }, "*": {} }, function* ({ queue, sent }) {
       const errors = []
       const onError = (error) => void errors.push(error.message)
-      yield* batchOn(queue, [1], { request: () => get("/old", post), onError })
+      yield* batchOn(queue, [1], { request: () => get("/old", { ...post, ...own }), onError })
       check({ errors, methods: sent.map(({ method }) => method) })
     })
 
@@ -90,6 +107,12 @@ describe("a batch's write that is redirected", () => {
     run(status, location, (it) =>
       expect(it).toEqual({ errors: [expect.stringContaining(location)], methods: ["POST"] })
     )
+  )
+
+  it.live("by a 301 fails with an idempotency key too", () =>
+    run(301, `${A}/new`, ({ errors, methods }) => expect([errors.length, methods]).toEqual([1, ["POST"]]), {
+      idempotent: true
+    })
   )
 
   it.live.each([

@@ -1,7 +1,10 @@
 /** Errors that come after a write has been carried out, and that look like those of one that never left. */
 import { expect, it } from "@effect/vitest"
 import { Effect } from "effect"
+import { RetryPolicy } from "effect-volley"
 import { constants } from "node:http2"
+import { createServer } from "node:net"
+import { listen, serve } from "../support/origin.js"
 import { get, openQueue } from "../support/queue.js"
 import { relayTo, secure, serveHttp2, tls } from "../support/tls.js"
 
@@ -24,6 +27,39 @@ it.scopedLive.each([
       })
     )
     expect([(yield* postTo(url))._tag, origin.hits.length]).toEqual(["NetworkError", 1])
+  })
+)
+
+it.scopedLive.each([
+  ["HTTP/1.1", secure, "TLSv1.2"],
+  ["HTTP/1.1", secure, "TLSv1.3"],
+  ["HTTP/2", (handler, _, options) => serveHttp2(handler, options), "TLSv1.2"]
+])("plain text from a relay in place of an answer (%s, %#) leaves a write in doubt", ([, serve, maxVersion]) =>
+  Effect.gen(function* () {
+    let front
+    const origin = yield* serve(() => front.end("HTTP/1.1 504 Gateway Timeout\r\n\r\n"), undefined, { maxVersion })
+    const url = yield* relayTo(origin, (upstream, client) => upstream.pipe((front = client)).on("error", () => {}))
+    expect([(yield* postTo(url))._tag, origin.hits.length]).toEqual(["NetworkError", 1])
+  })
+)
+
+it.scopedLive.each([undefined, "fetch"])("a handshake that the peer ends has sent nothing (stack %s)", (stack) =>
+  Effect.gen(function* () {
+    const { port } = yield* listen(createServer((socket) => socket.once("data", () => socket.end())))
+    const { queue } = yield* openQueue({ stack, retry: { maxRetries: 0 } })
+    const error = yield* Effect.flip(queue.execute(get(`https://127.0.0.1:${port}`, { method: "POST" })))
+    expect(error._tag).toBe("NoConnectionError")
+  })
+)
+
+it.scopedLive("a patient write is sent again after a refusal whose body is cut off", () =>
+  Effect.gen(function* () {
+    const origin = yield* serve(({ number }, response) => {
+      if (number > 1) return response.end("created")
+      response.writeHead(429, { "content-length": 100 }).write("slow", () => response.socket.end())
+    })
+    const { queue } = yield* openQueue({ retry: RetryPolicy.patient })
+    expect(yield* queue.execute(get(origin.url, { method: "POST" }))).toBe("created")
   })
 )
 

@@ -14,7 +14,7 @@ import type { TransportError } from "../stack/exchange.js"
 import type { Step } from "../telemetry/events.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
 import { type Failure, failureOf, finalOutcome, mayTryAgain, outcomeOfUnsent } from "./failure.js"
-import { complete, deadlineOf, firstCallerOf, type Flight } from "./flight.js"
+import { complete, deadlineOf, firstCallerOf, type Flight, noSends, type Send } from "./flight.js"
 
 /** One try at one hop, as the stages on a dispatcher see it. */
 export interface Attempt {
@@ -31,7 +31,7 @@ export interface Attempt {
   readonly controls: JobControls
   readonly onSent: () => void
   /** Called before anything but a read goes to the wire. Gives what is to be told its fate. */
-  readonly onWrite: () => (fate: Fate) => void
+  readonly onWrite: (method: string) => (fate: Fate) => void
   /** Called whenever bytes move, with their number if they are part of the upload. */
   readonly onActivity: (at: number, sentBytes?: number) => void
   /** Called when the head of a response arrives, whatever becomes of its body. */
@@ -46,10 +46,12 @@ interface Parts {
   readonly timers: Timers
 }
 
-const noteWrite = (flight: Flight) => {
+const noteWrite = (flight: Flight, method: string) => {
+  const send: Send = { method, fate: "in doubt" }
+  flight.sends = [...flight.sends, send]
   flight.openWrites++
   return (fate: Fate): void => {
-    flight.fate = fate
+    send.fate = fate
     if (!mayHaveActed(fate)) flight.openWrites--
   }
 }
@@ -97,7 +99,7 @@ export const makeAttempts = ({ dispatchers, telemetry, timers }: Parts, exchange
       context: caller.context,
       controls,
       onSent: () => noteSent(flight),
-      onWrite: () => noteWrite(flight),
+      onWrite: (method) => noteWrite(flight, method),
       onActivity: (at) => {
         flight.lastActivityAt = at
       },
@@ -164,7 +166,7 @@ export const makeAttempts = ({ dispatchers, telemetry, timers }: Parts, exchange
       stop: undefined
     }
     flight.job = job
-    flight.fate = undefined
+    flight.sends = noSends
     dispatchers.submit(job)
   }
 

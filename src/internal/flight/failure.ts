@@ -14,7 +14,7 @@ import { isFailing } from "../http/retry.js"
 import { withoutCookies } from "../http/sharing.js"
 import type { Verdict } from "../rateLimit/blame.js"
 import { describeSetback } from "../rateLimit/notices.js"
-import { type Fate, fateOf, mayResend } from "../request/resend.js"
+import { type Fate, fateOf, isWrite, mayHaveActed, mayResend } from "../request/resend.js"
 import { TransportError } from "../stack/exchange.js"
 import { deadlineOf, type Flight } from "./flight.js"
 
@@ -30,12 +30,19 @@ export interface Failure {
 }
 
 /** The fate that a retry may rely on. A write that was turned down goes again only if that was for the rate. */
-const fateForRetry = ({ fate, hop, openWrites }: Flight, outcome: Outcome): Fate => {
-  if (Exit.isFailure(outcome)) return fate === "never left" && openWrites === 0 ? fate : "in doubt"
-  // `intercept` may have put an API's own refusal into the usual terms, so its reply is what counts.
+const fateForRetry = ({ hop, openWrites, sends }: Flight, outcome: Outcome): Fate => {
+  const { request, rules } = hop.plan
+  if (Exit.isFailure(outcome)) {
+    const fate = sends.at(-1)?.fate
+    // The body that would have said why it was turned down has not come.
+    const mayBeForRate = fate === "turned down" && rules.resendRefused
+    return (fate === "never left" || mayBeForRate) && openWrites === 0 ? fate : "in doubt"
+  }
+  // `intercept` may have put an API's own refusal into the usual terms, so its reply counts for its last send.
+  const hasActedBefore = sends.slice(0, -1).some(({ fate, method }) => isWrite(request, method) && mayHaveActed(fate))
   const { message, refusal } = outcome.value
-  const isForRate = hop.plan.rules.resendRefused && (refusal !== undefined || message.status === 529)
-  return isForRate ? fateOf(hop, message, refusal) : "in doubt"
+  const isForRate = rules.resendRefused && (refusal !== undefined || message.status === 529)
+  return isForRate && !hasActedBefore ? fateOf(hop, message, refusal) : "in doubt"
 }
 
 export const mayTryAgain = (flight: Flight, outcome: Outcome): boolean => {

@@ -18,6 +18,13 @@ import { isBounded, relay } from "./relay.js"
 /** It succeeds with undefined for a caller who may not share the response, and has to ask for itself. */
 export type FlightResult = Exit.Exit<Answer | undefined, VolleyError>
 
+export interface Send {
+  readonly method: string
+  fate: Fate
+}
+
+export const noSends: ReadonlyArray<Send> = []
+
 export interface Flight {
   readonly hop: Hop
   readonly key: Key
@@ -41,8 +48,8 @@ export interface Flight {
   setbacks: Setbacks | undefined
   /** How often it has been sent and may have changed something. */
   openWrites: number
-  /** What became of the present attempt's last send, unless it is a read. */
-  fate: Fate | undefined
+  /** Those of the present attempt, unless it is a read. Only `intercept` makes more than one. */
+  sends: ReadonlyArray<Send>
   /** The elapsed time until which the origin has made it pause. */
   heldUntil: number
   /** The fiber of the retry loop, once the first attempt has failed. */
@@ -64,7 +71,7 @@ export const makeFlight = (hop: Hop, onEnd: () => void): Flight => ({
   lastFailure: undefined,
   setbacks: undefined,
   openWrites: 0,
-  fate: undefined,
+  sends: noSends,
   heldUntil: 0,
   retrying: undefined,
   isOver: false

@@ -16,8 +16,18 @@ const rootOf = (error: unknown, depth = 0): unknown => {
 
 const CERTIFICATE = /CERT|SELF_SIGNED|UNABLE_TO_(GET|VERIFY)/
 
-/** TLS can also fail long after its handshake, as with a damaged record, so only these show that nothing was sent. */
-const HANDSHAKE = /^(ERR_TLS|UND_ERR_PRX|ERR_SSL_.*(HANDSHAKE|VERSION|PROTOCOL|CIPHER|UNRECOGNIZED_NAME|UNKNOWN_CA))/
+/** Only a handshake fails with these. A wrong version number is not among them, since any record may be garbled. */
+const HANDSHAKE = /^(ERR_TLS|UND_ERR_PRX|ERR_SSL_.*(HANDSHAKE|PROTOCOL|CIPHER|UNRECOGNIZED_NAME|UNKNOWN_CA))/
+
+/** RFC 8446 §4.4.2.4: the server turns a client's certificate down only after that client has begun to send. */
+const TURNED_AWAY = /^ERR_SSL_.*ALERT_(.*CERTIFICATE|UNKNOWN_CA|HANDSHAKE_FAILURE)/
+
+/** For a stack that does not say whether it had a connection. */
+const showsNoConnection = (cause: unknown, code: string): boolean =>
+  ["connect", "getaddrinfo"].includes(stringAt(cause, "syscall")) ||
+  CERTIFICATE.test(code) ||
+  HANDSHAKE.test(code) ||
+  stringAt(cause, "message").includes("before secure TLS connection was established")
 
 /**
  * Sorts an error of Node, undici or fetch. `connected` is whether the request got as far as a socket, where the stack
@@ -45,14 +55,12 @@ export const classify = (
   if (/^UND_ERR_\w+_TIMEOUT$/.test(code))
     return fail("Timeout", `timed out (${detail}); check the host and the network`)
   if (code.startsWith("ERR_PROXY_TUNNEL")) return fail("NoConnection", text)
-  if (CERTIFICATE.test(code)) {
-    return fail(
-      "NoConnection",
-      `TLS failed (${detail}); check the certificates, and name a private CA in the tls option`
-    )
+
+  const wasConnected = connected ?? !showsNoConnection(cause, code)
+  if (wasConnected && !TURNED_AWAY.test(code)) {
+    return fail("Broken", `the exchange broke (${detail}); the request may have arrived`)
   }
-  const neverConnected = ["connect", "getaddrinfo"].includes(stringAt(cause, "syscall")) || HANDSHAKE.test(code)
-  return neverConnected || connected === false
-    ? fail("NoConnection", `could not connect (${detail}); check the host, the network and any proxy`)
-    : fail("Broken", `the exchange broke (${detail}); the request may have arrived`)
+  return CERTIFICATE.test(code)
+    ? fail("NoConnection", `TLS failed (${detail}); check the certificates, and name a private CA in the tls option`)
+    : fail("NoConnection", `could not connect (${detail}); check the host, the network and any proxy`)
 }

@@ -7,7 +7,7 @@ import type { Answer } from "../description/answer.js"
 import { follow, isRedirect } from "../http/redirect.js"
 import { redactUrl } from "../http/url.js"
 import { type Hop, makeHop, withPlan } from "../request/hop.js"
-import { fateOf, isWrite, mayResend } from "../request/resend.js"
+import { fateOf, isWrite, mayHaveActed, mayResend } from "../request/resend.js"
 import { forOtherOrigin, rewrite } from "../request/target.js"
 import type { Telemetry } from "../telemetry/telemetry.js"
 import type { Stage } from "./stage.js"
@@ -28,6 +28,12 @@ type Answering = Effect.Effect<Answer, VolleyError>
 
 const isFollowed = ({ answer, hop }: Step): boolean => isRedirect(answer.message) && hop.plan.redirect !== "manual"
 
+/** Whether following a redirect would count a GET of the new URL as the write, or send the write a second time. */
+const wouldFakeOrRepeat = ({ answer, hop }: Step, nextMethod: string): boolean => {
+  const fate = fateOf(hop, answer.message)
+  return nextMethod === hop.method ? mayHaveActed(fate) && isWrite(hop.plan.request, hop.method) : fate === "in doubt"
+}
+
 /** The hop that the chain's last redirect leads to, or why the caller will not go there. */
 const nextHop = ({ answer, hop }: Step, chain: Chain, caller: Caller): Exit.Exit<Hop, VolleyError> => {
   const { method, origin, plan, target, url } = hop
@@ -45,12 +51,8 @@ const nextHop = ({ answer, hop }: Step, chain: Chain, caller: Caller): Exit.Exit
 
   const next = follow({ url, method, headers: target.headers }, answer.message)
   if (next._tag === "Refuse") return refuse(next.reason)
-  if (plan.item !== undefined && isWrite(plan.request, method)) {
-    // Following would count a GET of the new URL as the write, or send the write a second time.
-    const fate = fateOf(hop, answer.message)
-    if (fate === "in doubt" || (fate === "carried out" && next.method === method)) {
-      return refuse(`this write may or may not have been carried out; send such writes to ${redactUrl(next.url.href)}`)
-    }
+  if (plan.item !== undefined && wouldFakeOrRepeat({ answer, hop }, next.method)) {
+    return refuse(`this write may or may not have been carried out; send such writes to ${redactUrl(next.url.href)}`)
   }
   if (next.keepsBody && !mayResend(hop, "turned down")) {
     return refuse("a stream body cannot be sent again; send bytes, or use the final URL")

@@ -51,13 +51,15 @@ const watch = (next: Perform, outgoing: Network.Attempt, attempt: Attempt) => {
     // The attempt was stopped while its record was being made, and this fiber's interruption is on its way.
     if (isSettled) return Effect.never
     isWithStack = true
+    // The wait for the record was not the origin's silence.
+    outgoing.onActivity()
     return Effect.flatMap(next(watching, attempt), (reply) => {
       head = reply
       return judge(reply, outgoing, hop.plan)
     })
   })
 
-  listen(attempt.onWrite())
+  listen(attempt.onWrite(outgoing.method))
   controls.defer(settleEarly)
 
   const recorded =
