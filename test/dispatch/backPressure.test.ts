@@ -2,8 +2,8 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { batchOn, range } from "../support/batch.js"
-import { A, atOnce, get } from "../support/queue.js"
-import { play } from "../support/simulation.js"
+import { A, atOnce, B, get } from "../support/queue.js"
+import { play, START } from "../support/simulation.js"
 import { nameOf } from "../support/trouble.js"
 
 const URLS = {
@@ -52,6 +52,26 @@ describe.each(Object.entries(URLS))("a batch over %s", (_, urlOf) => {
       { maxPending: 40 }
     )
   )
+})
+
+it.live("a batch's probes stay under maxPending", () => {
+  const request = (id) => get(`https://${nameOf(id % 10)}.test/${id}`)
+  const body = function* ({ queue }) {
+    expect((yield* batchOn(queue, range(600), { request })).failed).toBe(0)
+  }
+  return play({ "*": ({ at }) => ({ delay: 10, status: at - START < 30_000 ? 502 : 200 }) }, body, { maxPending: 100 })
+})
+
+it.live("a batch that is held leaves another room for more than one item", () => {
+  const script = { [`${A}/*`]: { status: 429, headers: { "retry-after": "40" } }, "*": { delay: 100 } }
+  const body = function* ({ now, queue }) {
+    const held = yield* Effect.fork(batchOn(queue, range(500), { request: (id) => get(`/${id}`) }))
+    yield* Effect.sleep(1000)
+    yield* batchOn(queue, range(64), { request: (id) => get(`${B}/${id}`) })
+    expect(now()).toBeLessThanOrEqual(1500)
+    yield* Fiber.interrupt(held)
+  }
+  return play(script, body, { maxPending: 64 })
 })
 
 it.live("added requests for a route that is held delay none for another", () => {

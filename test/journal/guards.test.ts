@@ -1,13 +1,16 @@
 /** What has to hold in the moment before a write leaves. */
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber } from "effect"
+import { Effect, Fiber, TestClock } from "effect"
 import { RequestQueue } from "effect-volley"
 import * as fs from "node:fs"
 import { open } from "node:fs/promises"
+import { createServer } from "node:net"
+import { Readable } from "node:stream"
 import { vi } from "vitest"
 import { batchOn, range } from "../support/batch.js"
 import { newJournal, post, runOnce } from "../support/journal.js"
-import { get, scripted, settle, start } from "../support/queue.js"
+import { listen } from "../support/origin.js"
+import { get, openQueue, scripted, settle, start } from "../support/queue.js"
 import { filesIn } from "../support/system.js"
 
 /** Puts `instead` in the place of the next sync of any file, once `arm` has been called. */
@@ -90,6 +93,46 @@ describe("while a write's record is not on the disk", () => {
     })
   )
 })
+
+it.scopedLive("a write that is stopped while its connection is being made is recorded as unsent", () =>
+  Effect.gen(function* () {
+    const isDialling = yield* Effect.makeLatch()
+    const { port } = yield* listen(createServer((socket) => socket.once("data", () => isDialling.unsafeOpen())))
+    const { queue } = yield* openQueue({ shutdownGrace: 0 })
+    const journal = yield* newJournal
+    const request = () => get(`https://127.0.0.1:${port}`, { method: "POST" })
+    const batch = yield* start(batchOn(queue, [1], { request, journal, onError: () => {} }))
+    yield* Effect.all([isDialling.await, queue.cancelWhere(() => true), Fiber.join(batch)])
+    expect((yield* runOnce(journal, [1], { request: post })).sent).toEqual(["/1"])
+  })
+)
+
+it.scoped("the wait for a write's record does not use up its timeout", () =>
+  Effect.gen(function* () {
+    const [isSyncing, isSynced] = [yield* Effect.makeLatch(), yield* Effect.makeLatch()]
+    const { arm } = yield* replaceSync(() => Effect.runPromise(Effect.zipRight(isSyncing.open, isSynced.await)))
+    const { awaitSent, queue } = yield* scripted({ "*": { delay: 1000 } }, { retry: { timeout: 3000 } })
+    const request = (id) => {
+      arm()
+      return post(id)
+    }
+    const batch = yield* start(batchOn(queue, [1], { request, journal: yield* newJournal, onError: () => {} }))
+    yield* Effect.all([isSyncing.await, TestClock.adjust(2500), isSynced.open, awaitSent(1), settle])
+    yield* Effect.all([TestClock.adjust(600), settle, TestClock.adjust(400)])
+    expect((yield* Fiber.join(batch)).succeeded).toBe(1)
+  })
+)
+
+it.scopedLive("the streams of the items that a journal skips are closed", () =>
+  Effect.gen(function* () {
+    const options = { request: (item) => item, key: ({ url }) => url }
+    const journal = yield* newJournal
+    const uploadOf = (body) => get("/1", { method: "POST", body })
+    yield* runOnce(journal, [uploadOf("text")], options)
+    const stream = Readable.from(["text"])
+    expect([(yield* runOnce(journal, [uploadOf(stream)], options)).ending.skipped, stream.destroyed]).toEqual([1, true])
+  })
+)
 
 it.scopedLive("a disk that fails gives its FileError, sends no write, and fails no item", () =>
   Effect.gen(function* () {

@@ -110,6 +110,20 @@ describe("a limit on one route", () => {
     })
   )
 
+  it.live("is shared with the others again once that route has been idle for a minute", () =>
+    play({ "/search": [refusal(20), {}, {}], "/items": [{}, refusal(20), {}] }, function* ({ ending, now }) {
+      const search = yield* Effect.fork(ending("/search"))
+      yield* Effect.all([Effect.sleep(1000), ending("/items"), Fiber.join(search), Effect.sleep(2 * MINUTE)])
+
+      // A write that could not be sent again is no scout, so it waits with any route whose limit it shares.
+      const heldAt = now()
+      const items = yield* Effect.fork(ending("/items"))
+      yield* Effect.all([Effect.sleep(1000), ending("/search", { method: "POST" })])
+      expect(now() - heldAt).toBeGreaterThanOrEqual(20_000)
+      yield* Fiber.join(items)
+    })
+  )
+
   it.live("may be for one id in the path", () => {
     const busy = fixedWindow(5, 10_000)
     const batch = {

@@ -3,6 +3,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
 import { RequestQueue } from "effect-volley"
 import * as RedisJournal from "effect-volley/RedisJournal"
+import { AsyncResource } from "node:async_hooks"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import { createCluster } from "redis"
@@ -136,6 +137,42 @@ describe.skipIf(!hasRedis)("runs on one journal", () => {
       const options = { journal, concurrency: 1, maxConsecutiveFailures: 2 }
       yield* wait(forEach(range(12), job, options))
       expect((yield* wait(forEach(range(14), job, options))).ending).toEqual(summary(1, 4, 9))
+    })
+  )
+
+  it.scopedLive("repeated keys are no row of failures", () =>
+    Effect.gen(function* () {
+      const { forEach, journal } = yield* setUp()
+      const items = range(12).flatMap((item) => (item % 3 === 0 ? [item, item] : item))
+      const options = { journal, key: String, maxConsecutiveFailures: 2 }
+      expect((yield* wait(forEach(items, () => {}, options))).ending).toEqual(summary(12, 4, 0))
+    })
+  )
+
+  it.scopedLive("one that fails everything stops, though another gets items done meanwhile", () =>
+    Effect.gen(function* () {
+      const { forEach, journal } = yield* setUp()
+      const failing = async (item) => {
+        if (item === 0) await forEachOutside([1, 3, 5, 7], () => {}, { journal })
+        throw new Error("bad key")
+      }
+      const forEachOutside = AsyncResource.bind(forEach)
+      const { ending } = yield* wait(forEach(range(8), failing, { journal, concurrency: 1, maxConsecutiveFailures: 3 }))
+      expect(ending._tag).toBe("CancelledError")
+    })
+  )
+
+  it.scopedLive("one that loses an item twice fails it, and names the lease", () =>
+    Effect.gen(function* () {
+      const { forEach, journal, redis } = yield* setUp({ lease: "1 hour" })
+      let calls = 0
+      const losing = (_, { step }) => {
+        calls++
+        return step("a", () => Effect.runPromise(redis.command("DEL", `${STEM}:owners`)))
+      }
+      const errors = []
+      const { ending } = yield* wait(forEach([1], losing, { journal, onError: ({ message }) => errors.push(message) }))
+      expect([ending, calls, errors]).toEqual([summary(0, 1, 0), 2, [expect.stringContaining("lease option")]])
     })
   )
 
@@ -351,6 +388,7 @@ it.scopedLive.each([
   [{ name: "{job}" }, "name must be text without braces"],
   [{ name: undefined }, "name must be text"],
   [{ url: undefined }, "RedisJournal needs either a url or a client"],
+  [{ url: undefined, client: { duplicate: () => {} } }, "client must come from createClient"],
   [{ lease: 0 }, "lease must be longer than zero"],
   [{ timeout: "soon" }, "timeout must be a duration"],
   [{ replicas: Infinity }, "replicas must be finite"],

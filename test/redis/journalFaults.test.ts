@@ -85,6 +85,18 @@ describe.skipIf(!hasRedis)("a run fails, sends no more and loses nothing, when R
     })
   )
 
+  it.scopedLive("is full, and it still gives up its lease", () =>
+    Effect.gen(function* () {
+      const redis = yield* startDurableRedis()
+      const ledger = yield* startLedger(
+        (_, number) => number === 9 && run(Effect.asVoid(config("maxmemory", "1")(redis)))
+      )
+      const { forEach, twoSteps } = yield* openWorker(ledger)
+      const { ending } = yield* wait(forEach(range(50), twoSteps, { journal: journalAt(redis), concurrency: 8 }))
+      expect([ending, yield* redis.command("HLEN", `${STEM}:runs`)]).toEqual([fileError(/OOM/), 0])
+    })
+  )
+
   it.scopedLive("cannot record that the last item is done", () =>
     Effect.gen(function* () {
       const redis = yield* startDurableRedis()

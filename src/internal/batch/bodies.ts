@@ -1,6 +1,8 @@
 /** What a batch has to know of the items and the request bodies that it has read ahead. */
 import { Readable } from "node:stream"
 import type * as Request from "../../Request.js"
+import { isRequest } from "../description/isRequest.js"
+import { ignoreErrors } from "../stack/exchange.js"
 
 /** An open stream holds a buffer, and often a file. So it counts as this much, which keeps their number low. */
 const STREAM_BYTES = 256 * 1024
@@ -39,12 +41,16 @@ export const bodyBytesOf = (request: Request.Any): number => roughBytesOf(conten
 /** A Node stream that fails before it is read would end the process. Whoever reads it later still gets the error. */
 export const guardBody = (request: Request.Any): void => {
   const content = contentOf(request)
-  if (content instanceof Readable) content.on("error", () => {})
+  if (content instanceof Readable) ignoreErrors(content)
+}
+
+const closeIfStream = (value: unknown): void => {
+  if (value instanceof Readable) ignoreErrors(value).destroy()
+  else if (value instanceof ReadableStream && !value.locked) value.cancel().catch(() => {})
 }
 
 /** Lets go of a body's stream, whether or not it has been sent. */
-export const closeBody = (request: Request.Any): void => {
-  const content = contentOf(request)
-  if (content instanceof Readable) content.destroy()
-  else if (content instanceof ReadableStream && !content.locked) content.cancel().catch(() => {})
-}
+export const closeBody = (request: Request.Any): void => closeIfStream(contentOf(request))
+
+/** For an item that is skipped, and may itself be a stream or a request with one. */
+export const closeItem = (item: unknown): void => (isRequest(item) ? closeBody(item) : closeIfStream(item))

@@ -72,7 +72,7 @@ export const makeClaimer = (run: Run, journal: LeasingJournal, admit: Admit, pau
       if (claim === undefined) break
       if (typeof claim === "object") yield* pause()
       if (claim === "taken") taken.push({ item, id })
-      else if (claim === "failed") run.skip(claim)
+      else if (claim === "failed") run.skip(item, claim)
       else yield* admit(item, id, claim)
       lineBytes -= bytes
     }

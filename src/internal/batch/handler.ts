@@ -20,6 +20,8 @@ export interface Handling {
   readonly hasReadAll: () => boolean
 }
 
+const LEASE_ADVICE = "this one did not renew its lease in time; do not block the event loop, or raise the lease option"
+
 const errorOfTask = (run: Run, { request }: Task, cause: Cause.Cause<unknown>): unknown => {
   if (request !== undefined) return errorOf(cause, { request, baseUrl: run.baseUrl })
   const error = Cause.squash(cause)
@@ -35,6 +37,7 @@ const describe = (run: Run, { request }: Task, error: unknown): string =>
 export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handling) => {
   const { context, journal, options } = run
   const { maxConsecutiveFailures, onError, onProgress } = options
+  const lostItems = new Set<string>()
   let failuresInARow = 0
   let doneBeforeFailure = 0
   let hasReportFailed = false
@@ -56,18 +59,20 @@ export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handli
   }
 
   /** An item that was found done ends a row too. Otherwise a second run would stop at the scattered failures of the first. */
-  const countFailure = ({ doneBefore }: Task, error: unknown): void => {
+  const countFailure = ({ task: { doneBefore }, wasStarted }: Ended, error: unknown): void => {
     run.counts.failed++
-    // A crash leaves a row of these, at which every later run would stop though it has asked the API nothing.
-    if (error instanceof InDoubtError && error.cause === undefined) return
+    // Doubt from a crash and repeated keys are there in every run, which would stop though it has asked the API nothing.
+    const hasTriedNothing = error instanceof InDoubtError ? error.cause === undefined : !wasStarted
+    if (hasTriedNothing) return
     if (doneBefore > doneBeforeFailure) failuresInARow = 0
     doneBeforeFailure = Math.max(doneBeforeFailure, doneBefore)
     failuresInARow++
   }
 
-  const handleFailure = Effect.fnUntraced(function* (task: Task, cause: Cause.Cause<unknown>) {
+  const handleFailure = Effect.fnUntraced(function* (ended: Ended, cause: Cause.Cause<unknown>) {
+    const { task } = ended
     const error = errorOfTask(run, task, cause)
-    countFailure(task, error)
+    countFailure(ended, error)
     if (onError === undefined) yield* Effect.logError(`An item of a batch failed: ${describe(run, task, error)}`)
     else yield* callNow(context, () => onError(error, task.item))
     // Other runs leave the item alone from now on, so its failure must have been reported first.
@@ -94,13 +99,29 @@ export const makeHandler = (run: Run, { hasReadAll, onResponse, output }: Handli
     yield* recordDone(task)
   })
 
-  const handle = ({ exit, task }: Ended): Effect.Effect<unknown, unknown> => {
-    if (task.state === "lost") return Effect.sync(() => run.taken.push(task))
+  /** The run comes back to a lost item only once, or two runs could take it from each other for ever. */
+  const handleLoss = (ended: Ended): Effect.Effect<unknown, unknown> => {
+    const { task } = ended
+    const name = `${task.id?.digest} ${task.id?.occurrence}`
+    if (lostItems.has(name)) {
+      const reason = `another run has taken this item over twice, since ${LEASE_ADVICE}`
+      return handleFailure(ended, Cause.fail(new CancelledError({ request: Request.bytes(WHOLE_BATCH), reason })))
+    }
+    lostItems.add(name)
+    run.taken.push(task)
+    return lostItems.size > 1
+      ? Effect.void
+      : Effect.logWarning(`Another run has taken an item over, since ${LEASE_ADVICE}`)
+  }
+
+  const handle = (ended: Ended): Effect.Effect<unknown, unknown> => {
+    const { exit, task } = ended
+    if (task.state === "lost") return handleLoss(ended)
     // A batch that is stopping leaves to the next run whatever that can safely do again.
     const needsCallback = Exit.isFailure(exit) || onResponse !== undefined
     const isLeft = task.state === "halted" || (isStopping() && task.openParts === 0 && needsCallback)
     if (isLeft) return Effect.sync(() => release(task, false))
-    return Exit.isSuccess(exit) ? handleSuccess(task, exit.value) : handleFailure(task, exit.cause)
+    return Exit.isSuccess(exit) ? handleSuccess(task, exit.value) : handleFailure(ended, exit.cause)
   }
 
   /** An `onProgress` that has failed gets no final report, since that would only fail again. */

@@ -21,14 +21,34 @@ export interface Room {
   readonly placeOf: (request: Request.Any) => Pick<Guest, "key" | "urgency"> | undefined
 }
 
+/**
+ * Counts the items that all of a queue's batches have started. They may have half of `maxPending`. A further quarter is
+ * a reserve, for probes and for a batch that finds that half taken by others.
+ */
+const makeShare = (maxPending: number, batches: ReadonlySet<unknown>) => {
+  const usual = Math.floor(maxPending / 2)
+  let started = 0
+  const hasReserve = (): boolean => started < (3 * maxPending) / 4
+
+  return {
+    count: (change: number): void => {
+      started += change
+    },
+    hasReserve,
+    /** For a batch that has started so many itself. */
+    hasRoomFor: (own: number): boolean => own === 0 || started < usual || (own < usual / batches.size && hasReserve())
+  }
+}
+
+type Share = ReturnType<typeof makeShare>
+
 export interface BatchHost {
   /** For the messages of errors. It is a function so that printing a queue shows no key in its query. */
   readonly baseUrl: () => URL | undefined
   readonly graceMillis: number
   readonly maxStarted: number
   readonly room: Room | undefined
-  /** The items that all its batches have started. They leave half of `maxPending` to other callers. */
-  readonly share: { started: number; readonly max: number }
+  readonly share: Share
   /** What stops each batch that is running. The queue runs these first when it closes. */
   readonly running: Set<Effect.Effect<void>>
   readonly isClosed: () => boolean
@@ -49,6 +69,7 @@ export const makeBatchHost = ({ callers, dispatchers, settings }: Core): BatchHo
   const { concurrency, maxPending, perOrigin } = settings
   const slots = Math.min(concurrency.limit, perOrigin.concurrency.limit)
   const maxUnsent = Math.min(Math.max(slots, MIN_UNSENT_IN_LINE), MAX_UNSENT_IN_LINE)
+  const running: BatchHost["running"] = new Set()
   return {
     baseUrl: () => settings.baseUrl,
     graceMillis: settings.shutdownGraceMillis,
@@ -57,8 +78,8 @@ export const makeBatchHost = ({ callers, dispatchers, settings }: Core): BatchHo
       seat: (party) => dispatchers.seat({ ...party, maxUnsent }),
       placeOf: (request) => placeOf(request, settings)
     },
-    share: { started: 0, max: Math.floor(maxPending / 2) },
-    running: new Set(),
+    share: makeShare(maxPending, running),
+    running,
     isClosed: callers.isClosed
   }
 }
@@ -69,7 +90,7 @@ export const unknownHost = (): BatchHost => ({
   graceMillis: 5000,
   maxStarted: MIN_UNSENT_IN_LINE,
   room: undefined,
-  share: { started: 0, max: Infinity },
+  share: makeShare(Infinity, new Set()),
   running: new Set(),
   isClosed: () => false
 })

@@ -38,7 +38,7 @@ const makeAdmit = (run: Run, journal: Journal, prepare: Prepare): Admit => {
 
   const skipFound = (task: Task, id: ItemId) => {
     if (task.request !== undefined) closeBody(task.request)
-    return Effect.map(journal.finish(id), () => run.skip("done"))
+    return Effect.map(journal.finish(id), () => run.skip(task.item, "done"))
   }
 
   const settle = (task: Task, id: ItemId): Effect.Effect<void, unknown> => {
@@ -54,7 +54,7 @@ const makeAdmit = (run: Run, journal: Journal, prepare: Prepare): Admit => {
   }
 
   return (item, id, claim) => {
-    if (claim === "done") return Exit.succeed(run.skip("done"))
+    if (claim === "done") return Exit.succeed(run.skip(item, "done"))
     const task = makeTask(item, id, claim)
     return andThen(prepare(task), () => settle(task, id))
   }

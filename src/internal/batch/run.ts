@@ -8,7 +8,7 @@ import { makeCondition } from "../concurrency/condition.js"
 import type { Timers } from "../concurrency/timers.js"
 import { type Journal, WHOLE_ITEM } from "../journal/journal.js"
 import type { Item } from "../request/item.js"
-import { closeBody } from "./bodies.js"
+import { closeBody, closeItem } from "./bodies.js"
 import type { BatchHost } from "./host.js"
 import type { Checked } from "./options.js"
 import { makeProgress } from "./progress.js"
@@ -68,13 +68,13 @@ export const makeRun = (given: Given) => {
 
   const hasRoom = (): boolean => {
     if (isStopping() || unhandled.size >= MAX_UNHANDLED) return false
-    if (started > 0 && host.share.started >= host.share.max) return false
+    if (!host.share.hasRoomFor(started)) return false
     const most = concurrency ?? host.maxStarted
     return started < most || started - Math.min(seats?.heldCount() ?? 0, MAX_HELD) < most
   }
 
-  const seats =
-    concurrency === undefined ? host.room?.seat({ hasRoom, onHeld: () => queueMicrotask(changes.notify) }) : undefined
+  const party = { hasRoom, hasRoomOutOfTurn: host.share.hasReserve, onHeld: () => queueMicrotask(changes.notify) }
+  const seats = concurrency === undefined ? host.room?.seat(party) : undefined
 
   const readAhead = makeReadAhead({
     timers,
@@ -149,7 +149,7 @@ export const makeRun = (given: Given) => {
 
   const start = (task: Task): void => {
     started++
-    host.share.started++
+    host.share.count(1)
     readAhead.countQueued(-1)
     task.state = "running"
     task.fiber = senders.run(perform(new Part(task, overseer, WHOLE_ITEM)), (exit) => end(task, exit, true))
@@ -177,7 +177,7 @@ export const makeRun = (given: Given) => {
   const noteHandled = ({ task, wasStarted }: Ended): void => {
     if (wasStarted) {
       started--
-      host.share.started--
+      host.share.count(-1)
     }
     handled++
     forget(task)
@@ -187,8 +187,11 @@ export const makeRun = (given: Given) => {
   }
 
   /** "failed" is for an item that a run beside this one has failed. */
-  const skip = (as: "done" | "failed"): void => {
-    if (as === "done") foundDone++
+  const skip = (item: unknown, as: "done" | "failed"): void => {
+    // What the runs beside this one get done must not hide that all of its own items fail.
+    const mayBeFromBefore = journal?.isShared !== true || foundDone < journal.doneAtStart
+    if (as === "done" && mayBeFromBefore) foundDone++
+    closeItem(item)
     counts.skipped++
     progress.noteChange()
   }

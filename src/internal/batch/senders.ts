@@ -56,7 +56,7 @@ export const makeSenders = <A, E>(context: CallerContext) => {
     return sender
   }
 
-  /** Gives the fiber that runs the effect. Once one has been interrupted, nothing more may be run. */
+  /** Gives the fiber that runs the effect. Once an idle one has been interrupted, nothing more may be run. */
   const run = (effect: Effect.Effect<A, E>, onExit: Assignment<A, E>["onExit"]): Sender => {
     const waiting = idle.pop()
     if (waiting === undefined) return startSender({ effect, onExit })

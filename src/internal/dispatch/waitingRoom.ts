@@ -5,6 +5,7 @@
  *
  * There is a line for each of the gate's rate limits, so the requests for one that is held delay no others.
  */
+import { constTrue } from "effect/Function"
 import type { Backlog } from "../rateLimit/gate.js"
 import type { Key } from "../rateLimit/key.js"
 import type { Lookout } from "../rateLimit/lookout.js"
@@ -26,6 +27,8 @@ export interface Party {
   readonly maxUnsent: number
   /** Whether it may start another at all. `wake` has to be called when that may have changed. */
   readonly hasRoom: () => boolean
+  /** Whether it may start one more as a probe or a scout. By default it may. */
+  readonly hasRoomOutOfTurn?: () => boolean
   readonly onHeld?: () => void
 }
 
@@ -190,13 +193,16 @@ export const makeWaitingRoom = (lookout: () => Lookout) => {
     for (const line of linesByName.get(name) ?? []) {
       noteHeld(line)
       const { party } = line.seating
+      const { hasRoomOutOfTurn = constTrue } = party
       const key = anyKeyOf(line)
       if (key !== undefined && lookout().needsScout(key)) {
         for (const group of line.queued.values()) {
+          if (!hasRoomOutOfTurn()) break
           if (group[0] !== undefined && lookout().invitesScout(group[0].key)) startGroup(line, group)
         }
       }
-      if (wantsProbe && line.queued.size > 0 && line.started.size < PROBE_ROOM * party.maxUnsent) {
+      const hasRoomForProbe = line.started.size < PROBE_ROOM * party.maxUnsent && hasRoomOutOfTurn()
+      if (wantsProbe && line.queued.size > 0 && hasRoomForProbe) {
         const fromBack = Math.floor(((line.probes++ * GOLDEN_RATIO) % 1) * line.queued.size)
         startGroup(line, [...line.queued.values()].at(-1 - fromBack))
       }

@@ -61,6 +61,8 @@ export interface ExclusiveJournal extends Records {
 export interface LeasingJournal extends Records {
   readonly isShared: true
   readonly name: string
+  /** How many items were done when this run began. */
+  readonly doneAtStart: number
   /** Answers for the items in their order, and stops once `most` of them have become this run's own. */
   readonly claimSome: (ids: ReadonlyArray<ItemId>, most: number) => Effect.Effect<ReadonlyArray<SharedClaim>, FileError>
   /** It ends when every record so far has been made, and fails if one could not be. */

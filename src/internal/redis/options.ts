@@ -21,7 +21,8 @@ export const keyPart = (name: string, value: unknown): string => {
 export const prefixOf = ({ prefix = "volley" }: Options): string => keyPart("prefix", prefix)
 
 const ofClient = (client: unknown): Connection.Source => {
-  if (!Predicate.hasProperty(client, "duplicate")) {
+  // A client of ioredis has the first of these too.
+  if (!Predicate.hasProperty(client, "duplicate") || !Predicate.hasProperty(client, "isOpen")) {
     throw new check.Invalid("client must come from createClient, createSentinel or createCluster of the redis package")
   }
   // The public type names only what all versions of all three have in common.

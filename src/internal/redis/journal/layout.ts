@@ -64,7 +64,10 @@ local function isLive(entry)
   return entry and tonumber(string.match(entry, '^%d+')) > now
 end`
 
-/** Gives the journal's format and scheme. If they are the run's own, it enters the run and gives its number too. */
+/**
+ * Gives the journal's format and scheme. If they are the run's own, it enters the run, and gives its number and
+ * how many items are done.
+ */
 export const open = script(`${PRELUDE}
 local run, format, scheme = ARGV[1], ARGV[2], ARGV[3]
 local recorded = redis.call('HGET', meta, 'format')
@@ -73,7 +76,7 @@ if not recorded or isUnused then redis.call('HSET', meta, 'format', format, 'sch
 local found = {redis.call('HGET', meta, 'format'), redis.call('HGET', meta, 'scheme')}
 if found[1] ~= format or found[2] ~= scheme then return found end
 redis.call('HSETNX', runs, run, '0 0')
-return {format, scheme, redis.call('HINCRBY', meta, 'runs', 1)}`)
+return {format, scheme, redis.call('HINCRBY', meta, 'runs', 1), redis.call('SCARD', done)}`)
 
 /**
  * Carries out a run's operations in their order, and gives a reply for each. For one on an item, 0 says that the item is
@@ -195,9 +198,9 @@ local function carryOut(kind, item, step, value)
   return 0
 end
 
--- A full Redis refuses a script only at its first write, and a run must be able to leave one.
-local firstKind = ARGV[6]
-if firstKind ~= 'close' then saveRun() end
+-- A full Redis refuses a script only at a first write that adds something, and a run must be able to leave one.
+local lastKind = ARGV[#ARGV - 3]
+if lastKind == 'close' then redis.call('HDEL', runs, run) else saveRun() end
 local replies = {}
 for at = 6, #ARGV, 4 do replies[#replies + 1] = carryOut(ARGV[at], ARGV[at + 1], ARGV[at + 2], ARGV[at + 3]) end
 return replies`)

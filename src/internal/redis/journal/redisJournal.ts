@@ -21,20 +21,22 @@ import type { Session } from "./session.js"
 
 const RENEWALS_PER_LEASE = 5
 
-/** Enters a new run, and gives its number. */
+/** Enters a new run. */
 const enter = async ({ awaitReplicas, keys, link, persist, settings }: Session, id: string, scheme: Scheme) => {
   const reply = await persist(async () => {
     const opened = await Layout.open(link, keys, [id, Layout.FORMAT, scheme])
     if (settings.replicas > 0) await awaitReplicas()
     return opened
   })
-  const [format, recorded, number] = Layout.listOf(reply).map(String)
+  const [format, recorded, number, done] = Layout.listOf(reply).map(String)
   if (format !== Layout.FORMAT) throw new Error(`it has format ${format}, which this release cannot read`)
   if (recorded !== scheme) throw otherScheme(recorded === "key" ? "key" : "content")
-  return Number(number)
+  return { number: Number(number), doneAtStart: Number(done) }
 }
 
-const makeJournal = ({ attempt, stem }: Session, send: (operation: Layout.Operation) => Promise<unknown>) => {
+type Send = (operation: Layout.Operation) => Promise<unknown>
+
+const makeJournal = ({ attempt, stem }: Session, send: Send, doneAtStart: number) => {
   /** The items that this run has claimed, and has neither let go nor lost. */
   const held = new Set<string>()
   /** The latest operation that nothing waits for. */
@@ -78,6 +80,7 @@ const makeJournal = ({ attempt, stem }: Session, send: (operation: Layout.Operat
   const journal: LeasingJournal = {
     isShared: true,
     name: stem,
+    doneAtStart,
     claimSome: (ids, most) => unlessFailed(() => claimSome(ids, most)),
     recordWrite: (id, step) =>
       ifStillHeld(
@@ -116,9 +119,9 @@ export const openRedisJournal = (
 ): Effect.Effect<LeasingJournal, FileError, Scope.Scope> =>
   Effect.gen(function* () {
     const id = randomUUID()
-    const number = yield* session.attempt(() => enter(session, id, scheme))
+    const { doneAtStart, number } = yield* session.attempt(() => enter(session, id, scheme))
     const send = makeOutbox(session, { id, number })
-    const { journal, renew } = makeJournal(session, send)
+    const { journal, renew } = makeJournal(session, send, doneAtStart)
 
     const renewal = setInterval(renew, session.settings.leaseMillis / RENEWALS_PER_LEASE).unref()
     yield* Effect.addFinalizer(() => {
