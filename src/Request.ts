@@ -4,7 +4,8 @@ import * as Inspectable from "effect/Inspectable"
 import * as Predicate from "effect/Predicate"
 import { toBody } from "./internal/description/bodyInput.js"
 import * as check from "./internal/description/check.js"
-import { jsonBody, secretParamNames, toHeaders } from "./internal/description/inputs.js"
+import { jsonBody, toHeaders } from "./internal/description/inputs.js"
+import { isSecretParam } from "./internal/description/paramValues.js"
 import { policyOf } from "./internal/description/policy.js"
 import { requestOptions } from "./internal/description/requestOptions.js"
 import type { Any, Freshness, Options, Priority, Request, UploadProgress } from "./internal/description/types.js"
@@ -62,7 +63,7 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
     this.url = base.url
     this.method = options.method === undefined ? base.method : normaliseMethod(options.method)
     this.headers = mergeHeaders(base, options, body !== undefined)
-    this.urlParams = params instanceof check.Invalid ? base.urlParams : params
+    this.urlParams = params instanceof check.Invalid ? base.urlParams : params.urlParams
     this.body = body instanceof check.Invalid ? undefined : (body ?? base.body)
     this.onUploadProgress = options.onUploadProgress ?? base.onUploadProgress
     this.problem = problemIn(params) ?? problemIn(body) ?? base.problem
@@ -80,7 +81,7 @@ class RequestImpl<A, E, R> extends Fx.Pipeable implements Request<A, E, R> {
     this.redirect = options.redirect ?? base.redirect
     this.maxBodyBytes = options.maxBodyBytes ?? base.maxBodyBytes
     this.parser = parser
-    this.secretParams = secretParamsOf(base, options)
+    this.secretParams = params instanceof check.Invalid ? base.secretParams : params.secretParams
     this.home = base.home
   }
 
@@ -100,14 +101,16 @@ const normaliseMethod = (method: string): string =>
 
 const problemIn = (result: unknown) => (result instanceof check.Invalid ? result : undefined)
 
-const paramsOf = (base: Base, { urlParams }: Options): UrlParams.UrlParams | check.Invalid => {
-  if (!urlParams) return base.urlParams
-  return check.attempt(() => Fx.fromPairs([...Fx.toPairs(base.urlParams), ...check.params("urlParams", urlParams)]))
-}
-
-const secretParamsOf = ({ secretParams }: Base, { urlParams }: Options): Any["secretParams"] => {
-  const names = urlParams ? secretParamNames(urlParams) : []
-  return names.length === 0 ? secretParams : [...(secretParams ?? []), ...names]
+const paramsOf = (base: Base, { urlParams }: Options): Pick<Any, "urlParams" | "secretParams"> | check.Invalid => {
+  if (!urlParams) return base
+  let { secretParams } = base
+  const noteSecret = (value: unknown, name: string): void => {
+    if (isSecretParam(value)) secretParams = [...(secretParams ?? []), name]
+  }
+  return check.attempt(() => {
+    const added = check.params("urlParams", urlParams, noteSecret)
+    return { urlParams: Fx.fromPairs([...Fx.toPairs(base.urlParams), ...added]), secretParams }
+  })
 }
 
 /** The body that the options give, if they give one. */

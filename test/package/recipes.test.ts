@@ -47,6 +47,7 @@ describe("the import", () => {
 
   it.scopedLive.each([
     ["marked.ndjson", `\uFEFF${lines}`],
+    ["mac.ndjson", `${ann}\r${bob}\r`],
     ["windows.ndjson", iconv.encode(lines, "windows-1252")],
     ["mixed.ndjson", Buffer.concat([Buffer.from(`${ann}\n`), iconv.encode(bob, "windows-1252")])],
     ["powershell.ndjson", iconv.encode(lines, "utf-16le", { addBOM: true })]
@@ -62,7 +63,7 @@ describe("the import", () => {
   it.scopedLive("keeps a long id and a line separator, on their way out and back", () =>
     Effect.gen(function* () {
       const folder = yield* temporaryFolder
-      const line = '{"id":18446744073709551615,"note":"one\u2028two"}\n'
+      const line = '{"id":18446744073709551615,"constructor":"one\u2028two"}\n'
       yield* importing(yield* echo, folder, "in.ndjson", line)
       expect(readFileSync(join(folder, "created.ndjson"), "utf8")).toBe(line)
     })
@@ -170,6 +171,17 @@ describe("the migration", () => {
       const { migrate } = yield* setUp()
       const { code, stderr, stdout } = yield* migrate('email,note\na@a.test,"Bob" Smith\nb@a.test,2\n')
       expect([code, stdout, stderr]).toEqual([1, "", expect.stringContaining("line 2")])
+    })
+  )
+
+  it.scopedLive.each([
+    ["email,phone,Phone\na@a.test,1,", "two columns named phone"],
+    ["email,,note\na@a.test,1,2", "line 2: a value is in a column without a name"]
+  ])("loses no column of %j in silence", ([content, problem]) =>
+    Effect.gen(function* () {
+      const { created, migrate } = yield* setUp()
+      const { code, stderr } = yield* migrate(content)
+      expect([code, stderr, created]).toEqual([1, expect.stringContaining(problem), []])
     })
   )
 

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Redacted, Schedule, Stream } from "effect"
+import { Effect, Option, Redacted, Schedule, Stream } from "effect"
 import { Request, RequestQueue } from "effect-volley"
 import { A, atOnce, B, collect, get, scripted } from "../support/queue.js"
 
@@ -85,6 +85,10 @@ describe("a next link", () => {
     ["/l", { urlParams: { client_id: "c", client_secret: "s" } }, "?p=2", `${A}/l?client_id=c&client_secret=s&p=2`],
     ["/l", { urlParams: { k: Redacted.make("s"), q: "x" } }, "?p=2", `${A}/l?k=s&p=2`],
     ["/l?page_access_token=s&signature_status=ok", {}, "?p=2", `${A}/l?page_access_token=s&signature_status=ok&p=2`],
+    ["/l", { urlParams: { k: Option.some(Redacted.make("s")) } }, "?p=2", `${A}/l?k=s&p=2`],
+    ["/l", { urlParams: { a: { k: [Redacted.make("s")], q: 1 } } }, "?p=2", `${A}/l?a%5Bk%5D=s&p=2`],
+    ["/l?username=u&password=s", {}, "?p=2", `${A}/l?username=u&password=s&p=2`],
+    ["/l?username=u&api_key=s", {}, "?p=2", `${A}/l?api_key=s&p=2`],
     ["/l?listed=s", {}, "?p=2", `${A}/l?listed=s&p=2`],
     ["/l?token=old", {}, "?p=2&token=new", `${A}/l?p=2&token=new`],
     ["/l?page_token=1&$deltatoken=d&sort_key=id", {}, "?p=2", `${A}/l?p=2`],
@@ -102,11 +106,11 @@ describe("a next link", () => {
   it.scoped("keeps the base's key on every page, as does a URL from next", () =>
     Effect.gen(function* () {
       const script = { "*": [linkTo("?p=2"), linkTo("?p=3"), {}, {}, {}] }
-      const { queue, sent } = yield* scripted(script, { baseUrl: `${A}?key=s` })
+      const { queue, sent } = yield* scripted(script, { baseUrl: `${A}?code=s` })
       yield* read(queue, Request.text("/l"))
       yield* read(queue, get(`${B}/l?apikey=t`), { next: () => `${B}/l?p=2`, maxPages: 2 })
       const queries = sent.map(({ url }) => new URL(url).search)
-      expect(queries).toEqual(["?key=s", "?key=s&p=2", "?key=s&p=3", "?apikey=t", "?apikey=t&p=2"])
+      expect(queries).toEqual(["?code=s", "?code=s&p=2", "?code=s&p=3", "?apikey=t", "?apikey=t&p=2"])
     })
   )
 

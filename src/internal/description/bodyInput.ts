@@ -1,5 +1,6 @@
 /** Reads the `body` option as `fetch` would. It is copied at once, so later changes do not reach the request. */
 import * as Predicate from "effect/Predicate"
+import { Readable } from "node:stream"
 import { isArrayBuffer } from "node:util/types"
 import * as Fx from "../effect/index.js"
 import type { HttpBody } from "../effect/index.js"
@@ -22,6 +23,17 @@ const copyOfForm = (form: FormData): FormData => {
   return copy
 }
 
+export const READ_ALREADY =
+  "the body's stream has been read already; give a new one, or a Blob, which can be sent again"
+
+/** A `data` listener makes a stream flow, and it would lose its start while the request waits for its turn. */
+const keptWhole = (source: object): object => {
+  const isStream = source instanceof Readable || source instanceof ReadableStream
+  // It takes web streams too, which its type does not say.
+  if (isStream && Readable.isDisturbed(source as Readable)) throw new Invalid(READ_ALREADY)
+  return source instanceof Readable ? source.pause() : source
+}
+
 /** It throws what is wrong with the body. The content types are those of the Fetch standard. */
 export const toBody = (body: BodyInput): HttpBody.HttpBody => {
   if (isHttpBody(body)) return body
@@ -30,7 +42,8 @@ export const toBody = (body: BodyInput): HttpBody.HttpBody => {
     return Fx.textBody(String(body), "application/x-www-form-urlencoded;charset=UTF-8")
   if (isArrayBuffer(body)) return Fx.rawBody(body.slice(0))
   if (ArrayBuffer.isView(body)) return Fx.rawBody(new Uint8Array(body.buffer, body.byteOffset, body.byteLength).slice())
-  if (body instanceof Blob || Predicate.hasProperty(body, Symbol.asyncIterator)) return Fx.rawBody(body)
+  if (body instanceof Blob) return Fx.rawBody(body)
+  if (Predicate.hasProperty(body, Symbol.asyncIterator)) return Fx.rawBody(keptWhole(body))
   if (isForm(body)) return Fx.rawBody(copyOfForm(body))
   throw new Invalid(
     "body must be an HttpBody, a string, bytes, a Blob, FormData, URLSearchParams or a stream; send a value as json"

@@ -65,9 +65,16 @@ export const checked = <A>(checks: () => A): Effect.Effect<A, InvalidRequestErro
 /** What a `Redacted` holds. Any other value is given back as it is. */
 export const reveal = (value: unknown): unknown => (Redacted.isRedacted(value) ? Redacted.value(value) : value)
 
-/** Query or form parameters as pairs of text. `names` collects their names, also of those that have no value. */
-export const params = (what: string, input: unknown, names?: Set<string>): ReadonlyArray<readonly [string, string]> => {
-  const pairs = flattenParams(input, plainParam, names)
+/** Query or form parameters as pairs of text. `onValue` sees each value as it was given, even one that is left out. */
+export const params = (
+  what: string,
+  input: unknown,
+  onValue?: (value: unknown, name: string) => void
+): ReadonlyArray<readonly [string, string]> => {
+  const pairs = flattenParams(input, (value, name) => {
+    onValue?.(value, name)
+    return plainParam(value)
+  })
   if (Array.isArray(pairs)) return pairs
   if (pairs.refused === "") throw new Invalid(`${what} must be a record, or a list of names and values`)
   throw new Invalid(

@@ -4,7 +4,7 @@ import * as Redacted from "effect/Redacted"
 import * as Fx from "../effect/index.js"
 import type { Headers, HttpBody } from "../effect/index.js"
 import { Invalid, reveal } from "./check.js"
-import type { HeadersInput, ParamsInput } from "./inputTypes.js"
+import type { HeadersInput } from "./inputTypes.js"
 import { messageOf } from "./messageOf.js"
 
 const holdsSecret = (value: unknown): boolean =>
@@ -38,12 +38,6 @@ export const toHeaders = (input: HeadersInput): Headers.Headers => {
 /** The names of the headers whose value is a `Redacted`. */
 export const secretNames = (headers: Headers.Headers): Array<string> =>
   Object.keys(headers).filter((name) => Redacted.isRedacted(headers[name]))
-
-/** The names of the parameters whose value is a `Redacted`. */
-export const secretParamNames = (params: ParamsInput): Array<string> => {
-  const entries: Array<unknown> = Array.isArray(params) || params instanceof Map ? [...params] : Object.entries(params)
-  return entries.flatMap((entry) => (Array.isArray(entry) && Redacted.isRedacted(entry[1]) ? [String(entry[0])] : []))
-}
 
 /** What a secret holds, in its JSON form. `JSON.stringify` calls no `toJSON` on what a replacer gives, such as a Date. */
 const revealForJson = (secret: Redacted.Redacted<unknown>, key: string): unknown => {

@@ -12,6 +12,9 @@ const REFUSED = Symbol("refused")
 const isOpaque = (value: unknown): boolean =>
   Predicate.hasProperty(value, "pipe") && Predicate.hasProperty(value, "toJSON") && typeof value.toJSON === "function"
 
+export const isSecretParam = (value: unknown): boolean =>
+  Redacted.isRedacted(value) || (Option.isOption(value) && Option.exists(value, isSecretParam))
+
 /** The plain value that stands for a parameter's. */
 export const plainParam = (value: unknown): unknown => {
   if (typeof value !== "object" || value === null) return value

@@ -20,10 +20,9 @@ const MAX_DEPTH = 32
 /** Parameters as pairs of text, or the name of the first whose value has no such form. docs/requests.md has the rules. */
 export const flattenParams = (
   input: unknown,
-  reveal: (value: unknown) => unknown,
-  names?: Set<string>
+  reveal: (value: unknown, name: string) => unknown
 ): Array<Pair> | { readonly refused: string } => {
-  if (typeof input === "string") return flattenParams(new URLSearchParams(input), reveal, names)
+  if (typeof input === "string") return flattenParams(new URLSearchParams(input), reveal)
   const pairs: Array<Pair> = []
   let refused: string | undefined
   const addAll = (outer: string | undefined, record: object, depth: number) => {
@@ -33,8 +32,7 @@ export const flattenParams = (
     }
   }
   const add = (name: string, given: unknown, depth: number, inList = false) => {
-    names?.add(name)
-    const value = reveal(given)
+    const value = reveal(given, name)
     if (value === undefined || value === null || refused !== undefined) return
     const text = textOf(value)
     if (text !== undefined) pairs.push([name, text])

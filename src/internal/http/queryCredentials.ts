@@ -10,9 +10,18 @@ const OF_THE_CALLER = /^(client|app)[-_]?id$|access[-_]?token|api[-_]?key/
 
 const SIGNATURE = /signature$|^sig$|^hmac$/
 
-/** `name` is in lower case, and `listed` are the names that the user has called credentials. */
-export const isQueryCredential = (name: string, listed: ReadonlyArray<string>): boolean =>
-  listed.includes(name) || OF_THE_CALLER.test(name) || (isCredential(name, []) && !OF_THE_LIST.test(name))
+const PASSWORD = /passw|pwd/
+const USER_NAME = /^(user[-_]?(name|id)?|login|email)$/
+
+/** Gives their names in lower case. `listed` are the names that the user has called credentials. */
+export const credentialsInQuery = ({ searchParams }: URL, listed: ReadonlyArray<string>): Array<string> => {
+  const names = [...searchParams.keys()].map((name) => name.toLowerCase())
+  const hasPassword = names.some((name) => PASSWORD.test(name))
+  return names.filter((name) => {
+    if (listed.some((it) => it.toLowerCase() === name) || OF_THE_CALLER.test(name)) return true
+    return (isCredential(name, []) && !OF_THE_LIST.test(name)) || (hasPassword && USER_NAME.test(name))
+  })
+}
 
 /** A signed query is good only as it was written: nothing can be added to it, or taken from it to another. */
 export const isSigned = ({ searchParams }: URL): boolean =>

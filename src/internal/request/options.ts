@@ -27,7 +27,10 @@ export type Intercept<R = never> = (
   next: (request: Outgoing) => Effect.Effect<Reply, TransportError> & PromiseLike<Reply>
 ) => Effect.Effect<Reply, unknown, R> | PromiseLike<Reply>
 
-/** Gives one request's headers, or undefined for none. A failure fails that request with an `InvalidRequestError`. */
+/**
+ * Gives one request's headers, or undefined for none. A failure fails that request with an `InvalidRequestError`.
+ * An Effect program must find its user in a service, since a fiber can have another's AsyncLocalStorage stores.
+ */
 export type CallerHeaders<R = never> =
   | Effect.Effect<HeadersInput | undefined, unknown, R>
   | ((

@@ -2,7 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import { randomUUID } from "node:crypto"
 import { isReadable, Readable } from "node:stream"
-import { isHttpBody, toBody } from "../description/bodyInput.js"
+import { isHttpBody, READ_ALREADY, toBody } from "../description/bodyInput.js"
 import { Invalid } from "../description/check.js"
 import * as Fx from "../effect/index.js"
 import type { HttpBody } from "../effect/index.js"
@@ -42,8 +42,24 @@ const ofBytes = (content: Uint8Array, type: string | undefined): Payload => ({
   oneShot: false
 })
 
+/** Node gives a file's Blob its size modulo 4 GiB. The last bytes wait, so that no server takes a part for the whole. */
+async function* upToSize(chunks: AsyncIterable<Uint8Array>, size: number) {
+  let left = size
+  const last: Array<Uint8Array> = []
+  for await (const chunk of chunks) {
+    left -= chunk.length
+    if (left < 0) throw new Error("the Blob is larger than its size says; send a file of 4 GiB or more as a stream")
+    if (left > 0) yield chunk
+    else last.push(chunk)
+  }
+  yield* last
+}
+
 const ofBlob = (blob: Blob, type: string | undefined): Payload => ({
-  content: (reader) => uploadOf(() => blob.stream(), reader),
+  content: (reader) => {
+    const { chunks, close } = uploadOf(() => blob.stream(), reader)
+    return { chunks: upToSize(chunks, blob.size), close }
+  },
   type: type || blob.type || undefined,
   length: blob.size,
   oneShot: false
@@ -128,9 +144,8 @@ const unread = (source: AsyncIterable<unknown>): AsyncIterable<unknown> => {
   // Both functions take web streams too, which their types do not say.
   const hasEnded = isStream && Readable.isDisturbed(source as Readable) && !isReadable(source as Readable)
   const isLocked = source instanceof ReadableStream && source.locked
-  if (hasEnded || isLocked || openedStreams.has(source)) {
-    throw new Invalid("the body's stream has been read already; give a new one, or a Blob, which can be sent again")
-  }
+  const hasFlowed = source instanceof Readable && source.readableFlowing === true && source.readableDidRead
+  if (hasEnded || isLocked || hasFlowed || openedStreams.has(source)) throw new Invalid(READ_ALREADY)
   // Any other iterable starts anew each time.
   if (isStream || Predicate.hasProperty(source, "next")) openedStreams.add(source)
   return source

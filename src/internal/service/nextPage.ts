@@ -8,7 +8,7 @@ import { secretNames } from "../description/inputs.js"
 import type { ParamsInput } from "../description/inputTypes.js"
 import * as Fx from "../effect/index.js"
 import { linkTo } from "../http/links.js"
-import { isQueryCredential, isSigned } from "../http/queryCredentials.js"
+import { credentialsInQuery, isSigned } from "../http/queryCredentials.js"
 import { locate } from "../http/redirect.js"
 import { acrossOrigins } from "../http/sharing.js"
 import { hasScheme, parseHttpUrl, redactUrl, underBase } from "../http/url.js"
@@ -58,7 +58,7 @@ const withParamsReplaced = <A, E, R>(
   settings: Settings | undefined
 ): Request.Request<A, E, R> => {
   const names = new Set<string>()
-  const pairs = check.params("the urlParams from next", urlParams, names)
+  const pairs = check.params("the urlParams from next", urlParams, (_, name) => names.add(name))
   const url = urlOf(request, settings?.baseUrl)
   const kept = rawParams(url).filter((param) => !names.has(nameOf(param)))
   return Request.withOptions(movedTo(template, withRawParams(url, kept), settings), { urlParams: pairs })
@@ -83,10 +83,14 @@ const keepingQuery = (url: URL, from: URL): URL => {
 const keepingCredentials = (url: URL, template: Request.Any, settings: Settings | undefined): URL => {
   const asked = urlOf(template, settings?.baseUrl)
   if (isSigned(url) || isSigned(asked)) return url
-  const listed = [...(settings?.credentialHeaders ?? []), ...(template.secretParams ?? [])].map((it) =>
-    it.toLowerCase()
-  )
-  const credentials = rawParams(asked).filter((param) => isQueryCredential(nameOf(param).toLowerCase(), listed))
+  // The base's query is for every request, and so is often a key.
+  const ofBase = settings?.baseUrl?.searchParams.keys() ?? []
+  const names = credentialsInQuery(asked, [
+    ...(settings?.credentialHeaders ?? []),
+    ...(template.secretParams ?? []),
+    ...ofBase
+  ])
+  const credentials = rawParams(asked).filter((param) => names.includes(nameOf(param).toLowerCase()))
   return keepingQuery(url, withRawParams(asked, credentials))
 }
 
