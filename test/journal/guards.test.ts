@@ -94,6 +94,30 @@ describe("while a write's record is not on the disk", () => {
   )
 })
 
+it.scopedLive.each(range(16))(
+  "a write that is cancelled %i microtasks after its record's sync goes once at most",
+  (count) =>
+    Effect.gen(function* () {
+      const { paths, queue } = yield* scripted({ "*": {} })
+      const cancelSoon = async () => {
+        for (let left = count; left > 0; left--) await undefined
+        Effect.runSync(queue.cancelWhere(() => true))
+      }
+      const { arm } = yield* replaceSync(async () => {
+        await Effect.runPromise(settle)
+        void cancelSoon()
+      })
+      const request = (id) => {
+        arm()
+        return post(id)
+      }
+      const journal = yield* newJournal
+      yield* batchOn(queue, [1], { request, journal, onError: () => {} })
+      const { sent } = yield* runOnce(journal, [1], { request: post })
+      expect([...paths(), ...sent].length).toBeLessThanOrEqual(1)
+    })
+)
+
 it.scopedLive("a write that is stopped while its connection is being made is recorded as unsent", () =>
   Effect.gen(function* () {
     const isDialling = yield* Effect.makeLatch()
