@@ -250,6 +250,20 @@ describe("a Client", () => {
     })
   )
 
+  it.scopedLive("that is closed lets a batch finish inside a step that has written", () =>
+    Effect.gen(function* () {
+      const mayAnswer = yield* Effect.makeLatch()
+      const script = { "/a": { hold: mayAnswer.await }, "*": {} }
+      const { awaitSent, client, sent } = yield* openClient(script, { shutdownGrace: "1 hour" })
+      const inner = () => client.forEach(["a", "b"], (name) => client.execute(post(name)), { concurrency: 1 })
+      const ended = client.forEach([1], (_, { step }) => step("rows", inner)).catch((error) => error._tag)
+      yield* awaitSent(1)
+      const closed = client.close()
+      yield* Effect.all([Effect.repeatN(settle, 5), mayAnswer.open, Effect.promise(() => closed)])
+      expect([yield* Effect.promise(() => ended), sent.length]).toEqual(["CancelledError", 2])
+    })
+  )
+
   it.scopedLive("does not run an error that a callback gives back", () =>
     Effect.gen(function* () {
       const { client } = yield* openClient({ "/0": { status: 404 }, "*": {} })

@@ -74,6 +74,16 @@ it.live("a batch that is held leaves another room for more than one item", () =>
   return play(script, body, { maxPending: 64 })
 })
 
+it.live("added requests of many users for one URL do not keep a call waiting", () =>
+  play({ "*": { delay: 100 } }, function* ({ ending, now, queue }) {
+    for (const id of range(6000))
+      yield* queue.add(get("/me", { headers: { authorization: `t${id}` } }), { onError: () => {} })
+    yield* Effect.sleep(250)
+    expect([yield* ending("/other"), now()]).toEqual(["ok", expect.toSatisfy((millis) => millis < 15_000)])
+    yield* queue.cancelWhere(() => true)
+  })
+)
+
 it.live("added requests for a route that is held delay none for another", () => {
   const script = { "/search/*": { status: 429, headers: { "retry-after": "30" } }, "*": { delay: 10 } }
   return play(script, function* ({ queue }) {

@@ -83,6 +83,25 @@ describe("while a write's record is not on the disk", () => {
     })
   )
 
+  it.scopedLive("stopping keeps back all of a step's writes that have not left", () =>
+    Effect.gen(function* () {
+      const [isSyncing, mayGoOn] = [yield* Effect.makeLatch(), yield* Effect.makeLatch()]
+      const { arm } = yield* replaceSync(() => Effect.runPromise(Effect.zipRight(isSyncing.open, mayGoOn.await)))
+      const { paths, queue } = yield* scripted({ "*": {} }, { shutdownGrace: 2000 })
+      const both = Effect.forEach(["a", "b"], (name) => queue.execute(post(name)), { concurrency: 2 })
+      const job = (_, { step }) => step("both", Effect.zipRight(Effect.sync(arm), both))
+      const running = RequestQueue.forEach([1], job, { journal: yield* newJournal, onError: () => {} })
+      const run = Effect.provideService(running, RequestQueue.RequestQueue, queue)
+
+      const first = yield* start(run)
+      yield* Effect.zipRight(isSyncing.await, Effect.repeatN(settle, 5))
+      const stopping = yield* start(Fiber.interrupt(first))
+      yield* Effect.zipRight(mayGoOn.open, Fiber.join(stopping))
+      expect(paths()).toEqual([])
+      expect([(yield* run).succeeded, paths().sort()]).toEqual([1, ["/a", "/b"]])
+    })
+  )
+
   it.scopedLive("cancelling it records it as unsent", () =>
     Effect.gen(function* () {
       const { batch, finishSync, journal, paths, queue } = yield* awaitingTheDisk

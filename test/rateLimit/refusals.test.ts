@@ -28,6 +28,7 @@ const WORDED = [
   { json: { data: null, errors: [{ type: "RATE_LIMITED" }] } },
   { json: { errors: [{ type: "RATE_LIMIT", code: "graphql_rate_limit" }] } },
   { json: { ...throttled, extensions: { cost: 7 }, request_id: "r1", status: 429, message: "wait" } },
+  { json: { ...throttled, correlationId: "c1", http_status: 429, took: 3, status: "error" } },
   { headers: { "retry-after": "2" }, json: { ok: false, error: "ratelimited" } }
 ]
 
@@ -48,8 +49,6 @@ describe("under a policy that resends refused requests", () => {
     { json: { ...throttled, data: { created: 1 } } },
     { json: { ...throttled, created: [1, 2] } },
     { json: { ...throttled, success: true } },
-    { json: { ...throttled, result: { id: "abc" } } },
-    { json: { ...throttled, accepted: 9, rejected: 1 } },
     { headers: { "retry-after": "2" }, json: { job_id: "j1", error: { code: 0 } } },
     { headers: { "retry-after": "2" }, json: { id: 7, error: "queued" } },
     { headers: { "retry-after": "2" }, json: { status: "queued", error: {} } },
@@ -61,6 +60,21 @@ describe("under a policy that resends refused requests", () => {
       expect(sent).toHaveLength(1)
     })
   )
+
+  it.live.each([
+    { result: { id: "abc" } },
+    { accepted: 9 },
+    { status: "created" },
+    { pull_request: { id: 7 } },
+    { uuid: "u" }
+  ])("with %j beside it, a read goes again and a write is in doubt", (more) => {
+    const script = () => [{ json: { ...throttled, ...more } }, {}]
+    return play({ "/read": script(), "/write": script() }, function* ({ ending, paths }) {
+      const endings = [yield* ending("/read", patient), yield* ending("/write", { ...post, ...patient })]
+      expect(endings).toMatchObject(["ok", { _tag: "ClientError" }])
+      expect(paths()).toEqual(["/read", "/read", "/write"])
+    })
+  })
 
   it.live("a 200 that goes on refusing is an error, and is not stored", () => {
     const refusal = { headers: { "cache-control": "max-age=9999" }, json: throttled }

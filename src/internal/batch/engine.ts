@@ -81,7 +81,7 @@ const queueClosed = () => {
  * Gives what tells the queue how to stop this batch. Closing the queue then also waits for the files that are opened
  * later in this scope, since the process may exit right after.
  */
-const joinQueue = ({ graceMillis, running }: BatchHost) =>
+const joinQueue = (running: BatchHost["running"], graceMillis: number) =>
   Effect.gen(function* () {
     const hasClosedFiles = yield* Deferred.make<void>()
     const awaitFiles = atMost(Deferred.await(hasClosedFiles), Math.max(graceMillis, MIN_INTERRUPT_MILLIS))
@@ -149,7 +149,7 @@ const runWork = (queue: Service, items: unknown, workOf: () => Work, fiber: Fx.F
     )
     const work = yield* check.checked(workOf)
     const { concurrency, onResponse, options } = work
-    const stopOnQueueClose = yield* joinQueue(host)
+    const stopOnQueueClose = yield* joinQueue(outer === undefined ? host.running : host.nested, host.graceMillis)
     const journal: Opened | undefined = yield* openJournal(options, outer, host.graceMillis)
 
     const timers = makeTimers(yield* Effect.clockWith(Effect.succeed), yield* makeFork)

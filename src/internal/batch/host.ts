@@ -36,7 +36,8 @@ const makeShare = (maxPending: number, batches: ReadonlySet<unknown>) => {
     },
     hasReserve,
     /** For a batch that has started so many itself. */
-    hasRoomFor: (own: number): boolean => own === 0 || started < usual || (own < usual / batches.size && hasReserve())
+    hasRoomFor: (own: number): boolean =>
+      own === 0 || started < usual || (own < usual / Math.max(1, batches.size) && hasReserve())
   }
 }
 
@@ -51,6 +52,8 @@ export interface BatchHost {
   readonly share: Share
   /** What stops each batch that is running. The queue runs these first when it closes. */
   readonly running: Set<Effect.Effect<void>>
+  /** The same for batches inside an item. They come second, since that item may have a write to see through. */
+  readonly nested: Set<Effect.Effect<void>>
   readonly isClosed: () => boolean
 }
 
@@ -80,6 +83,7 @@ export const makeBatchHost = ({ callers, dispatchers, settings }: Core): BatchHo
     },
     share: makeShare(maxPending, running),
     running,
+    nested: new Set(),
     isClosed: callers.isClosed
   }
 }
@@ -92,5 +96,6 @@ export const unknownHost = (): BatchHost => ({
   room: undefined,
   share: makeShare(Infinity, new Set()),
   running: new Set(),
+  nested: new Set(),
   isClosed: () => false
 })

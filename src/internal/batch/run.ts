@@ -164,7 +164,13 @@ export const makeRun = (given: Given) => {
     tasks.add(task)
     const place = task.request && seats && host.room?.placeOf(task.request)
     if (place === undefined) return start(task)
-    task.guest = { key: place.key, urgency: place.urgency, href: undefined, start: () => start(task), line: undefined }
+    task.guest = {
+      key: place.key,
+      urgency: place.urgency,
+      resource: undefined,
+      start: () => start(task),
+      line: undefined
+    }
     seats?.enter(task.guest)
   }
 

@@ -99,10 +99,14 @@ export const orHalt = (task: Task, overseer: Overseer, recording: Recording): Ef
 export const writesUnderWay = ({ requests }: Task): Array<ItemRequest> =>
   requests.filter(({ request }) => isWrite(request, request.method))
 
+interface OpenWrite {
+  hasLeft: boolean
+}
+
 /** A step, or all that an item does outside its steps. The requests that are made in it belong to it. */
 export class Part implements Item {
-  /** How many times this run has sent one of its writes without proof that nothing was done. */
-  private openWrites = 0
+  /** Its writes in this run, from when their records are begun until there is proof that they did nothing. */
+  private readonly openWrites = new Set<OpenWrite>()
   private hasCarriedOut = false
   private isFinished = false
   /** Those of its task's requests that were made in it. */
@@ -163,20 +167,22 @@ export class Part implements Item {
     if (task.state === "succeeded" || (task.state === "failed" && journal === undefined)) return outerRecord()
     if (task.state !== "running") return Exit.fail(task.state === "failed" ? ENDED : STOPPED)
 
-    // A step that has begun to write may finish, since it would be in doubt otherwise.
-    const isFirst = this.openWrites === 0
-    if (isFirst && overseer.isStopping()) return awaitHalt(task)
+    if (this.isTooLateToWrite()) return awaitHalt(task)
 
-    const settle = this.openWrite()
-    listen(settle)
-    if (journal === undefined || task.id === undefined) return outerRecord()
+    const write = { hasLeft: false }
+    const letGo = () => {
+      write.hasLeft = true
+      return outerRecord()
+    }
+    this.changeWrites(() => this.openWrites.add(write))
+    listen((fate) => this.onFate(write, fate))
+    if (journal === undefined || task.id === undefined) return letGo()
 
     return Effect.flatMap(orHalt(task, overseer, journal.recordWrite(task.id, this.step)), () => {
       // Without a journal that works, a write that has its record and stays unsent would be in doubt.
-      const isTooLate = isFirst && overseer.isStopping() && !overseer.hasLostJournal()
-      if (!isTooLate) return outerRecord()
+      if (!this.isTooLateToWrite() || overseer.hasLostJournal()) return letGo()
       // An error could be caught, and the step saved without its write.
-      settle("never left")
+      this.onFate(write, "never left")
       return awaitHalt(task)
     })
   }
@@ -184,32 +190,26 @@ export class Part implements Item {
   /** For a step whose result has been recorded. */
   finish(): void {
     if (this.isFinished) return
-    this.countWrites(-this.openWrites)
+    this.changeWrites(() => this.openWrites.clear())
     this.isFinished = true
   }
 
-  /** Gives what takes the write's fate. Only the first that it is told counts. */
-  private openWrite(): (fate: Fate) => void {
-    let isSettled = false
-    this.countWrites(1)
-    return (fate) => {
-      if (isSettled) return
-      isSettled = true
-      this.onFate(fate)
-    }
+  /** While its batch stops, a part that has begun to write may finish, since it would be in doubt otherwise. */
+  private isTooLateToWrite(): boolean {
+    return this.overseer.isStopping() && ![...this.openWrites].some(({ hasLeft }) => hasLeft)
   }
 
-  private countWrites(change: number): void {
+  private changeWrites(change: () => void): void {
     const { overseer, task } = this
-    const wasOpen = this.openWrites > 0
-    this.openWrites += change
-    const isOpen = this.openWrites > 0
+    const wasOpen = this.openWrites.size > 0
+    change()
+    const isOpen = this.openWrites.size > 0
     if (isOpen !== wasOpen) task.openParts += isOpen ? 1 : -1
     if (task.openParts === 0 && overseer.isStopping()) halt(task)
   }
 
-  private onFate(fate: Fate): void {
-    if (this.isFinished) return
+  private onFate(write: OpenWrite, fate: Fate): void {
+    if (!this.openWrites.has(write)) return
     const { journal } = this.overseer
     const { id, past, state } = this.task
     const note = (known: "carried out" | "none") => {
@@ -222,7 +222,7 @@ export class Part implements Item {
     }
     if (mayHaveActed(fate)) return
     // Nothing that this run hears can clear the doubt of an earlier one.
-    if (this.openWrites === 1 && !past.has(this.step)) note("none")
-    this.countWrites(-1)
+    if (this.openWrites.size === 1 && !past.has(this.step)) note("none")
+    this.changeWrites(() => this.openWrites.delete(write))
   }
 }

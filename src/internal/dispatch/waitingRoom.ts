@@ -35,15 +35,15 @@ export interface Party {
 export interface Guest {
   readonly key: Key
   readonly urgency: number
-  /** Guests for the same URL start together and count as one, so that they can merge. Undefined if it may not. */
-  readonly href: string | undefined
+  /** Guests for one user's view of one URL start together and count as one, so that they can merge. Undefined if it may not. */
+  readonly resource: string | undefined
   /** Puts it in the queue. It must not call the waiting room before it has returned. */
   readonly start: (wasQueued: boolean) => void
   /** This belongs to the waiting room. */
   line: Line | undefined
 }
 
-/** Guests, with those for one URL together, in the order in which they came. */
+/** Guests, with those for one resource together, in the order in which they came. */
 type Groups = Map<unknown, Array<Guest>>
 
 interface Line {
@@ -68,7 +68,7 @@ interface Seating {
   lines: number
 }
 
-const groupOf = (guest: Guest): unknown => guest.href ?? guest
+const groupOf = (guest: Guest): unknown => guest.resource ?? guest
 
 const join = (groups: Groups, guest: Guest): void => {
   const others = groups.get(groupOf(guest))

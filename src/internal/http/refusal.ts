@@ -4,7 +4,7 @@ import { hasRetryAfter, isRateLimited, type Said } from "./rateLimit.js"
 import { isOverloaded } from "./retry.js"
 
 export interface Refusal {
-  /** False where a gateway might say the same of a request that its backend is still working on. */
+  /** False where the same might be said of a request that has been carried out, as by a gateway. */
   readonly isCertain: boolean
   /** The account has to be paid for, so waiting will not help. */
   readonly isCreditGone: boolean
@@ -48,15 +48,23 @@ const REFUSING_CODES = new RegExp(
 const REFUSING_PHRASES =
   /\b(?:(?:rate|request)[ -]limit (?:has been |was |is )?(?:reached|exceeded)|(?:exceeded|reached) (?:\w+ ){0,3}(?:rate|request)[ -]limit|rate exceeded|too many (?:requests|calls))\b/i
 
-/** The fields that describe a response, and are no part of what it gives. */
-const ENVELOPE = /^(errors?|extensions|meta|warnings?|(error|status)?_?code|status|time\w*)$|retry|limit|request|trace/i
+/** The fields that describe a response, and are no part of what it gives. They are matched as codes are. */
+const ENVELOPE = new RegExp(
+  `^(${[
+    "errors?|error(code|message|description)|message|detail|warnings?|documentationurl",
+    "(http)?status(code)?|code|retryafter|(request|trace|correlation)id",
+    "extensions|meta|cost|took|timestamp|servedby"
+  ].join("|")})$`
+)
 
 const CREDIT_WORDS = /insufficient[ _-]?(?:quota|credit|balance|funds)|billing[ _-]?hard[ _-]?limit|credit balance/i
 
 const textOf = ({ body }: Said, bytes = TEXT_BYTES): string =>
   body === undefined ? "" : new TextDecoder().decode(body.subarray(0, bytes))
 
-const isRefusingCode = (code: string): boolean => REFUSING_CODES.test(code.toLowerCase().replace(/[^a-z]/g, ""))
+const lettersOf = (text: string): string => text.toLowerCase().replace(/[^a-z]/g, "")
+
+const isRefusingCode = (code: string): boolean => REFUSING_CODES.test(lettersOf(code))
 
 const hasRefusingCode = (said: Said): boolean => {
   const text = textOf(said)
@@ -85,39 +93,51 @@ const isThrottled = (error: unknown): boolean => {
 const hasContent = (value: unknown): boolean =>
   typeof value === "object" && value !== null ? Object.keys(value).length > 0 : Boolean(value)
 
-/** Data, an id, a count or anything else but words shows that part of the request may have been carried out. */
-const isResult = ([name, value]: [string, unknown]): boolean => {
-  if (name === "data" || name === "id") return value !== null
-  if (Array.isArray(value) ? /^(errors|warnings)$/.test(name) : ENVELOPE.test(name)) return false
-  return hasContent(value) && (typeof value !== "string" || /(_id|Id)$/.test(name))
+type Field = readonly [name: string, value: unknown]
+
+const isEnvelope = ([name, value]: Field): boolean => {
+  // A status in words may as well be "created".
+  if (name === "status" && typeof value === "string") return /error|fail/i.test(value) || isRefusingCode(value)
+  return ENVELOPE.test(lettersOf(name))
 }
 
-/** A 200 that has errors and no result. */
-export const isRefusingSuccess = (said: Said): boolean => {
+/** Data, an id or a list of results shows that part of the request has been carried out. */
+const isResult = ([name, value]: Field): boolean => {
+  if (name === "data" || name === "id") return value !== null
+  return hasContent(value) && (Array.isArray(value) || value === true || /(_id|Id)$/.test(name))
+}
+
+/** Whether a 200 has errors that refuse, and no result. It is "perhaps" if some other field might be one. */
+export const refusalInSuccess = (said: Said): "certainly" | "perhaps" | undefined => {
   const { body, headers, status } = said
-  if (status !== 200 || body === undefined || body.length > MAX_REFUSAL_BYTES) return false
+  if (status !== 200 || body === undefined || body.length > MAX_REFUSAL_BYTES) return undefined
   // Most successes end here, without being decoded.
-  if (!Buffer.from(body.buffer, body.byteOffset, body.length).includes('"error')) return false
+  if (!Buffer.from(body.buffer, body.byteOffset, body.length).includes('"error')) return undefined
 
   const json = parseOrSkip(textOf(said, MAX_REFUSAL_BYTES))
-  if (typeof json !== "object" || json === null || Object.entries(json).some(isResult)) return false
+  if (typeof json !== "object" || json === null) return undefined
   const errors = fieldOf(json, "errors")
   const hasErrors = Array.isArray(errors) && errors.length > 0
-  if (hasErrors && errors.every(isThrottled)) return true
-  return hasRetryAfter(headers) && (hasErrors || hasContent(fieldOf(json, "error")))
+  const asksForWait = hasRetryAfter(headers) && (hasErrors || hasContent(fieldOf(json, "error")))
+  if (!asksForWait && !(hasErrors && errors.every(isThrottled))) return undefined
+
+  const others = Object.entries(json).filter((field) => !isEnvelope(field))
+  if (others.some(isResult)) return undefined
+  return others.some(([, value]) => hasContent(value)) ? "perhaps" : "certainly"
 }
 
 /** The refusals that only a policy with `resendRefused` looks for, since other programs may read them as answers. */
 const isWordedRefusal = (said: Said): boolean => {
   const { status } = said
-  if (status === 200) return isRefusingSuccess(said)
+  if (status === 200) return refusalInSuccess(said) === "certainly"
   if (status === 503) return hasRefusingCode(said)
   return (status === 400 || status === 403) && (hasRefusingCode(said) || REFUSING_PHRASES.test(textOf(said)))
 }
 
-/** A gateway's 503 may say these things too, while its backend is still working on the request. */
+/** These prove nothing of a write. A gateway's 503 may say them while its backend is still working on the request. */
 const looksLikeRefusal = (said: Said, resendRefused: boolean): boolean => {
   const { headers, status } = said
+  if (resendRefused && refusalInSuccess(said) === "perhaps") return true
   if (resendRefused && status === 503 && REFUSING_PHRASES.test(textOf(said))) return true
   const mayAskForWait = isOverloaded(status) || (resendRefused && status >= 400 && status < 500)
   return mayAskForWait && hasRetryAfter(headers)

@@ -38,7 +38,7 @@ export const fateOf = ({ url }: Sendable, ending: Head | TransportError, refusal
   if (ending instanceof TransportError) return isUnsent(ending) || ending.kind === "Invalid" ? "never left" : "in doubt"
   const { status } = ending
   if (refusal?.isCertain === true || isTurnedDown(status)) return "turned down"
-  if (isMove(url, ending)) return "in doubt"
+  if (refusal !== undefined || isMove(url, ending)) return "in doubt"
   if (status < 300 || status === 302 || status === 303) return "carried out"
   // Gateways answer any 5xx, with Retry-After too, while the backend goes on.
   return "in doubt"

@@ -81,7 +81,7 @@ const guestOf = <A, E, R, R2>(added: Added<A, E, R, R2>, hop: Hop, caller: Calle
   const guest: Guest = {
     key: keyOf(hop),
     urgency: hop.plan.urgency,
-    href: hop.merges ? hop.href : undefined,
+    resource: hop.merges ? hop.key.partition + hop.href : undefined,
     start: (wasQueued) => {
       if (wasQueued) added.core.addedRequests.onDequeued(caller)
       added.core.addedRequests.onStarted(guest, caller)

@@ -20,7 +20,9 @@ const giveUpRefreshesAtStandstill = ({ refreshes, timers }: Core): Effect.Effect
 export const shutDown = (core: Core, batches: BatchHost): Effect.Effect<void> =>
   Effect.gen(function* () {
     // A batch waits for its writes, which would be left in doubt if they were cancelled.
-    if (batches.running.size > 0) yield* Effect.all([...batches.running], { concurrency: "unbounded" })
+    for (const stops of [batches.running, batches.nested]) {
+      if (stops.size > 0) yield* Effect.all([...stops], { concurrency: "unbounded" })
+    }
 
     const { callers, delivery, dispatchers, refreshes, settings, stopRetrying, work } = core
     callers.close()

@@ -6,7 +6,7 @@ import { makeRecorder, type Recorder } from "../cache/recorder.js"
 import type { Entry } from "../cache/store.js"
 import type { Claim, GuardedCache } from "../cache/guardedCache.js"
 import { type Answer, fromCache, makeAnswer } from "../description/answer.js"
-import { isRefusingSuccess } from "../http/refusal.js"
+import { refusalInSuccess } from "../http/refusal.js"
 import { isRead, type StoredResponse, withFields } from "../http/message.js"
 import { decide, present, validatorsOf } from "../http/reuse.js"
 import { opensSession } from "../http/sharing.js"
@@ -22,7 +22,7 @@ const keep = (answer: Answer, hop: Hop, recorder: Recorder, validated: StoredRes
   const { message, stream } = answer
   const { maxBodyBytes } = hop.plan
   // A refusal in words may have any status, but says nothing of the resource. The next caller's policy may look for one.
-  const isRefusal = answer.refusal !== undefined || isRefusingSuccess(message)
+  const isRefusal = answer.refusal !== undefined || refusalInSuccess(message) !== undefined
   if (isRefusal && !isSetback(message)) return answer
   if (message.status === 304 && validated !== undefined) {
     const renewed = recorder.renew(validated, message)
