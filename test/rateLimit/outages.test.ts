@@ -8,6 +8,7 @@ import { play, START } from "../support/simulation.js"
 import { HOUR, MINUTE, runThrough, SECOND } from "../support/trouble.js"
 
 const outage = (kind, millis, after = 10) => ({ kind, millis, after })
+const patient = { retry: RetryPolicy.patient }
 const between = (least, most) => expect.toSatisfy((value) => value >= least && value <= most, `${least} to ${most}`)
 
 describe("an outage", () => {
@@ -105,6 +106,63 @@ describe("an outage", () => {
       expect([latest - START, reports.at(-1).waitingUntil]).toEqual([between(4 * MINUTE, 6 * MINUTE), undefined])
     })
   )
+
+  it.live("is waited out by a request that has no others beside it", () =>
+    play(
+      { "/ok": {}, "*": ({ at }) => ({ delay: 50, status: at - START < 4 * MINUTE ? 502 : 200 }) },
+      function* ({ ending }) {
+        expect([yield* ending("/ok"), yield* ending("/", patient)]).toEqual(["ok", "ok"])
+      }
+    )
+  )
+
+  it.live("is not seen in the timeouts of one slow request, which go on growing", () =>
+    play({ "/ok": {}, "*": { delay: 15 * MINUTE } }, function* ({ ending }) {
+      expect([yield* ending("/ok"), yield* ending("/", patient)]).toEqual(["ok", "ok"])
+    })
+  )
+
+  it.live("that was given up on is forgotten after a quiet time", () => {
+    const reply = ({ at }) => ({ delay: 50, status: at - START < 22 * MINUTE ? 502 : 200 })
+    return play({ "/ok": {}, "*": reply }, function* ({ ending, now }) {
+      const policy = { retry: RetryPolicy.withOptions(RetryPolicy.patient, { maxRetryAfter: 3 * MINUTE }) }
+      yield* Effect.all([ending("/ok"), ending("/", policy)])
+      yield* Effect.sleep(20 * MINUTE - now())
+      expect(yield* ending("/", policy)).toBe("ok")
+    })
+  })
+
+  it.live("costs no more writes when other callers keep trying beside them", () => {
+    const reply = ({ at }) => ({ delay: 50, status: at - START > 100 && at - START < 2 * MINUTE ? 502 : 200 })
+    return play({ "*": reply }, function* ({ ending, queue }) {
+      const create = (id) => get(`/${id}`, { method: "POST" })
+      const calls = yield* Effect.fork(Effect.forever(Effect.delay(ending("/1", { method: "POST" }), SECOND)))
+      const { failed } = yield* batchOn(queue, range(300), { request: create, onError: () => {} })
+      yield* Fiber.interrupt(calls)
+      expect(failed).toBeLessThanOrEqual(32 + 16)
+    })
+  })
+
+  it.live("does not end a wait that was named for one identity", () => {
+    const script = {
+      "/ann": [{ status: 429, headers: { "retry-after": "600" } }, {}, {}],
+      "*": ({ at }) => ({ delay: 50, status: at - START > 100 && at - START < MINUTE ? 502 : 200 })
+    }
+    return play(script, function* ({ ending, queue, sent }) {
+      const as = (name) => ({ headers: { authorization: name } })
+      const held = yield* Effect.fork(ending("/ann", { ...as("ann"), ...patient }))
+      const later = yield* Effect.fork(
+        Effect.delay(ending("/ann", { ...as("ann"), ...patient, merge: false }), 10 * SECOND)
+      )
+      yield* batchOn(queue, range(300), { request: (id) => get(`/${id}`, as(`user ${id % 3}`)) })
+      yield* Effect.all([Fiber.join(held), Fiber.join(later)])
+      expect(sent.filter(({ url }) => url.endsWith("/ann")).map(({ at }) => at - START)).toEqual([
+        0,
+        between(10 * MINUTE, HOUR),
+        between(10 * MINUTE, HOUR)
+      ])
+    })
+  })
 
   it.live("is not waited out by the default policy", () =>
     play({ "/ok": {}, "*": { status: 502 } }, function* ({ ending, now, sent }) {
@@ -217,6 +275,39 @@ describe("items that can never succeed", () => {
     Effect.map(runThrough({ count: 100, bad: { ids: range(100).slice(-10), kind } }), ({ ending, millis }) =>
       expect([ending.failed, millis]).toEqual([10, between(0, 6 * MINUTE)])
     )
+  )
+
+  it.live("do not prolong an outage when they are the first in line", () => {
+    const bad = { ids: range(145).slice(62), kind: "500" }
+    const scenario = { count: 250, isWrite: () => true, trouble: outage("502", 15 * MINUTE, 1), bad }
+    return Effect.map(runThrough(scenario), ({ millis }) => expect(millis).toBeLessThan(20 * MINUTE))
+  })
+
+  it.live("do not prolong the job by an hour when their run is longer than the line", () =>
+    Effect.map(runThrough({ count: 400, bad: { ids: range(200).slice(100), kind: "502" } }), ({ ending, millis }) =>
+      expect([ending.failed, millis]).toEqual([100, between(0, 10 * MINUTE)])
+    )
+  )
+
+  it.live("that failed beside good ones are no outage at the end, though they are a third of the list", () => {
+    const bad = { ids: range(83).map((index) => (37 * index) % 250), kind: "500" }
+    const scenario = { via: "forEach", count: 250, isWrite: (id) => id % 20 !== 0, bad }
+    return Effect.map(runThrough(scenario), ({ millis }) => expect(millis).toBeLessThan(MINUTE))
+  })
+
+  it.live("do not prolong an outage when they are the only reads", () => {
+    const bad = { ids: [40, 50], kind: "500" }
+    const scenario = { count: 200, isWrite: (id) => !bad.ids.includes(id), trouble: outage("500", MINUTE), bad }
+    return Effect.map(runThrough(scenario), ({ millis }) => expect(millis).toBeLessThan(10 * MINUTE))
+  })
+
+  it.live.each([3, 12])(
+    "that failed beside good ones are no outage at the end: %i under three identities",
+    (length) => {
+      const bad = { ids: range(length).map((index) => (37 * index) % 250), kind: "500" }
+      const scenario = { via: "forEach", count: 250, latency: 5, identityOf: (id) => id % 3, bad }
+      return Effect.map(runThrough(scenario), ({ millis }) => expect(millis).toBeLessThan(MINUTE))
+    }
   )
 
   it.live("cost no good item when one of them is the probe at the end of a long wait", () => {
