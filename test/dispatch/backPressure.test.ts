@@ -84,8 +84,8 @@ it.live("added requests of many users for one URL do not keep a call waiting", (
   })
 )
 
-it.live("added requests for a route that is held delay none for another", () => {
-  const script = { "/search/*": { status: 429, headers: { "retry-after": "30" } }, "*": { delay: 10 } }
+it.live.each(["8", "30"])("added requests for a route that is held for %s s delay none for another", (wait) => {
+  const script = { "/search/*": { status: 429, headers: { "retry-after": wait } }, "*": { delay: 10 } }
   return play(script, function* ({ queue }) {
     let done = 0
     const listeners = { onResponse: () => void done++, onError: () => {} }

@@ -143,9 +143,9 @@ const settlePatientFailure = (
   const earlier = before.state._tag === "Sending" && failure.sign !== "no connection" ? sender.setbacks : undefined
   const isAlone = earlier !== undefined && (othersGotThrough(before, earlier) || earlier.alone > 0)
   const isError = failure.sign === "error"
+  // A slow request needs its timeout to go on growing, which it does only with the retries that it uses.
   const isExplained = failure.sign === "silence" || (isError && before.errsOnBadItems)
-  // An origin that is still working on earlier requests will soon show whether it takes any.
-  const isNoSign = isAlone || (earlier !== undefined && (isExplained || Limiter.isBusy(before, sent)))
+  const isNoSign = isAlone || (earlier !== undefined && isExplained)
   // Failing twice, while nothing else got through, is all that a few requests can show of an outage.
   const isOutage = sender.setbacks !== undefined && !othersGotThrough(before, sender.setbacks)
 

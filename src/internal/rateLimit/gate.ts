@@ -46,12 +46,9 @@ const SUSPECT_RUN_MILLIS = 1000
 const endingOf = (outcome: Outcome | undefined) =>
   outcome && (Exit.isSuccess(outcome) ? outcome.value : Fx.failureOf(outcome.cause))
 
-const hasFailedAlone = (setbacks: Blame.Setbacks | undefined): boolean => (setbacks?.alone ?? 0) > 0
-
 const countWaiting = ({ waiting }: RateLimit, job: Job, change: number): void => {
   if (!job.hop.plan.rules.isPatient) waiting.impatient += change
   if (isRepeatable(job)) waiting.repeatable += change
-  if (hasFailedAlone(job.setbacks)) waiting.suspect += change
 }
 
 export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) => {
@@ -80,11 +77,10 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
 
   /** When a patient job gives up on the present trouble. Undefined if there is none, or the job is not patient. */
   const patienceOf = (limit: RateLimit, job: Job): number | undefined => {
-    const { lane, limiter, name, origin, waiting } = limit
+    const { lane, limiter, name, origin } = limit
     const { isPatient, maxRetryAfterMillis: maxWaitMillis } = job.hop.plan.rules
     if (limiter.state._tag === "Sending" || !isPatient) return undefined
-    const requests =
-      1 + lane.waiting.size - waiting.suspect + limiter.inFlight + backlog.sizeOf(lineNameOf(job.key.origin, name))
+    const requests = 1 + lane.waiting.size + limiter.inFlight + backlog.sizeOf(lineNameOf(job.key.origin, name))
     return givesUpAt(limiter, limiter.state, {
       maxWaitMillis,
       hasAccepted: origin.hasAccepted,
@@ -289,12 +285,10 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
 
   /** For a job that has been given another rate limit since it was sent, so that the old one has nothing to learn. */
   const learnNothing = (permit: Permit, signal: Limiter.Signal, now: number): Blame.Verdict => {
-    const { job, limit, limits } = permit
+    const { limit, limits } = permit
     limit.limiter = Limiter.onEnded(limit.limiter, permit, Limiter.unknown, now)
     if (updateHold(permit, Limiter.unknown, now)) review(limits, limit, now)
-    if (signal._tag === "Refused") return { ...Blame.counts, isFree: true, pauseMillis: signal.waitMillis }
-    const isWaitedOut = job.hop.plan.rules.isPatient && Limits.isHeld(limitOf(limits, job.key))
-    return signal._tag === "Failed" && isWaitedOut ? { ...Blame.counts, isFree: true, isHeld: true } : Blame.counts
+    return signal._tag === "Refused" ? { ...Blame.counts, isFree: true, pauseMillis: signal.waitMillis } : Blame.counts
   }
 
   /** Learns from how an attempt ended. There is no outcome if it was given up. */
@@ -302,8 +296,6 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
     const { job, limit, limits } = permit
     const now = timers.now()
     const signal = signalOf(endingOf(outcome), job.hop.plan.rules, timers.wallTime())
-    // Its credentials may have proved to be one-offs since it was sent.
-    if (signal._tag === "Refused") identify(limits.credentials, job.key, false)
     if (signal._tag === "Accepted") limits.hasAccepted = true
     const isAnswer = signal._tag === "Accepted" || signal._tag === "Refused"
     if (isAnswer) placeAnew(limits, Outages.dissolve(limits, permit.sentAt), job.key.origin)
@@ -315,7 +307,8 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
     const verdict = isStillOwn ? learn(permit, signal, now) : learnNothing(permit, signal, now)
     lanes.update(limit.lane)
 
-    const isSign = job.hop.plan.rules.isPatient && !hasFailedAlone(verdict.setbacks)
+    const hasFailedAlone = (verdict.setbacks?.alone ?? 0) > 0
+    const isSign = job.hop.plan.rules.isPatient && !hasFailedAlone
     if (signal._tag === "Failed" && isSign)
       placeAnew(limits, Outages.widen(limits, limit, signal.sign, now), job.key.origin)
     return verdict

@@ -185,9 +185,6 @@ export const hasRunOut = (limiter: Limiter, now: number): boolean => {
 /** Whether an attempt's refusal or failure tells nothing that the last slowdown did not. */
 export const isOldNews = ({ staleUpTo }: Limiter, { isScout, number }: Sent): boolean => isScout || number <= staleUpTo
 
-/** Whether an attempt that was sent before this one is still in flight, as this one is. */
-export const isBusy = ({ inFlight, sent }: Limiter, { number }: Sent): boolean => inFlight - 1 > sent - number
-
 export const isExpired = (limiter: Limiter, now: number): boolean =>
   limiter.inFlight === 0 && now - Math.max(limiter.lastSentAt, limiter.nextAt, closedUntil(limiter)) > MEMORY_MILLIS
 
@@ -283,8 +280,8 @@ const backOff = (limiter: Limiter, attempt: Sent, cause: Refused | Failed, now: 
   const _tag: Trouble["_tag"] = cause._tag === "Refused" ? "Limited" : "Down"
   const { sign } = cause
   const isQuotaSpent = cause._tag === "Refused" && cause.isQuotaSpent
-  // This attempt no longer counts among those in flight.
-  const isStillBusy = isBusy({ ...limiter, inFlight: inFlight + 1 }, attempt)
+  // More attempts are in flight than were sent after this one.
+  const isBusy = inFlight > sent - attempt.number
   const leastGapMillis = rateGapMillis(limiter)
   if (state._tag === "Sending") {
     const gapMillis = leastGapMillis || FIRST_GAP_MILLIS
@@ -296,7 +293,7 @@ const backOff = (limiter: Limiter, attempt: Sent, cause: Refused | Failed, now: 
       gapMillis,
       failingMillis: 0,
       isQuotaSpent,
-      isBusy: isStillBusy
+      isBusy
     }
     return { ...limiter, state: probing, staleUpTo: sent, nextAt: limiter.nextAt || now + gapMillis }
   }
@@ -304,7 +301,7 @@ const backOff = (limiter: Limiter, attempt: Sent, cause: Refused | Failed, now: 
   const failingMillis = Math.min(now - state.since, state.failingMillis + MAX_COUNTED_WAIT_MILLIS)
   return {
     ...limiter,
-    state: { ...state, _tag, sign, gapMillis, failingMillis, isBusy: isStillBusy },
+    state: { ...state, _tag, sign, gapMillis, failingMillis, isBusy },
     staleUpTo: sent,
     nextAt: now + gapMillis,
     probeFailedAt: now

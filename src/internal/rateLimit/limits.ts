@@ -22,8 +22,8 @@ export interface RateLimit {
   hold: Hold | undefined
   /** The last refusal or failure. */
   setback: Setback | undefined
-  /** How many of the jobs in its lane are not patient, can be sent again whatever becomes of them, or have failed alone. */
-  readonly waiting: { impatient: number; repeatable: number; suspect: number }
+  /** How many of the jobs in its lane are not patient, and how many can be sent again whatever becomes of them. */
+  readonly waiting: { impatient: number; repeatable: number }
   /** No job in its lane would leave because of a hold that is this short. */
   leastMaxWaitMillis: number
   lastWriteProbeAt: number
@@ -81,7 +81,7 @@ export const add = (limits: Limits, name: string, isSplit: boolean, limiter: Lim
     limiter,
     hold: undefined,
     setback: undefined,
-    waiting: { impatient: 0, repeatable: 0, suspect: 0 },
+    waiting: { impatient: 0, repeatable: 0 },
     leastMaxWaitMillis: Infinity,
     lastWriteProbeAt: -Infinity,
     announced: { until: 0, troubleSince: -1, remindAt: Infinity, perSecond: Infinity }

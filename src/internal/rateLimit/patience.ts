@@ -49,7 +49,7 @@ interface Waiter {
   readonly startedAt: number
   /** The origin has accepted something, from anybody and however long ago. */
   readonly hasAccepted: boolean
-  /** The number of requests that the trouble keeps waiting, but for those that have failed while others got through. */
+  /** The number of requests that the trouble keeps waiting. */
   readonly requests: number
 }
 
