@@ -59,6 +59,12 @@ describe("an outage", () => {
     )
   )
 
+  it.live("that names a wait uses no write as a scout", () => {
+    const scenario = { count: 200, isWrite: () => true, trouble: outage("503 with a wait", 4 * MINUTE, 1) }
+    const runs = [false, true].map((hasNames) => runThrough({ ...scenario, hasNames }))
+    return Effect.map(Effect.all(runs), ([withIds, withNames]) => expect(withNames.ending).toEqual(withIds.ending))
+  })
+
   it.live("costs many identities no more writes than one", () => {
     const scenario = { count: 300, isWrite: () => true, identityOf: (id) => id % 8, trouble: outage("502", MINUTE, 40) }
     return Effect.map(runThrough(scenario), ({ ending }) => expect(ending.failed).toBeLessThanOrEqual(32 + 16))

@@ -31,6 +31,8 @@ export interface Setback {
   readonly outcome: Outcome
   readonly key: Key
   readonly at: number
+  /** A write that meets the same is in doubt. */
+  readonly leavesDoubt: boolean
 }
 
 /** Why the gate has ended a job without sending it. */

@@ -17,7 +17,7 @@ import * as Limits from "./limits.js"
 import { type RateLimit, jobsOf } from "./limits.js"
 import { announceRate, announceWait } from "./notices.js"
 import * as Outages from "./outage.js"
-import { givesUpAt, isWorthWaiting } from "./patience.js"
+import { givesUpAt, isWorthWaiting, leavesDoubt } from "./patience.js"
 import { chooseProbe, isRepeatable } from "./probe.js"
 import { signalOf } from "./signal.js"
 
@@ -302,7 +302,9 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
 
     const isStillOwn = limitOf(limits, job.key) === limit
     const isSetback = signal._tag === "Refused" || signal._tag === "Failed"
-    if (isStillOwn && isSetback && outcome !== undefined) limit.setback = { outcome, key: { ...job.key }, at: now }
+    if (isStillOwn && isSetback && outcome !== undefined) {
+      limit.setback = { outcome, key: { ...job.key }, at: now, leavesDoubt: leavesDoubt(signal) }
+    }
 
     const verdict = isStillOwn ? learn(permit, signal, now) : learnNothing(permit, signal, now)
     lanes.update(limit.lane)

@@ -100,9 +100,13 @@ const mayBeScout = (hold: Hold, nearness: number, now: number): boolean =>
 export const canAffordRefusal = ({ hop }: Job): boolean =>
   mayResend(hop, hop.plan.rules.resendRefused ? "turned down" : "in doubt")
 
+/** Where the refusals may be a gateway's, any write would be left in doubt as a scout. */
+const canAffordScouting = ({ refusal }: Hold, job: Job): boolean =>
+  refusal?.leavesDoubt === true ? mayResend(job.hop, "in doubt") : canAffordRefusal(job)
+
 /** The waiting job that can best find out whether other routes are held: the first of those that are furthest. */
 export const chooseScout = (hold: Hold, jobs: ReadonlyArray<Job>, now: number): Job | undefined => {
-  const nearnesses = jobs.map((job) => (canAffordRefusal(job) ? nearnessOf(hold, job.key) : Infinity))
+  const nearnesses = jobs.map((job) => (canAffordScouting(hold, job) ? nearnessOf(hold, job.key) : Infinity))
   const least = nearnesses.reduce((a, b) => Math.min(a, b), Infinity)
   return mayBeScout(hold, least, now) ? jobs[nearnesses.indexOf(least)] : undefined
 }
@@ -175,6 +179,6 @@ export const decide = (hold: Hold, job: Job, until: number, now: number): Decisi
   if (!waits) return hold.scout === undefined ? "scout" : "wait"
 
   const leastMillis = job.key.oneOffs === "" ? MIN_SCOUTED_BY_NEWCOMER_MILLIS : MIN_SCOUTED_MILLIS
-  const mayScout = isOtherRoute && mayBeScout(hold, nearness, now) && canAffordRefusal(job)
+  const mayScout = isOtherRoute && mayBeScout(hold, nearness, now) && canAffordScouting(hold, job)
   return mayScout && until - now >= leastMillis ? "scout" : "wait"
 }

@@ -32,7 +32,8 @@ export const isWorthWaiting = ({ acceptedSentAt, inFlight, state }: Limiter, max
 }
 
 /** Whether a write that meets this trouble is left in doubt. */
-export const leavesDoubt = ({ sign }: Trouble): boolean => sign === "gateway" || sign === "error" || sign === "silence"
+export const leavesDoubt = ({ sign }: Pick<Trouble, "sign">): boolean =>
+  sign === "gateway" || sign === "error" || sign === "silence"
 
 /** Whether so few requests have met this trouble that the fault may be theirs. */
 const mayBeTheirFault = ({ sign }: Trouble, requests: number): boolean => {
