@@ -122,6 +122,18 @@ describe("an outage", () => {
     )
   )
 
+  it.live.each([
+    [10, { fail: "refused" }, 502],
+    [50, { status: 502 }, 500]
+  ])("is not given up on by %i requests just as it changes from %j to a %i", ([count, first, status]) => {
+    const replyAt = (at) => (at < 30 * MINUTE ? first : { status: at < 33.5 * MINUTE ? status : 200 })
+    return play({ "/ok": {}, "*": ({ at }) => ({ delay: 50, ...replyAt(at - START) }) }, function* ({ ending, queue }) {
+      yield* ending("/ok")
+      const { failed } = yield* batchOn(queue, range(count), { request: (id) => get(`/${id}`), onError: () => {} })
+      expect(failed).toBe(0)
+    })
+  })
+
   it.live("is not seen in the timeouts of one slow request, which go on growing", () =>
     play({ "/ok": {}, "*": { delay: 15 * MINUTE } }, function* ({ ending }) {
       expect([yield* ending("/ok"), yield* ending("/", patient)]).toEqual(["ok", "ok"])

@@ -23,6 +23,8 @@ export type Signal =
 /** How an origin shows that it takes nothing. "error" is a 500, and "gateway" any other failure after sending. */
 export type Sign = "refusal" | "no credit" | "no connection" | "gateway" | "error" | "silence"
 
+export const isOutOfReach = (sign: Sign): boolean => sign === "no connection" || sign === "silence"
+
 /** The origin turned the request away for its rate. */
 export interface Refused {
   readonly _tag: "Refused"
@@ -51,6 +53,8 @@ export interface Trouble {
   readonly since: number
   /** That of the last probe. */
   readonly sign: Sign
+  /** When each status was first met, since the origin was last out of reach. */
+  readonly firstMetAt: Readonly<Partial<Record<Sign, number>>>
   readonly probes: number
   readonly gapMillis: number
   /** How long probes have been failing. A long wait that the origin asked for counts only in part. */
@@ -230,6 +234,7 @@ export const downSince = (since: number, sign: Sign): Limiter => ({
     _tag: "Down",
     since,
     sign,
+    firstMetAt: { [sign]: since },
     probes: 0,
     gapMillis: FIRST_GAP_MILLIS,
     failingMillis: 0,
@@ -289,6 +294,7 @@ const backOff = (limiter: Limiter, attempt: Sent, cause: Refused | Failed, now: 
       _tag,
       since: now,
       sign,
+      firstMetAt: { [sign]: now },
       probes: 0,
       gapMillis,
       failingMillis: 0,
@@ -299,9 +305,10 @@ const backOff = (limiter: Limiter, attempt: Sent, cause: Refused | Failed, now: 
   }
   const gapMillis = Math.max(leastGapMillis, Math.min(state.gapMillis, MAX_GAP_MILLIS[_tag]))
   const failingMillis = Math.min(now - state.since, state.failingMillis + MAX_COUNTED_WAIT_MILLIS)
+  const firstMetAt = isOutOfReach(sign) ? {} : { [sign]: now, ...state.firstMetAt }
   return {
     ...limiter,
-    state: { ...state, _tag, sign, gapMillis, failingMillis, isBusy },
+    state: { ...state, _tag, sign, firstMetAt, gapMillis, failingMillis, isBusy },
     staleUpTo: sent,
     nextAt: now + gapMillis,
     probeFailedAt: now

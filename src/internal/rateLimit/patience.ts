@@ -3,7 +3,7 @@
  *
  * A patient policy has one rule for refusals and outages alike. Any other policy waits for refusals only, and briefly.
  */
-import type { Limiter, Trouble } from "./limiter.js"
+import { isOutOfReach, type Limiter, type Trouble } from "./limiter.js"
 
 /** Many quotas are by the minute. Refusals are waited out for a little longer, so that a probe sees the next minute. */
 const MINUTE_MILLIS = 60_000
@@ -37,7 +37,7 @@ export const leavesDoubt = ({ sign }: Pick<Trouble, "sign">): boolean =>
 
 /** Whether so few requests have met this trouble that the fault may be theirs. */
 const mayBeTheirFault = ({ sign }: Trouble, requests: number): boolean => {
-  if (sign === "no connection" || sign === "silence") return false
+  if (isOutOfReach(sign)) return false
   return requests < (sign === "error" ? MANY_ERRORS : MANY_REQUESTS)
 }
 
@@ -62,7 +62,9 @@ export const givesUpAt = (limiter: Limiter, trouble: Trouble, waiter: Waiter): n
     return Math.min(latest, Math.max(since, limiter.probeFailedAt) + WAIT_MARGIN * MINUTE_MILLIS - failingMillis)
   }
   if (!mayBeTheirFault(trouble, waiter.requests)) return latest
-  return Math.min(latest, Math.max(unexplainedSince(limiter, trouble), waiter.startedAt) + MAX_MILLIS_ON_FEW)
+  // An origin that is coming back may give another status for a while, which gets its own minutes.
+  const statusSince = Math.max(unexplainedSince(limiter, trouble), trouble.firstMetAt[sign] ?? since)
+  return Math.min(latest, Math.max(statusSince, waiter.startedAt) + MAX_MILLIS_ON_FEW)
 }
 
 /** When the next probe is due for patient requests. A wait that the origin has named does not widen the gap. */
