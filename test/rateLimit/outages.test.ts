@@ -230,6 +230,11 @@ describe("when a token expires in mid-batch, and its server", () => {
   )
 })
 
+it.live("refusals are judged by the requests of all the identities that get them", () => {
+  const scenario = { via: "forEach", count: 200, identityOf: (id) => id % 3, trouble: outage("429", 15 * MINUTE, 1) }
+  return Effect.map(runThrough(scenario), ({ ending }) => expect(ending.failed).toBe(0))
+})
+
 it.live("a spent credit is waited for only 75 seconds", () =>
   play(
     { "/ok": {}, "*": { status: 429, json: { error: { code: "insufficient_quota" } } } },

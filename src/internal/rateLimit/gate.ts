@@ -17,7 +17,7 @@ import * as Limits from "./limits.js"
 import { type RateLimit, jobsOf } from "./limits.js"
 import { announceRate, announceWait } from "./notices.js"
 import * as Outages from "./outage.js"
-import { givesUpAt, isWorthWaiting, leavesDoubt } from "./patience.js"
+import { givesUpAt, isWorthWaiting, leavesDoubt, MANY_ERRORS } from "./patience.js"
 import { chooseProbe, isRepeatable } from "./probe.js"
 import { signalOf } from "./signal.js"
 
@@ -75,12 +75,23 @@ export const makeGate = (lanes: Lanes<Job>, timers: Timers, backlog: Backlog) =>
   // Its flight may be in the middle of submitting it.
   const endUnsent = (job: Job, unsent: Unsent): void => queueMicrotask(() => job.onUnsent(unsent))
 
+  /** The requests that trouble keeps waiting at an origin, under any of its limits. It stops counting at many. */
+  const countTroubled = (limits: Limits.Limits, origin: string): number => {
+    let count = 0
+    for (const { lane, limiter, name } of limits.byName.values()) {
+      if (limiter.state._tag === "Sending") continue
+      count += lane.waiting.size + limiter.inFlight + backlog.sizeOf(lineNameOf(origin, name))
+      if (count >= MANY_ERRORS) break
+    }
+    return count
+  }
+
   /** When a patient job gives up on the present trouble. Undefined if there is none, or the job is not patient. */
   const patienceOf = (limit: RateLimit, job: Job): number | undefined => {
-    const { lane, limiter, name, origin } = limit
+    const { limiter, origin } = limit
     const { isPatient, maxRetryAfterMillis: maxWaitMillis } = job.hop.plan.rules
     if (limiter.state._tag === "Sending" || !isPatient) return undefined
-    const requests = 1 + lane.waiting.size + limiter.inFlight + backlog.sizeOf(lineNameOf(job.key.origin, name))
+    const requests = 1 + countTroubled(origin, job.key.origin)
     return givesUpAt(limiter, limiter.state, {
       maxWaitMillis,
       hasAccepted: origin.hasAccepted,

@@ -11,7 +11,7 @@ const WAIT_MARGIN = 1.25
 
 /** Fewer requests than this may all be at fault themselves. A 500 is likelier than other statuses to be about one. */
 const MANY_REQUESTS = 40
-const MANY_ERRORS = 64
+export const MANY_ERRORS = 64
 const MAX_MILLIS_ON_FEW = 5 * MINUTE_MILLIS
 
 /** Probes go this share of the time so far apart. */
