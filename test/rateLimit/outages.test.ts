@@ -65,6 +65,14 @@ describe("an outage", () => {
     return Effect.map(Effect.all(runs), ([withIds, withNames]) => expect(withNames.ending).toEqual(withIds.ending))
   })
 
+  it.live("is not ended by a slow answer to a write from before it was known", () => {
+    const bad = { ids: range(30).map((index) => (37 * index) % 200), kind: "500" }
+    const scenario = { count: 200, latency: 2000, isWrite: () => true, identityOf: (id) => id % 3, bad }
+    return Effect.map(runThrough({ ...scenario, trouble: outage("502", MINUTE, 28) }), ({ troubled }) =>
+      expect(troubled.size).toBeLessThanOrEqual(32 + 16)
+    )
+  })
+
   it.live("costs many identities no more writes than one", () => {
     const scenario = { count: 300, isWrite: () => true, identityOf: (id) => id % 8, trouble: outage("502", MINUTE, 40) }
     return Effect.map(runThrough(scenario), ({ ending }) => expect(ending.failed).toBeLessThanOrEqual(32 + 16))

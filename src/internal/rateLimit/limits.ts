@@ -45,7 +45,8 @@ export interface Limits {
 }
 
 export interface Failures {
-  readonly since: number
+  /** When they began, or when all requests began to wait together. */
+  since: number
   readonly firstLimit: RateLimit
   count: number
   /** They were under more than one rate limit. */

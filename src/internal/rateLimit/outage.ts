@@ -22,6 +22,8 @@ export const widen = (limits: Limits.Limits, limit: RateLimit, sign: Limiter.Sig
   const others = [...limits.byName.values()]
   const shared = Limits.add(limits, EVERYBODY, false, Limiter.downSince(failures.since, sign))
   shared.setback = limit.setback
+  // A slow answer to a request that has left already says nothing of the present.
+  failures.since = now
   return others
 }
 
