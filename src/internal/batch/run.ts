@@ -45,7 +45,7 @@ export interface Given {
 }
 
 const leastHeldForMillis = (tasks: ReadonlySet<Task>): number | undefined => {
-  const waits = [...tasks].flatMap(({ requests }) => requests.flatMap((request) => request.heldForMillis() ?? []))
+  const waits = [...tasks].flatMap(({ requests }) => requests.flatMap(({ request }) => request.heldForMillis() ?? []))
   return waits.length === 0 ? undefined : waits.reduce((a, b) => Math.min(a, b))
 }
 

@@ -68,8 +68,8 @@ export const makeSteps = (whole: Part, run: Run) => {
     const part = new Part(task, overseer, step, whole)
     const given = yield* code.perform(part)
     // A write that the step did not wait for, as with `add`, would be lost if the step were saved before it.
-    const writes = writesUnderWay(task).filter((write) => part.requests.has(write))
-    if (writes.length > 0) yield* until(() => !writes.some((write) => part.requests.has(write)))
+    const writes = writesUnderWay(task).filter((write) => write.part === part)
+    if (writes.length > 0) yield* until(() => !writes.some((write) => task.requests.includes(write)))
     const result = yield* save(name, step, given)
     part.finish()
     return result

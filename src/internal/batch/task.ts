@@ -24,7 +24,8 @@ export interface Task {
   fiber: Fx.Fiber<unknown, unknown> | undefined
   /** Interrupts whatever it runs on no fiber of its own. */
   onHalt: (() => void) | undefined
-  readonly requests: Array<ItemRequest>
+  /** Those that have not ended, each with the part that it was made in. */
+  readonly requests: Array<{ readonly request: ItemRequest; readonly part: Part }>
   onRequestEnded: (() => void) | undefined
   /** How many of its parts have sent a write that may have been carried out, and have not finished. */
   openParts: number
@@ -75,7 +76,7 @@ export const halt = (task: Task, state: "halted" | "lost" = "halted"): void => {
   task.state = state
   Fx.stop(task.fiber)
   task.onHalt?.()
-  for (const request of [...task.requests]) request.cancel(STOPPED)
+  for (const { request } of [...task.requests]) request.cancel(STOPPED)
 }
 
 /** Halts a task, and waits for ever, which is until the interruption has come. */
@@ -96,8 +97,8 @@ export const orHalt = (task: Task, overseer: Overseer, recording: Recording): Ef
     return haltAndWait(task)
   })
 
-export const writesUnderWay = ({ requests }: Task): Array<ItemRequest> =>
-  requests.filter(({ request }) => isWrite(request, request.method))
+export const writesUnderWay = ({ requests }: Task): Task["requests"] =>
+  requests.filter(({ request: { request } }) => isWrite(request, request.method))
 
 interface OpenWrite {
   hasLeft: boolean
@@ -106,11 +107,9 @@ interface OpenWrite {
 /** A step, or all that an item does outside its steps. The requests that are made in it belong to it. */
 export class Part implements Item {
   /** Its writes in this run, from when their records are begun until there is proof that they did nothing. */
-  private readonly openWrites = new Set<OpenWrite>()
+  private openWrites: ReadonlyArray<OpenWrite> = []
   private hasCarriedOut = false
   private isFinished = false
-  /** Those of its task's requests that were made in it. */
-  readonly requests = new Set<ItemRequest>()
   readonly sinceFiberId: number
   readonly bypassesCache: boolean
 
@@ -128,11 +127,10 @@ export class Part implements Item {
   admit(request: ItemRequest): () => void {
     const { task } = this
     if (isHalted(task)) request.cancel(STOPPED)
-    task.requests.push(request)
-    this.requests.add(request)
+    const made = { request, part: this }
+    task.requests.push(made)
     return () => {
-      this.requests.delete(request)
-      task.requests.splice(task.requests.indexOf(request), 1)
+      task.requests.splice(task.requests.indexOf(made), 1)
       task.onRequestEnded?.()
     }
   }
@@ -174,7 +172,7 @@ export class Part implements Item {
       write.hasLeft = true
       return outerRecord()
     }
-    this.changeWrites(() => this.openWrites.add(write))
+    this.setOpenWrites([...this.openWrites, write])
     listen((fate) => this.onFate(write, fate))
     if (journal === undefined || task.id === undefined) return letGo()
 
@@ -190,26 +188,26 @@ export class Part implements Item {
   /** For a step whose result has been recorded. */
   finish(): void {
     if (this.isFinished) return
-    this.changeWrites(() => this.openWrites.clear())
+    this.setOpenWrites([])
     this.isFinished = true
   }
 
   /** While its batch stops, a part that has begun to write may finish, since it would be in doubt otherwise. */
   private isTooLateToWrite(): boolean {
-    return this.overseer.isStopping() && ![...this.openWrites].some(({ hasLeft }) => hasLeft)
+    return this.overseer.isStopping() && !this.openWrites.some(({ hasLeft }) => hasLeft)
   }
 
-  private changeWrites(change: () => void): void {
+  private setOpenWrites(writes: ReadonlyArray<OpenWrite>): void {
     const { overseer, task } = this
-    const wasOpen = this.openWrites.size > 0
-    change()
-    const isOpen = this.openWrites.size > 0
+    const wasOpen = this.openWrites.length > 0
+    const isOpen = writes.length > 0
+    this.openWrites = writes
     if (isOpen !== wasOpen) task.openParts += isOpen ? 1 : -1
     if (task.openParts === 0 && overseer.isStopping()) halt(task)
   }
 
   private onFate(write: OpenWrite, fate: Fate): void {
-    if (!this.openWrites.has(write)) return
+    if (!this.openWrites.includes(write)) return
     const { journal } = this.overseer
     const { id, past, state } = this.task
     const note = (known: "carried out" | "none") => {
@@ -222,7 +220,7 @@ export class Part implements Item {
     }
     if (mayHaveActed(fate)) return
     // Nothing that this run hears can clear the doubt of an earlier one.
-    if (this.openWrites.size === 1 && !past.has(this.step)) note("none")
-    this.changeWrites(() => this.openWrites.delete(write))
+    if (this.openWrites.length === 1 && !past.has(this.step)) note("none")
+    this.setOpenWrites(this.openWrites.filter((it) => it !== write))
   }
 }

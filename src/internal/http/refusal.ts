@@ -57,6 +57,9 @@ const ENVELOPE = new RegExp(
   ].join("|")})$`
 )
 
+/** A search stops at each byte that equals its first, and JSON is full of quotes and of the letter e. */
+const PART_OF_ERROR = Buffer.from("rror")
+
 const CREDIT_WORDS = /insufficient[ _-]?(?:quota|credit|balance|funds)|billing[ _-]?hard[ _-]?limit|credit balance/i
 
 const textOf = ({ body }: Said, bytes = TEXT_BYTES): string =>
@@ -112,7 +115,7 @@ export const refusalInSuccess = (said: Said): "certainly" | "perhaps" | undefine
   const { body, headers, status } = said
   if (status !== 200 || body === undefined || body.length > MAX_REFUSAL_BYTES) return undefined
   // Most successes end here, without being decoded.
-  if (!Buffer.from(body.buffer, body.byteOffset, body.length).includes('"error')) return undefined
+  if (!Buffer.from(body.buffer, body.byteOffset, body.length).includes(PART_OF_ERROR)) return undefined
 
   const json = parseOrSkip(textOf(said, MAX_REFUSAL_BYTES))
   if (typeof json !== "object" || json === null) return undefined
@@ -129,15 +132,13 @@ export const refusalInSuccess = (said: Said): "certainly" | "perhaps" | undefine
 /** The refusals that only a policy with `resendRefused` looks for, since other programs may read them as answers. */
 const isWordedRefusal = (said: Said): boolean => {
   const { status } = said
-  if (status === 200) return refusalInSuccess(said) === "certainly"
   if (status === 503) return hasRefusingCode(said)
   return (status === 400 || status === 403) && (hasRefusingCode(said) || REFUSING_PHRASES.test(textOf(said)))
 }
 
-/** These prove nothing of a write. A gateway's 503 may say them while its backend is still working on the request. */
+/** A gateway's 503 may say these things too, while its backend is still working on the request. */
 const looksLikeRefusal = (said: Said, resendRefused: boolean): boolean => {
   const { headers, status } = said
-  if (resendRefused && refusalInSuccess(said) === "perhaps") return true
   if (resendRefused && status === 503 && REFUSING_PHRASES.test(textOf(said))) return true
   const mayAskForWait = isOverloaded(status) || (resendRefused && status >= 400 && status < 500)
   return mayAskForWait && hasRetryAfter(headers)
@@ -150,11 +151,13 @@ export const refusalOf = (
   isRefusal: IsRefusal | undefined
 ): Refusal | undefined => {
   const { headers, status } = said
+  const inSuccess = resendRefused ? refusalInSuccess(said) : undefined
   const isCertain =
     isRateLimited(said) ||
+    inSuccess === "certainly" ||
     (resendRefused && isWordedRefusal(said)) ||
     Boolean(isRefusal?.({ status, headers: { ...headers }, text: textOf(said) }))
-  if (!isCertain && !looksLikeRefusal(said, resendRefused)) return undefined
+  if (!isCertain && inSuccess === undefined && !looksLikeRefusal(said, resendRefused)) return undefined
 
   const hasReset = quotaOf(headers, 0)?.remaining === 0 || hasRetryAfter(headers)
   return { isCertain, isCreditGone: !hasReset && CREDIT_WORDS.test(textOf(said)) }
