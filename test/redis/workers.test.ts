@@ -30,7 +30,11 @@ const launchWorker = (ledger, where) =>
 
 const launchWorkers = (count, ledger, where) => Effect.forEach(range(count), () => launchWorker(ledger, where))
 
-const expectCleanEnd = ({ ended }) => Effect.map(ended, (it) => expect(it).toEqual({ code: 0, stdout: "", stderr: "" }))
+/** A worker that has lost an item says so once, and that is all that any may print. */
+const expectCleanEnd = ({ ended }) => {
+  const stderr = expect.stringMatching(/^(.*level=WARN.*Another run has taken an item over.*\n)?$/)
+  return Effect.map(ended, (it) => expect(it).toEqual({ code: 0, stdout: "", stderr }))
+}
 
 /** One more run, with `reconcile`, finds nothing left to do but the items in doubt. */
 const expectEachWriteOnce = (ledger, { url }, options = {}) =>
