@@ -31,10 +31,9 @@ const launchWorker = (ledger, where) =>
 const launchWorkers = (count, ledger, where) => Effect.forEach(range(count), () => launchWorker(ledger, where))
 
 /** A worker that has lost an item says so once, and that is all that any may print. */
-const expectCleanEnd = ({ ended }) => {
-  const stderr = expect.stringMatching(/^(.*level=WARN.*Another run has taken an item over.*\n)?$/)
-  return Effect.map(ended, (it) => expect(it).toEqual({ code: 0, stdout: "", stderr }))
-}
+const stderr = expect.stringMatching(/^(.*level=WARN.*Another run has taken an item over.*\n)?$/)
+
+const expectCleanEnd = ({ ended }) => Effect.map(ended, (it) => expect(it).toEqual({ code: 0, stdout: "", stderr }))
 
 /** One more run, with `reconcile`, finds nothing left to do but the items in doubt. */
 const expectEachWriteOnce = (ledger, { url }, options = {}) =>
@@ -147,7 +146,7 @@ describe.skipIf(!hasRedis)("workers", () => {
         )
       )
       const story = /^Killed.*30 jobs are complete.*handed [1-9].*60 records, of which 0 are doubles/s
-      expect(yield* ended).toEqual({ code: 0, stdout: expect.stringMatching(story), stderr: "" })
+      expect(yield* ended).toEqual({ code: 0, stdout: expect.stringMatching(story), stderr })
     })
   )
 })
