@@ -64,6 +64,7 @@ describe("under a policy that resends refused requests", () => {
   it.live.each([
     { result: { id: "abc" } },
     { accepted: 9 },
+    { retryable: true },
     { status: "created" },
     { pull_request: { id: 7 } },
     { uuid: "u" }

@@ -104,10 +104,11 @@ const isEnvelope = ([name, value]: Field): boolean => {
   return ENVELOPE.test(lettersOf(name))
 }
 
-/** Data, an id or a list of results shows that part of the request has been carried out. */
+/** Data, an id, a flag of success or a list of results shows that part of the request has been carried out. */
 const isResult = ([name, value]: Field): boolean => {
   if (name === "data" || name === "id") return value !== null
-  return hasContent(value) && (Array.isArray(value) || value === true || /(_id|Id)$/.test(name))
+  if (value === true) return name === "success" || name === "ok"
+  return hasContent(value) && (Array.isArray(value) || /(_id|Id)$/.test(name))
 }
 
 /** Whether a 200 has errors that refuse, and no result. It is "perhaps" if some other field might be one. */
