@@ -144,6 +144,16 @@ describe.each(runners)("through %s", (_, run) => {
       })
     )
 
+    it.scopedLive("may give data whose fields are named like a request's", () =>
+      Effect.gen(function* () {
+        const table = { parser: "csv", headers: ["id", "name"] }
+        function* job(_, { step }) {
+          return yield step("a", giving(table))
+        }
+        expect((yield* run([1], job)).ending.succeeded).toBe(1)
+      })
+    )
+
     it.scopedLive("may give the empty body of a 204", () =>
       Effect.gen(function* () {
         function* job(_, { step }) {

@@ -10,7 +10,7 @@ import { CancelledError, InvalidRequestError } from "../../VolleyError.js"
 import { forkAs } from "../caller/context.js"
 import { needingNothing } from "../caller/userCode.js"
 import * as check from "../description/check.js"
-import { isRequest } from "../description/isRequest.js"
+import { isSurelyRequest } from "../description/isRequest.js"
 import { WHOLE_BATCH } from "../description/types.js"
 import { knownNames } from "../description/unknownOptions.js"
 import * as Fx from "../effect/index.js"
@@ -72,7 +72,7 @@ const callWithEffects: CallForItem = (code, whole, steps) => {
 
 /** Names a result that only describes work, and says what to do about it. Its item must not count as done. */
 const describeUnrun = (result: unknown): string | undefined => {
-  if (isRequest(result)) return "a Request, which has not been sent; give it to execute"
+  if (isSurelyRequest(result)) return "a Request, which has not been sent; give it to execute"
   if (types.isGeneratorObject(result)) return "a generator, which has not been run; use an async function"
   // Errors and Options are Effects too, but those are meant as values.
   const isEffect = Effect.isEffect(result) && !(result instanceof Error) && !Option.isOption(result)

@@ -3,7 +3,7 @@ import * as Redacted from "effect/Redacted"
 import { types } from "node:util"
 import * as Request from "../../Request.js"
 import { InvalidRequestError, LimitError } from "../../VolleyError.js"
-import { isRequest } from "../description/isRequest.js"
+import { isSurelyRequest } from "../description/isRequest.js"
 import { messageOf } from "../description/messageOf.js"
 import { WHOLE_BATCH } from "../description/types.js"
 import { hasPrivateFields } from "../journal/itemContent.js"
@@ -46,7 +46,8 @@ const jsonOf = (what: string, value: unknown, mayRedact: boolean): string => {
 /** Empty for undefined. */
 export const resultJsonOf = (name: string, result: unknown): string => {
   const what = `the result of the step ${JSON.stringify(name)}`
-  if (isRequest(result)) throw new InvalidRequestError({ reason: `${what} is a Request, which has not been sent` })
+  if (isSurelyRequest(result))
+    throw new InvalidRequestError({ reason: `${what} is a Request, which has not been sent` })
   const json = result === undefined ? "" : jsonOf(what, result, false)
   if (Buffer.byteLength(json) <= MAX_RESULT_BYTES) return json
   const reason = `${what} is larger than ${MAX_RESULT_BYTES} bytes; give only what later steps need`
